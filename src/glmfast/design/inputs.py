@@ -1,0 +1,113 @@
+"""What reading the user's data produces, whether they came as arrays or through a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from glmfast._types import Floats, Indices, Mask
+from glmfast.design.matrix import Design
+from glmfast.errors import InputError
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Numbers with a value per row, and what to call them in a message."""
+
+    name: str
+    values: Floats
+
+
+@dataclass(frozen=True)
+class RowLabels:
+    """How the rows in use relate to the rows that the user gave."""
+
+    n_given: int
+    kept: Indices | None = None  # None where no row was dropped
+    index: Any = None  # the pandas index of the given rows, if they had one
+
+    @property
+    def n_dropped(self) -> int:
+        return 0 if self.kept is None else self.n_given - len(self.kept)
+
+    def position(self, row: int) -> int:
+        """Where a row in use stands among the given rows."""
+        return row if self.kept is None else int(self.kept[row])
+
+    def kept_index(self) -> Any:
+        """A pandas index of the rows in use: their labels, or else their given positions."""
+        import pandas as pd
+
+        index = pd.RangeIndex(self.n_given) if self.index is None else self.index
+        return index if self.kept is None else index[self.kept]
+
+    def refuse(self, variable: Variable, wrong: Mask, rule: str, remedy: str) -> None:
+        """Raise InputError if any value is wrong, saying how many are and where the first is."""
+        count = int(np.count_nonzero(wrong))
+        if count == 0:
+            return
+        first = np.unravel_index(np.argmax(wrong), wrong.shape)
+        value = f"{variable.values[first]:.15g}".replace("nan", "NaN")
+        place = f"{value}, in row {self.position(int(first[0]))}"
+        if count == 1:
+            found = f"1 value of {variable.name!r} is: {place}"
+        else:
+            found = f"{count:,} values of {variable.name!r} are; the first is {place}"
+        raise InputError(f"{rule}, but {found}. {remedy}")
+
+
+@dataclass(frozen=True)
+class Term:
+    """Columns that enter and leave a model together."""
+
+    name: str
+    columns: tuple[int, ...]
+    factors: frozenset[str]  # empty for the intercept; a subset marks a marginal term
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to predict for. The design holds those without a missing value."""
+
+    design: Design
+    labels: RowLabels
+    offset: Floats | None  # every offset and log exposure together
+
+
+class Encoding(Protocol):
+    """The recipe that turns data into a design. It holds no training rows."""
+
+    @property
+    def column_names(self) -> Sequence[str]: ...
+
+    @property
+    def terms(self) -> Sequence[Term]: ...
+
+    @property
+    def labelled(self) -> bool:
+        """Whether results come as pandas objects rather than arrays."""
+
+    def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
+        """Read new rows. Leaving out an offset or exposure that the model needs is an error."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Aligned data without missing values, not yet checked against a family.
+
+    The response has two columns where it counts successes and failures. Every variable is
+    finite. A dense design may not be: the first pass finds that out at no extra cost.
+    """
+
+    design: Design
+    response: Variable
+    encoding: Encoding
+    labels: RowLabels
+    offset: Variable | None = None
+    exposure: Variable | None = None
+    freq_weights: Variable | None = None
+    var_weights: Variable | None = None
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,219 @@
+"""The design matrix: dense, coded and sparse columns behind a few operations.
+
+The core reads the *stored* columns Z in place: the dense parts, the derived columns, then the
+coded or the sparse ones. The model's columns are X = Z · mapping. Every method here speaks of
+the model's columns.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from glmfast import _core
+from glmfast._types import Codes, Floats, Indices
+from glmfast.runtime import current_threads
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array, csr_array
+
+
+@dataclass(frozen=True)
+class CodedColumns:
+    """`width` columns of which each row touches at most one.
+
+    Row i holds `values[i]` (1 without values) in column `codes[i]`. Code -1 touches none.
+    """
+
+    codes: Codes
+    width: int
+    values: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A matrix that is never copied or expanded.
+
+    Attributes
+    ----------
+    stored_rows
+        The length of every part.
+    dense
+        Vectors and matrices of any stride and any real dtype.
+    coded, sparse
+        Factors, or a canonical CSR matrix of float64; not both.
+    mapping
+        None where X = Z; the stored position of each of the model's columns; or, for contrasts
+        that mix columns, a sparse matrix.
+    derived
+        A row of coefficients for each column that the core forms from the other stored columns
+        as it reads them.
+    selection
+        The stored rows in use: a range with step 1, or their positions. None for all.
+    """
+
+    stored_rows: int
+    dense: tuple[NDArray[Any], ...] = ()
+    coded: tuple[CodedColumns, ...] = ()
+    sparse: csr_array | None = None
+    mapping: Indices | csc_array | None = None
+    derived: Floats | None = None
+    selection: range | Indices | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return self.stored_rows if self.selection is None else len(self.selection)
+
+    @property
+    def n_columns(self) -> int:
+        return self.compiled.width if self.mapping is None else self.mapping.shape[-1]
+
+    def times(self, coefficients: Floats) -> Floats:
+        """X · coefficients, for a vector or for a matrix with a row per column of X."""
+        stored = self.to_stored(coefficients)
+        products = _core.multiply(self.selected, np.atleast_2d(stored.T), current_threads())
+        return products[0] if stored.ndim == 1 else products.T
+
+    def transposed_times(self, values: Floats) -> Floats:
+        """X' · values."""
+        return self.accumulate(values, None)[0]
+
+    def gram(self, weights: Floats) -> Floats:
+        """X' · diag(weights) · X. Weights may be negative."""
+        return self.accumulate(None, weights)[1]
+
+    def accumulate(self, values: Floats | None, weights: Floats | None) -> tuple[Any, Any]:
+        """X' · values and X' · diag(weights) · X in one read; None for one not asked for."""
+        product, gram = _core.accumulate(
+            self.selected, values, weights, self.gram_columns, current_threads()
+        )
+        return self.from_stored(product), self.finish_gram(gram)
+
+    def quadratic_forms(self, matrix: Floats) -> Floats:
+        """x' · matrix · x for every row x, where the matrix is symmetric."""
+        stored = self.to_stored(self.to_stored(matrix).T)
+        return _core.quadratic_forms(self.selected, stored, current_threads())
+
+    def group_sums(self, values: Floats, groups: Codes, n_groups: int) -> Floats:
+        """The sum of value · x over the rows of each group: a row per group."""
+        sums = _core.group_sums(self.selected, values, groups, n_groups, current_threads())
+        return self.from_stored(sums.T).T
+
+    def column(self, position: int) -> Floats:
+        unit = np.zeros(self.n_columns)
+        unit[position] = 1.0
+        return self.times(unit)
+
+    def to_dense(self) -> Floats:
+        """A copy as an ordinary matrix, for a few rows."""
+        # A product with the identity would spread one NaN over its row, and cost p² a row.
+        stored = _core.expand(self.selected, current_threads())
+        return self.from_stored(stored.T).T
+
+    def take(self, rows: slice | Indices) -> Design:
+        """The given rows, without a copy."""
+        current = range(self.stored_rows) if self.selection is None else self.selection
+        if isinstance(current, range) and not isinstance(rows, slice):
+            taken = replace(self, selection=np.asarray(rows, np.int64) + current.start)
+        else:
+            taken = replace(self, selection=current[rows])  # type: ignore[index]
+        taken.__dict__["compiled"] = self.compiled  # the same parts need no second check
+        return taken
+
+    def select(self, columns: Indices) -> Design:
+        """The given columns, without a copy."""
+        columns = np.asarray(columns, np.int64)
+        if self.mapping is None:
+            return replace(self, mapping=columns)
+        if isinstance(self.mapping, np.ndarray):
+            return replace(self, mapping=self.mapping[columns])
+        return replace(self, mapping=self.mapping[:, columns])
+
+    def with_columns(self, columns: Floats) -> Design:
+        """With further dense columns on the right."""
+        columns = columns.reshape(self.n_rows, -1)
+        count = columns.shape[1]
+        if self.selection is not None:
+            selected, columns = columns, np.zeros((self.stored_rows, count))
+            columns[self.selection] = selected
+        at = self._dense_width
+        derived = None if self.derived is None else np.insert(self.derived, [at] * count, 0.0, 1)
+        mapping = self._mapping_with_inserted(at, count)
+        return replace(self, dense=(*self.dense, columns), derived=derived, mapping=mapping)
+
+    def with_combinations(self, combinations: Floats) -> Design:
+        """With the columns X · combinations on the right, formed block by block when read."""
+        count = combinations.shape[1]
+        derived = self.to_stored(combinations).T
+        at = self._dense_width
+        if self.derived is not None:
+            at += len(self.derived)
+            derived = np.vstack([self.derived, derived])
+        derived = np.ascontiguousarray(np.insert(derived, [at] * count, 0.0, 1))
+        return replace(self, derived=derived, mapping=self._mapping_with_inserted(at, count))
+
+    # What follows translates between the model's columns and the stored ones.
+
+    @cached_property
+    def compiled(self) -> _core.Design:
+        """All stored rows, as the core sees them."""
+        coded = [(part.codes, part.width, part.values) for part in self.coded]
+        sparse = self.sparse
+        parts = None if sparse is None else (sparse.indptr, sparse.indices, sparse.data)
+        width = 0 if sparse is None else sparse.shape[1]
+        return _core.Design(self.stored_rows, list(self.dense), coded, parts, width, self.derived)
+
+    @cached_property
+    def selected(self) -> _core.Design:
+        """The rows in use, as the core sees them."""
+        if self.selection is None:
+            return self.compiled
+        if isinstance(self.selection, range):
+            return self.compiled.slice(self.selection.start, len(self.selection))
+        return self.compiled.take(self.selection)
+
+    @property
+    def gram_columns(self) -> Indices | None:
+        """The stored columns whose Gram matrix the core should return, or None for all."""
+        return self.mapping if isinstance(self.mapping, np.ndarray) else None
+
+    def to_stored(self, coefficients: Floats) -> Floats:
+        if self.mapping is None:
+            return coefficients
+        if not isinstance(self.mapping, np.ndarray):
+            return self.mapping @ coefficients
+        stored = np.zeros((self.compiled.width, *coefficients.shape[1:]))
+        stored[self.mapping] = coefficients
+        return stored
+
+    def from_stored(self, sums: Any) -> Any:
+        if self.mapping is None or sums is None:
+            return sums
+        return sums[self.mapping] if isinstance(self.mapping, np.ndarray) else self.mapping.T @ sums
+
+    def finish_gram(self, gram: Any) -> Any:
+        if gram is None or self.mapping is None or isinstance(self.mapping, np.ndarray):
+            return gram
+        return np.ascontiguousarray(self.from_stored(self.from_stored(gram).T))
+
+    @property
+    def _dense_width(self) -> int:
+        return sum(1 if part.ndim == 1 else part.shape[1] for part in self.dense)
+
+    def _mapping_with_inserted(self, at: int, count: int) -> Indices | csc_array:
+        """The mapping once `count` stored columns enter at `at`, as the model's last columns."""
+        width = self.compiled.width
+        mapping = np.arange(width) if self.mapping is None else self.mapping
+        if isinstance(mapping, np.ndarray):
+            return np.concatenate([mapping + count * (mapping >= at), at + np.arange(count)])
+        from scipy import sparse
+
+        order = np.concatenate([np.arange(at), width + np.arange(count), np.arange(at, width)])
+        return sparse.block_diag([mapping, sparse.eye_array(count)], "csr")[order].tocsc()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
