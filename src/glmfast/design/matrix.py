@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from glmfast import _core
 from glmfast._types import Codes, Floats, Indices
-from glmfast.runtime import current_threads
+from glmfast.runtime import default_threads
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
@@ -54,6 +54,8 @@ class Design:
         as it reads them.
     selection
         The stored rows in use: a range with step 1, or their positions. None for all.
+    threads
+        The most that an operation may use. None for the default.
     """
 
     stored_rows: int
@@ -63,6 +65,11 @@ class Design:
     mapping: Indices | csc_array | None = None
     derived: Floats | None = None
     selection: range | Indices | None = None
+    threads: int | None = None
+
+    @property
+    def n_threads(self) -> int:
+        return self.threads or default_threads()
 
     @property
     def n_rows(self) -> int:
@@ -75,7 +82,7 @@ class Design:
     def times(self, coefficients: Floats) -> Floats:
         """X · coefficients, for a vector or for a matrix with a row per column of X."""
         stored = self.to_stored(coefficients)
-        products = _core.multiply(self.selected, np.atleast_2d(stored.T), current_threads())
+        products = _core.multiply(self.selected, np.atleast_2d(stored.T), self.n_threads)
         return products[0] if stored.ndim == 1 else products.T
 
     def transposed_times(self, values: Floats) -> Floats:
@@ -89,18 +96,18 @@ class Design:
     def accumulate(self, values: Floats | None, weights: Floats | None) -> tuple[Any, Any]:
         """X' · values and X' · diag(weights) · X in one read; None for one not asked for."""
         product, gram = _core.accumulate(
-            self.selected, values, weights, self.gram_columns, current_threads()
+            self.selected, values, weights, self.gram_columns, self.n_threads
         )
         return self.from_stored(product), self.finish_gram(gram)
 
     def quadratic_forms(self, matrix: Floats) -> Floats:
         """x' · matrix · x for every row x, where the matrix is symmetric."""
         stored = self.to_stored(self.to_stored(matrix).T)
-        return _core.quadratic_forms(self.selected, stored, current_threads())
+        return _core.quadratic_forms(self.selected, stored, self.n_threads)
 
     def group_sums(self, values: Floats, groups: Codes, n_groups: int) -> Floats:
         """The sum of value · x over the rows of each group: a row per group."""
-        sums = _core.group_sums(self.selected, values, groups, n_groups, current_threads())
+        sums = _core.group_sums(self.selected, values, groups, n_groups, self.n_threads)
         return self.from_stored(sums.T).T
 
     def column(self, position: int) -> Floats:
@@ -111,27 +118,34 @@ class Design:
     def to_dense(self) -> Floats:
         """A copy as an ordinary matrix, for a few rows."""
         # A product with the identity would spread one NaN over its row, and cost p² a row.
-        stored = _core.expand(self.selected, current_threads())
+        stored = _core.expand(self.selected, self.n_threads)
         return self.from_stored(stored.T).T
+
+    def signs(self, direction: Floats, tolerance: float) -> Floats:
+        """The sign of X · direction, with 0 where the terms cancel to within the tolerance."""
+        used = np.flatnonzero(direction)
+        sizes = np.sqrt(np.abs(self.select(used).quadratic_forms(np.diag(direction[used] ** 2))))
+        products = self.times(direction)
+        return np.where(np.abs(products) > tolerance * sizes, np.sign(products), 0.0)
 
     def take(self, rows: slice | Indices) -> Design:
         """The given rows, without a copy."""
         current = range(self.stored_rows) if self.selection is None else self.selection
         if isinstance(current, range) and not isinstance(rows, slice):
-            taken = replace(self, selection=np.asarray(rows, np.int64) + current.start)
-        else:
-            taken = replace(self, selection=current[rows])  # type: ignore[index]
-        taken.__dict__["compiled"] = self.compiled  # the same parts need no second check
-        return taken
+            return self._viewed(selection=np.asarray(rows, np.int64) + current.start)
+        return self._viewed(selection=current[rows])  # type: ignore[index]
 
     def select(self, columns: Indices) -> Design:
         """The given columns, without a copy."""
         columns = np.asarray(columns, np.int64)
         if self.mapping is None:
-            return replace(self, mapping=columns)
+            return self._viewed(mapping=columns)
         if isinstance(self.mapping, np.ndarray):
-            return replace(self, mapping=self.mapping[columns])
-        return replace(self, mapping=self.mapping[:, columns])
+            return self._viewed(mapping=self.mapping[columns])
+        return self._viewed(mapping=self.mapping[:, columns])
+
+    def using_threads(self, threads: int | None) -> Design:
+        return self if threads == self.threads else self._viewed(threads=threads)
 
     def with_columns(self, columns: Floats) -> Design:
         """With further dense columns on the right."""
@@ -177,6 +191,13 @@ class Design:
         return self.compiled.take(self.selection)
 
     @property
+    def gram_cost(self) -> float:
+        """Roughly what X'WX adds to a pass, as a multiple of the pass without it."""
+        dense = self._dense_width + (0 if self.derived is None else len(self.derived))
+        entries = len(self.coded) if self.sparse is None else self.sparse.nnz / self.stored_rows
+        return (dense**2 / 12 + entries * (entries + dense)) / (15 + 1.6 * dense + 4 * entries)
+
+    @property
     def gram_columns(self) -> Indices | None:
         """The stored columns whose Gram matrix the core should return, or None for all."""
         return self.mapping if isinstance(self.mapping, np.ndarray) else None
@@ -195,10 +216,21 @@ class Design:
             return sums
         return sums[self.mapping] if isinstance(self.mapping, np.ndarray) else self.mapping.T @ sums
 
+    def bound_from_stored(self, norms: Floats) -> Floats:
+        """Upper bounds on the norms of the model's columns, from those of the stored ones."""
+        if self.mapping is None or isinstance(self.mapping, np.ndarray):
+            return self.from_stored(norms)
+        return abs(self.mapping).T @ norms
+
     def finish_gram(self, gram: Any) -> Any:
         if gram is None or self.mapping is None or isinstance(self.mapping, np.ndarray):
             return gram
         return np.ascontiguousarray(self.from_stored(self.from_stored(gram).T))
+
+    def _viewed(self, **changes: Any) -> Design:
+        view = replace(self, **changes)
+        view.__dict__["compiled"] = self.compiled  # the same parts need no second check
+        return view
 
     @property
     def _dense_width(self) -> int:

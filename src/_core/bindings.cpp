@@ -1,0 +1,368 @@
+// The only file that knows Python. It checks every shape and index, so the kernels need not.
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <algorithm>
+#include <atomic>
+#include <optional>
+
+#include "kernels.hpp"
+
+namespace py = pybind11;
+using namespace glmfast;
+
+namespace {
+
+// Converts if need be, and is aligned, which NumPy's own flags for an array do not promise.
+constexpr int well_behaved =
+    py::array::c_style | py::array::forcecast | py::detail::npy_api::NPY_ARRAY_ALIGNED_;
+template <class T>
+using Array = py::array_t<T, well_behaved>;
+using Floats = Array<double>;
+using OptionalFloats = std::optional<Floats>;
+using OptionalIndices = std::optional<Array<Index>>;
+using CodedArrays = std::tuple<Array<std::int32_t>, Index, OptionalFloats>;
+using SparseArrays = std::tuple<Array<Index>, Array<std::int32_t>, Floats>;
+
+std::atomic<const Kernels*> kernels{available_instruction_sets().back().kernels};
+
+void require(bool condition, const char* message) {
+    if (!condition) throw py::value_error(message);
+}
+
+template <class T>
+const T* vector_of(const Array<T>& array, Index length) {
+    require(array.ndim() == 1 && array.shape(0) == length, "a vector has the wrong length");
+    return array.data();
+}
+
+const double* vector_of(const OptionalFloats& array, Index length) {
+    return array ? vector_of(*array, length) : nullptr;
+}
+
+template <class T>
+void require_within(const T* values, Index count, Index lowest, Index end) {
+    if (count == 0) return;
+    T smallest = values[0], largest = values[0];
+    for (Index i = 0; i < count; ++i) {
+        smallest = std::min(smallest, values[i]);
+        largest = std::max(largest, values[i]);
+    }
+    require(smallest >= lowest && largest < end, "an index is out of range");
+}
+
+Floats zeros(Index rows, Index columns) {
+    // NumPy's zeros touch no memory, which matters for the mostly empty Gram matrix of a factor.
+    if (rows * columns > 4096) {
+        return py::module_::import("numpy").attr("zeros")(py::make_tuple(rows, columns));
+    }
+    Floats matrix({rows, columns});
+    std::fill_n(matrix.mutable_data(), rows * columns, 0.0);
+    return matrix;
+}
+
+Element element_of(const py::dtype& type) {
+    const char kind = type.kind();
+    const auto size = type.itemsize();
+    require(type.byteorder() == '=' || type.byteorder() == '|', "unsupported byte order");
+    if (kind == 'f' && (size == 8 || size == 4))
+        return size == 8 ? Element::float64 : Element::float32;
+    require(kind == 'i' || kind == 'u' || kind == 'b', "unsupported element type");
+    if (size == 1) return kind == 'i' ? Element::int8 : Element::uint8;
+    if (size == 2) return kind == 'i' ? Element::int16 : Element::uint16;
+    if (size == 4) return kind == 'i' ? Element::int32 : Element::uint32;
+    return kind == 'i' ? Element::int64 : Element::uint64;
+}
+
+// A design, and the arrays that must outlive it.
+struct HeldDesign {
+    Design view;
+    Index stored_rows;
+    std::vector<py::object> arrays;
+
+    HeldDesign(Index n_rows, const std::vector<py::array>& dense,
+               const std::vector<CodedArrays>& coded, const std::optional<SparseArrays>& sparse,
+               Index sparse_width, const OptionalFloats& derived)
+        : stored_rows(n_rows) {
+        require(n_rows >= 0, "the number of rows is negative");
+        require(coded.empty() || !sparse, "coded and sparse columns do not combine");
+        view.n_rows = n_rows;
+        for (const py::array& part : dense) add_dense(part);
+        for (const CodedArrays& part : coded) add_coded(part);
+        if (sparse) add_sparse(*sparse, sparse_width);
+        if (derived) {
+            require(derived->ndim() == 2, "derived columns need a matrix");
+            view.n_derived = derived->shape(0);
+            view.derived = derived->data();
+            require(derived->shape(1) == view.width(), "derived columns have the wrong width");
+            arrays.push_back(*derived);
+        }
+    }
+
+    void add_dense(const py::array& part) {
+        const bool matrix = part.ndim() == 2;
+        require((matrix || part.ndim() == 1) && part.shape(0) == stored_rows,
+                "a dense part has the wrong shape");
+        const Index columns = matrix ? part.shape(1) : 1;
+        view.add_dense({static_cast<const char*>(part.data()), element_of(part.dtype()),
+                        part.itemsize(), columns, part.strides(0),
+                        columns > 1 ? part.strides(1) : part.itemsize()});
+        arrays.push_back(part);
+    }
+
+    void add_coded(const CodedArrays& part) {
+        const auto& [codes, width, values] = part;
+        require(width >= 0, "a width is negative");
+        require_within(vector_of(codes, stored_rows), stored_rows, -1, width);
+        if (width == 0) return;
+        view.coded.push_back({codes.data(), vector_of(values, stored_rows), width});
+        arrays.push_back(codes);
+        if (values) arrays.push_back(*values);
+    }
+
+    void add_sparse(const SparseArrays& part, Index width) {
+        const auto& [row_starts, columns, values] = part;
+        const Index* starts = vector_of(row_starts, stored_rows + 1);
+        const Index n_entries = starts[stored_rows];
+        require(width >= 0 && starts[0] == 0 && std::is_sorted(starts, starts + stored_rows + 1),
+                "the sparse rows are out of order");
+        require_within(vector_of(columns, n_entries), n_entries, 0, width);
+        for (Index row = 0; row < stored_rows; ++row) {
+            const auto *first = columns.data() + starts[row],
+                       *last = columns.data() + starts[row + 1];
+            require(std::adjacent_find(first, last, std::greater_equal<>()) == last,
+                    "the sparse columns are out of order");
+        }
+        view.sparse = {starts, columns.data(), vector_of(values, n_entries), width,
+                       1 + n_entries / (stored_rows + 1)};
+        arrays.insert(arrays.end(), {row_starts, columns, values});
+    }
+
+    HeldDesign slice(Index first, Index count) const {
+        require(first >= 0 && count >= 0 && first <= stored_rows - count, "rows are out of range");
+        HeldDesign sliced = *this;
+        sliced.view.selection = nullptr;
+        sliced.view.first_row = first;
+        sliced.view.n_rows = count;
+        return sliced;
+    }
+
+    HeldDesign take(const Array<Index>& rows) const {
+        require_within(vector_of(rows, rows.size()), rows.size(), 0, stored_rows);
+        HeldDesign taken = *this;
+        taken.view.selection = rows.data();
+        taken.view.n_rows = rows.size();
+        taken.arrays.push_back(rows);
+        return taken;
+    }
+};
+
+// The Gram matrix of the chosen stored columns, or None if it is not wanted.
+struct HeldGram {
+    std::vector<Index> positions;
+    py::object matrix = py::none();
+    GramOutput output;
+
+    HeldGram(bool wanted, const Design& design, const OptionalIndices& columns) {
+        if (!wanted) return;
+        const Index size = columns ? columns->size() : design.width();
+        if (columns) require_within(vector_of(*columns, size), size, 0, design.width());
+        positions.assign(design.width(), -1);
+        for (Index k = 0; k < size; ++k) {
+            Index& position = positions[columns ? columns->data()[k] : k];
+            require(position < 0, "a column is chosen twice");
+            position = k;
+        }
+        Floats array = zeros(size, size);
+        output = {array.mutable_data(), positions.data(), size};
+        matrix = std::move(array);
+    }
+};
+
+// Runs work(kernels, execution) without the interpreter's lock, and lets Ctrl-C through.
+template <class Work>
+void run(int threads, Work work) {
+    const Execution execution{threads, [] {
+                                  const py::gil_scoped_acquire locked;
+                                  return PyErr_CheckSignals() != 0;
+                              }};
+    try {
+        const py::gil_scoped_release unlocked;
+        work(*kernels.load(), execution);
+    } catch (const Interrupted&) {
+        throw py::error_already_set();
+    }
+}
+
+py::tuple summarize(const HeldDesign& held, const Floats& response, const OptionalFloats& weights,
+                    const OptionalFloats& offsets, const Model& model, const Floats& coefficients,
+                    bool deviance, Information information, double barrier, double faint_below,
+                    const OptionalIndices& gram_columns, int threads) {
+    const Design& design = held.view;
+    const Observations observations{vector_of(response, design.n_rows),
+                                    vector_of(weights, design.n_rows),
+                                    vector_of(offsets, design.n_rows)};
+    const double* at = vector_of(coefficients, design.width());
+    Floats score(design.width()), faint_diagonal(design.width());
+    const HeldGram gram(information != Information::none, design, gram_columns);
+    SummaryOutput output{{}, score.mutable_data(), faint_diagonal.mutable_data(), gram.output};
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.summarize(design, observations, model, {deviance, information, barrier, faint_below},
+                         at, output, execution);
+    });
+    const Totals& totals = output.totals;
+    return py::make_tuple(score, gram.matrix, faint_diagonal, totals.deviance, totals.pearson,
+                          totals.barrier, totals.weight, totals.weighted_eta2, totals.invalid_rows,
+                          totals.faint_rows);
+}
+
+py::list row_terms(const Floats& eta, const Floats& response, const OptionalFloats& weights,
+                   const Model& model, Information information, const std::array<bool, 4>& wanted,
+                   int threads) {
+    const Index n_rows = eta.size();
+    const Observations observations{vector_of(response, n_rows), vector_of(weights, n_rows),
+                                    vector_of(eta, n_rows)};
+    py::list arrays;
+    const auto allocate = [&](bool is_wanted) -> double* {
+        if (!is_wanted) return nullptr;
+        Floats array(n_rows);
+        arrays.append(array);
+        return array.mutable_data();
+    };
+    const RowOutput output{allocate(wanted[0]), allocate(wanted[1]), allocate(wanted[2]),
+                           allocate(wanted[3])};
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.row_terms(n_rows, observations, model, information, output, execution);
+    });
+    return arrays;
+}
+
+Floats multiply(const HeldDesign& held, const Floats& coefficients, int threads) {
+    const Design& design = held.view;
+    require(coefficients.ndim() == 2 && coefficients.shape(1) == design.width(),
+            "the coefficients have the wrong shape");
+    const Index count = coefficients.shape(0);
+    Floats products({count, design.n_rows});
+    double* output = products.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.multiply(design, coefficients.data(), count, output, execution);
+    });
+    return products;
+}
+
+py::tuple accumulate(const HeldDesign& held, const OptionalFloats& values,
+                     const OptionalFloats& weights, const OptionalIndices& gram_columns,
+                     int threads) {
+    const Design& design = held.view;
+    const double* value_data = vector_of(values, design.n_rows);
+    const double* weight_data = vector_of(weights, design.n_rows);
+    Floats product(design.width());
+    double* output = product.mutable_data();
+    const HeldGram gram(weights.has_value(), design, gram_columns);
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.accumulate(design, value_data, weight_data, output, gram.output, execution);
+    });
+    return py::make_tuple(values ? py::object(product) : py::object(py::none()), gram.matrix);
+}
+
+Floats quadratic_forms(const HeldDesign& held, const Floats& matrix, int threads) {
+    const Design& design = held.view;
+    require(matrix.ndim() == 2 && matrix.shape(0) == design.width() &&
+                matrix.shape(1) == design.width(),
+            "the matrix has the wrong shape");
+    Floats forms(design.n_rows);
+    double* output = forms.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.quadratic_forms(design, matrix.data(), output, execution);
+    });
+    return forms;
+}
+
+Floats group_sums(const HeldDesign& held, const Floats& values, const Array<std::int32_t>& groups,
+                  Index n_groups, int threads) {
+    const Design& design = held.view;
+    const double* value_data = vector_of(values, design.n_rows);
+    require_within(vector_of(groups, design.n_rows), design.n_rows, 0, n_groups);
+    Floats sums({n_groups, design.width()});
+    double* output = sums.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.group_sums(design, value_data, groups.data(), n_groups, output, execution);
+    });
+    return sums;
+}
+
+Floats expand(const HeldDesign& held, int threads) {
+    Floats matrix = zeros(held.view.n_rows, held.view.width());
+    double* output = matrix.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.expand(held.view, output, execution);
+    });
+    return matrix;
+}
+
+std::vector<std::string> instruction_sets() {
+    std::vector<std::string> names;
+    for (const InstructionSet& set : available_instruction_sets()) names.push_back(set.name);
+    return names;
+}
+
+std::string instruction_set() {
+    for (const InstructionSet& set : available_instruction_sets()) {
+        if (set.kernels == kernels.load()) return set.name;
+    }
+    throw std::logic_error("the kernels in use are not among those available");
+}
+
+void use_instruction_set(const std::string& name) {
+    for (const InstructionSet& set : available_instruction_sets()) {
+        if (set.name == name) return kernels.store(set.kernels);
+    }
+    throw py::value_error("this processor cannot run the instruction set " + name);
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_core, module) {
+    py::enum_<Link>(module, "Link")
+        .value("identity", Link::identity)
+        .value("log", Link::log)
+        .value("logit", Link::logit)
+        .value("probit", Link::probit)
+        .value("cloglog", Link::cloglog)
+        .value("loglog", Link::loglog)
+        .value("cauchit", Link::cauchit)
+        .value("inverse", Link::inverse)
+        .value("power", Link::power)
+        .value("negative_log", Link::negative_log);
+    py::enum_<Variance>(module, "Variance")
+        .value("constant", Variance::constant)
+        .value("binomial", Variance::binomial)
+        .value("linear", Variance::linear)
+        .value("quadratic", Variance::quadratic)
+        .value("power", Variance::power)
+        .value("negative_binomial", Variance::negative_binomial);
+    py::enum_<Information>(module, "Information")
+        .value("none", Information::none)
+        .value("expected", Information::expected)
+        .value("observed", Information::observed);
+    py::class_<Model>(module, "Model")
+        .def(py::init<Link, double, Variance, double, double, double>());
+    py::class_<HeldDesign>(module, "Design")
+        .def(py::init<Index, const std::vector<py::array>&, const std::vector<CodedArrays>&,
+                      const std::optional<SparseArrays>&, Index, const OptionalFloats&>())
+        .def_property_readonly("width", [](const HeldDesign& held) { return held.view.width(); })
+        .def("slice", &HeldDesign::slice)
+        .def("take", &HeldDesign::take);
+
+    module.def("summarize", summarize);
+    module.def("row_terms", row_terms);
+    module.def("multiply", multiply);
+    module.def("accumulate", accumulate);
+    module.def("quadratic_forms", quadratic_forms);
+    module.def("group_sums", group_sums);
+    module.def("expand", expand);
+    module.def("instruction_sets", instruction_sets);
+    module.def("instruction_set", instruction_set);
+    module.def("use_instruction_set", use_instruction_set);
+}

@@ -1,0 +1,167 @@
+#include "terms.hpp"
+
+#include "families.hpp"
+
+namespace glmfast::GLMFAST_ISA {
+namespace {
+
+struct Evaluation {
+    const Request& request;
+    BlockTerms& terms;
+    Totals& totals;
+    Prefetcher& prefetcher;
+};
+
+// `mean_at` gives the Mean of the vector of rows that starts at its argument.
+template <bool with_deviance, class Family, class MeanAt>
+void evaluate_rows(Family family, MeanAt mean_at, const Evaluation& evaluation) {
+    BlockTerms& terms = evaluation.terms;
+    const bool observed = evaluation.request.information == Information::observed;
+    const double faint_below = evaluation.request.faint_below;
+    Prefetcher prefetcher = evaluation.prefetcher;
+    Vector faint_rows(0.0);
+    for (Index row = 0; row < block_rows; row += lanes) {
+        prefetcher.advance();
+        prefetcher.advance();
+        const UnitTerms unit = family(terms.response.load(row), mean_at(row));
+        const Vector weight = terms.weight.load(row);
+        const Vector information = times_or_zero(weight, observed ? unit.observed : unit.expected);
+        terms.score.store(row, times_or_zero(weight, unit.score));
+        terms.information.store(row, information);
+        if constexpr (with_deviance) {
+            const Vector pearson = times_or_zero(weight, unit.pearson);
+            const Flags faint = unit.on_edge & (pearson < faint_below) & (weight != 0.0);
+            terms.deviance.store(row, times_or_zero(weight, unit.deviance));
+            terms.pearson.store(row, pearson);
+            terms.faint.store(row, select(faint, information, Vector(0.0)));
+            faint_rows += select(faint, Vector(1.0), Vector(0.0));
+        }
+    }
+    evaluation.totals.faint_rows += reduce_add(faint_rows);
+    evaluation.prefetcher = prefetcher;
+}
+
+// For the pairs that are fitted most: link and family inlined into one loop.
+template <class Family, class Link>
+void evaluate_fused(Family family, Link link, const Evaluation& evaluation) {
+    const auto mean_at = [link, &eta = evaluation.terms.eta](Index row)
+                             GLMFAST_INLINE_LAMBDA { return link(eta.load(row)); };
+    if (evaluation.request.deviance) {
+        evaluate_rows<true>(family, mean_at, evaluation);
+    } else {
+        evaluate_rows<false>(family, mean_at, evaluation);
+    }
+}
+
+template <class Link>
+void store_means(Link link, const Column& eta, Mean* means) {
+    for (Index row = 0; row < block_rows; row += lanes) means[row / lanes] = link(eta.load(row));
+}
+
+void store_means(const Model& model, const Column& eta, Mean* means) {
+    switch (model.link) {
+        case Link::identity:
+            return store_means(IdentityLink{}, eta, means);
+        case Link::log:
+            return store_means(LogLink{}, eta, means);
+        case Link::logit:
+            return store_means(LogitLink{}, eta, means);
+        case Link::probit:
+            return store_means(ProbitLink{}, eta, means);
+        case Link::cloglog:
+            return store_means(CLogLogLink{}, eta, means);
+        case Link::loglog:
+            return store_means(LogLogLink{}, eta, means);
+        case Link::cauchit:
+            return store_means(CauchitLink{}, eta, means);
+        case Link::inverse:
+            return store_means(InverseLink{}, eta, means);
+        case Link::power:
+            return store_means(PowerLink{model.link_power}, eta, means);
+        case Link::negative_log:
+            return store_means(NegativeLogLink{}, eta, means);
+    }
+}
+
+// Every other pair meets through a buffer, so the code grows with links plus families.
+template <class Family, class... FusedLinks>
+void evaluate_family(Family family, const Model& model, const Evaluation& evaluation,
+                     std::pair<Link, FusedLinks>... fused) {
+    if (((model.link == fused.first && (evaluate_fused(family, fused.second, evaluation), true)) ||
+         ...)) {
+        return;
+    }
+    Mean means[block_rows / lanes];
+    store_means(model, evaluation.terms.eta, means);
+    evaluate_rows<true>(family, [&](Index row) { return means[row / lanes]; }, evaluation);
+}
+
+void evaluate_model(const Model& model, const Evaluation& evaluation) {
+    const std::pair identity{Link::identity, IdentityLink{}};
+    const std::pair log{Link::log, LogLink{}};
+    const std::pair logit{Link::logit, LogitLink{}};
+    const std::pair probit{Link::probit, ProbitLink{}};
+    const std::pair cloglog{Link::cloglog, CLogLogLink{}};
+    const std::pair inverse{Link::inverse, InverseLink{}};
+    switch (model.variance) {
+        case Variance::constant:
+            return evaluate_family(GaussianFamily{}, model, evaluation, identity);
+        case Variance::binomial:
+            return evaluate_family(BinomialFamily{}, model, evaluation, logit, probit, cloglog);
+        case Variance::linear:
+            return evaluate_family(PoissonFamily{}, model, evaluation, log);
+        case Variance::quadratic:
+            return evaluate_family(GammaFamily{}, model, evaluation, log, inverse);
+        case Variance::power:
+            return evaluate_family(PowerFamily{model.shape}, model, evaluation, log);
+        case Variance::negative_binomial:
+            return evaluate_family(NegativeBinomialFamily{model.shape}, model, evaluation, log);
+    }
+}
+
+// Handles one finite end of the interval. `inward` is +1 for the lower end, -1 for the upper.
+void guard_edge(double edge, double inward, double barrier, BlockTerms& terms, Totals& totals) {
+    Vector invalid(0.0), penalty(0.0);
+    for (Index row = 0; row < block_rows; row += lanes) {
+        const Vector weight = terms.weight.load(row);
+        const Vector distance = inward * (terms.eta.load(row) - edge);
+        invalid += select((distance <= 0.0) & (weight != 0.0), Vector(1.0), Vector(0.0));
+        if (barrier == 0) continue;
+        const Vector strength = barrier * weight;
+        const Vector closeness = 1.0 / distance;
+        penalty -= times_or_zero(strength, logarithm(distance));
+        terms.score.store(row, terms.score.load(row) + times_or_zero(strength, inward * closeness));
+        terms.information.store(
+            row, terms.information.load(row) + times_or_zero(strength, closeness * closeness));
+    }
+    totals.invalid_rows += reduce_add(invalid);
+    totals.barrier += 2 * reduce_add(penalty);
+}
+
+void add_totals(const BlockTerms& terms, Totals& totals) {
+    Vector deviance(0.0), pearson(0.0), weight(0.0), weighted_eta2(0.0);
+    for (Index row = 0; row < block_rows; row += lanes) {
+        const Vector information = abs(terms.information.load(row));
+        const Vector eta = terms.eta.load(row);
+        deviance += terms.deviance.load(row);
+        pearson += terms.pearson.load(row);
+        weight += information;
+        weighted_eta2 += information * eta * eta;
+    }
+    totals.deviance += reduce_add(deviance);
+    totals.pearson += reduce_add(pearson);
+    totals.weight += reduce_add(weight);
+    totals.weighted_eta2 += reduce_add(weighted_eta2);
+}
+
+}  // namespace
+
+void evaluate_terms(const Model& model, const Request& request, BlockTerms& terms, Totals& totals,
+                    Prefetcher& prefetcher) {
+    evaluate_model(model, {request, terms, totals, prefetcher});
+    if (request.deviance) add_totals(terms, totals);
+    if (model.lowest > -infinity) guard_edge(model.lowest, 1, request.barrier, terms, totals);
+    if (model.highest < infinity) guard_edge(model.highest, -1, request.barrier, terms, totals);
+}
+
+}  // namespace glmfast::GLMFAST_ISA

@@ -1,0 +1,90 @@
+// What a pass over the rows is asked, and what it answers.
+#pragma once
+
+#include "design.hpp"
+
+namespace glmfast {
+
+enum class Link {
+    identity,
+    log,
+    logit,
+    probit,
+    cloglog,
+    loglog,
+    cauchit,
+    inverse,
+    power,
+    negative_log
+};
+
+// A family is known to the core by its variance function.
+enum class Variance { constant, binomial, linear, quadratic, power, negative_binomial };
+
+enum class Information { none, expected, observed };
+
+struct Model {
+    Link link;
+    double link_power;
+    Variance variance;
+    double shape;  // the power of Variance::power, or the negative binomial's alpha
+
+    // The open interval of linear predictors that give a valid mean.
+    double lowest;
+    double highest;
+};
+
+// A value per row. Weights and offsets may be null.
+struct Observations {
+    const double* response;
+    const double* weights;
+    const double* offsets;
+};
+
+struct Request {
+    bool deviance = true;
+    Information information = Information::expected;
+
+    // Adds -2 * barrier * weight * log(distance to each finite end of the interval) to the
+    // deviance, as Totals::barrier, and its derivatives to the score and the information.
+    double barrier = 0;
+
+    // A row is "faint" if its response lies on the edge of the range and its Pearson term is
+    // below this. Only faint rows can hide a separation.
+    double faint_below = 0;
+};
+
+struct Totals {
+    double deviance;
+    double pearson;
+    double barrier;
+    double weight;         // sum of the working weights
+    double weighted_eta2;  // sum of working weight * eta^2, which sets the rounding error
+    double invalid_rows;   // with eta outside the interval
+    double faint_rows;
+};
+
+// Where a Gram matrix goes: stored column j is row and column positions[j], or left out if -1.
+// The matrix starts as zeros.
+struct GramOutput {
+    double* matrix = nullptr;
+    const Index* positions = nullptr;
+    Index size = 0;
+};
+
+struct SummaryOutput {
+    Totals totals{};
+    double* score;
+    double* faint_diagonal;  // the faint rows' share of the information's diagonal
+    GramOutput gram;
+};
+
+// A value per row, each including the row's weight. Any may be null.
+struct RowOutput {
+    double* score;
+    double* information;
+    double* deviance;
+    double* pearson;
+};
+
+}  // namespace glmfast
