@@ -1,0 +1,58 @@
+"""Families for measurements."""
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.families import links
+from glmfast.families.base import Family
+from glmfast.families.stirling import log_poisson_peak
+from glmfast.families.variances import PowerVariance
+
+
+class Gaussian(Family):
+    """Constant variance. The default link is the identity.
+
+    Examples
+    --------
+    >>> Gaussian("log")
+    Gaussian(Log())
+    """
+
+    name, _title, _default_link = "gaussian", "Gaussian", links.Identity
+    _variance = PowerVariance(0.0)
+
+    def _saturated_log_likelihood(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
+        return -0.5 * np.log(2 * np.pi * dispersion / weights)
+
+
+class Gamma(Family):
+    """Positive responses with variance φμ². The default link is the inverse.
+
+    Examples
+    --------
+    >>> Gamma("log").variance([3.0])
+    array([9.])
+    """
+
+    name, _title, _default_link = "gamma", "gamma", links.InversePower
+    _variance = PowerVariance(2.0)
+
+    def _saturated_log_likelihood(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
+        shape = weights / dispersion
+        return log_poisson_peak(shape) + np.log(shape / y)
+
+
+class InverseGaussian(Family):
+    """Positive responses with variance φμ³. The default link is 1 / μ².
+
+    Examples
+    --------
+    >>> InverseGaussian("log").variance([2.0])
+    array([8.])
+    """
+
+    name, _title, _default_link = "inverse_gaussian", "inverse Gaussian", links.InverseSquared
+    _variance = PowerVariance(3.0)
+
+    def _saturated_log_likelihood(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
+        return -0.5 * np.log(2 * np.pi * dispersion / weights) - 1.5 * np.log(y)

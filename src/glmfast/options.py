@@ -1,0 +1,37 @@
+"""Checks of options, so that every function words its refusals alike."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from glmfast.errors import InputError
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """The choice that the value spells, in any letter case."""
+    for choice in choices:
+        if isinstance(value, str) and value.lower() == choice.lower():
+            return choice
+    raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def whole_number(name: str, value: Any, lowest: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+        raise InputError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> float:
+    """A finite number strictly between the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+        bounds = [f" above {above:g}"] * (above > -math.inf)
+        bounds += [f" below {below:g}"] * (below < math.inf)
+        raise InputError(f"{name} must be a finite number{' and'.join(bounds)}, not {value!r}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

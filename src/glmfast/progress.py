@@ -1,0 +1,70 @@
+"""A progress bar that costs nothing, not even an import, until the work turns out to be slow."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from glmfast.errors import InputError
+
+DELAY_SECONDS = 2.0
+
+
+class Progress:
+    """Counts units of work, and draws a bar once the delay is over."""
+
+    def __init__(self, title: str, unit: str, total: int | None, mode: bool | str) -> None:
+        self.unit = unit
+        self._options = {"desc": title, "unit": f" {unit}", "total": total, "leave": False}
+        self._mode = mode
+        self._due = time.monotonic() + (0.0 if mode is True else DELAY_SECONDS)
+        self._count = 0
+        self._bar: Any = None
+
+    def advance(self) -> None:
+        self._count += 1
+        if self._bar is not None:
+            self._bar.update()
+        elif self._mode and time.monotonic() >= self._due and (self._mode is True or _watched()):
+            from tqdm import tqdm
+
+            self._bar = tqdm(initial=self._count, **self._options)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+_current: ContextVar[Progress | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def tracking(title: str, unit: str, mode: bool | str, total: int | None = None) -> Iterator[None]:
+    """Show the progress of `advance(unit)` calls inside. Only the outermost task has a bar."""
+    if not isinstance(mode, bool) and mode != "auto":
+        raise InputError(f"progress must be True, False or 'auto', not {mode!r}.")
+    if _current.get() is not None:
+        yield
+        return
+    progress = Progress(title, unit, total, mode)
+    token = _current.set(progress)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+        progress.close()
+
+
+def advance(unit: str) -> None:
+    progress = _current.get()
+    if progress is not None and progress.unit == unit:
+        progress.advance()
+
+
+def _watched() -> bool:
+    """Whether output goes to a terminal or a notebook, rather than to a log."""
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith(("ipykernel", "marimo"))
+    return in_notebook or (hasattr(stream, "isatty") and stream.isatty())

@@ -1,0 +1,217 @@
+"""Newton's method with step control: iteratively reweighted least squares, solved for the step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.passes import Information, Objective, Summary
+
+# The relative error of a sum over rows, or of η, with room to spare.
+ROUNDING = 16 * float(np.finfo(np.float64).eps)
+# Near a regular optimum the squared decrement falls much faster than this.
+_SLOW = 0.1
+
+
+@dataclass(frozen=True)
+class Settings:
+    max_iterations: int = 100
+    tolerance: float = 1e-6  # the distance to the optimum, in standard errors
+    dispersion: float = math.inf  # if it is known
+
+
+class Outcome(Enum):
+    CONVERGED = auto()
+    ITERATION_LIMIT = auto()
+    STALLED = auto()  # no step lowers the deviance
+    ILL_CONDITIONED = auto()
+    BLOCKED = auto()  # steps keep leaving the range of valid means
+    DRIFTING = auto()  # progress is steady but slow, as on the way to infinity
+
+
+@dataclass
+class History:
+    """The deviance and the distance to the optimum before each step on all rows, and at the end."""
+
+    deviances: list[float] = field(default_factory=list)
+    distances: list[float] = field(default_factory=list)
+    iterations: int = 0
+
+
+@dataclass(frozen=True)
+class Point:
+    coefficients: Floats
+    summary: Summary
+    kind: Information  # of the information in the summary
+
+
+@dataclass(frozen=True)
+class Step:
+    change: Floats
+    decrement: float  # score' · information⁻¹ · score: the fall in deviance that it promises
+    factor: Cholesky
+    reliable: bool
+
+
+@dataclass(frozen=True)
+class Descent:
+    point: Point
+    step: Step  # the next one, not taken
+    outcome: Outcome
+
+
+def evaluate(objective: Objective, coefficients: Floats, kind: Information | None = None) -> Point:
+    """By default with the observed information, which converges in fewer steps."""
+    if kind is None:
+        kind = Information.expected if objective.family._canonical else Information.observed
+    return Point(coefficients, objective.summarize(coefficients, kind), kind)
+
+
+def minimize(
+    objective: Objective, point: Point, settings: Settings, history: History, *, patient: bool
+) -> Descent:
+    """Descend from a valid point until there is nothing to gain, or something to look into.
+
+    Unless `patient`, it returns early when it is blocked or drifting.
+    """
+    watch = _Watch()
+    while True:
+        point, step = newton_step(objective, point)
+        outcome = watch.judge(objective, point, step, settings, patient)
+        if outcome is None and history.iterations >= settings.max_iterations:
+            outcome = Outcome.ITERATION_LIMIT
+        if outcome is not None:
+            return Descent(point, step, outcome)
+        record(history, objective, point, step, settings)
+        history.iterations += 1
+        better, left_range = halve_until_better(objective, point, step)
+        if better is None:
+            return Descent(point, step, Outcome.STALLED)
+        if patient and watch.slow_steps >= 2:
+            better = double_while_better(objective, point, better)
+        watch.blocked_steps += left_range
+        point = better
+
+
+def newton_step(objective: Objective, point: Point) -> tuple[Point, Step]:
+    """The step from a point; with the expected information if the observed is not positive."""
+    factor = Cholesky.of(point.summary.information)
+    if not factor.reliable and point.kind == Information.observed:
+        point = evaluate(objective, point.coefficients, Information.expected)
+        factor = Cholesky.of(point.summary.information)
+    reliable = factor.reliable
+    if not reliable:
+        factor = Cholesky.shifted(point.summary.information, 1e-11)
+    return point, Step(*factor.solve(point.summary.score), factor, reliable)
+
+
+def halve_until_better(objective: Objective, point: Point, step: Step) -> tuple[Point | None, bool]:
+    """The first point along the step that is no worse, and whether a longer one was invalid."""
+    ceiling = point.summary.objective + deviance_noise(objective, point.summary)
+    trial = _evaluate_next(objective, point, point.coefficients + step.change)
+    left_range = trial.summary.invalid_rows > 0
+    if trial.summary.objective <= ceiling:
+        return trial, left_range
+    length = 1.0
+    # Where the weights have underflowed a step can be 1e100 times too long, so halving speeds up.
+    for attempt in range(120):
+        length /= 2 ** (1 + attempt // 8)
+        coefficients = point.coefficients + length * step.change
+        if np.array_equal(coefficients, point.coefficients):
+            break
+        if _value(objective, coefficients) <= ceiling:
+            return _evaluate_next(objective, point, coefficients), left_range
+    return None, left_range
+
+
+def double_while_better(objective: Objective, origin: Point, reached: Point) -> Point:
+    """Lengthen a step. Down an exponential wall, Newton's method gains only 1 in η a step."""
+    change = reached.coefficients - origin.coefficients
+    best, lowest = reached.coefficients, reached.summary.objective
+    for length in (2, 4, 8):
+        coefficients = origin.coefficients + length * change
+        value = _value(objective, coefficients)
+        if not value < lowest - deviance_noise(objective, reached.summary):
+            break
+        best, lowest = coefficients, value
+    return reached if best is reached.coefficients else evaluate(objective, best)
+
+
+def dispersion_guess(objective: Objective, summary: Summary, settings: Settings) -> float:
+    """The smallest of the estimates, so that neither units nor a bad point can relax the stop."""
+    spread = max(min(summary.deviance, summary.pearson), 0.0)
+    return min(spread / objective.rows.totals.n_observations, settings.dispersion)
+
+
+def eta_size(objective: Objective, summary: Summary) -> float:
+    """Σ W · (the change in η that alters a mean by its own size)²."""
+    return summary.weighted_eta2 if objective.family._link_power else summary.weight
+
+
+def deviance_noise(objective: Objective, summary: Summary) -> float:
+    """The rounding error of the deviance. Smaller changes mean nothing."""
+    size = summary.weighted_eta2 + eta_size(objective, summary)
+    return ROUNDING * (
+        abs(summary.deviance) + abs(summary.barrier) + min(size, 1e6 * summary.deviance)
+    )
+
+
+def rounding_decrement(objective: Objective, point: Point) -> float:
+    """The decrement that the rounding of η alone would cause. No tolerance can ask for less."""
+    summary = point.summary
+    terms = float(np.abs(summary.information.diagonal()) @ point.coefficients**2)
+    return ROUNDING**2 * (terms + summary.weighted_eta2 + eta_size(objective, summary))
+
+
+def record(
+    history: History, objective: Objective, point: Point, step: Step, settings: Settings
+) -> None:
+    dispersion = dispersion_guess(objective, point.summary, settings)
+    history.deviances.append(point.summary.deviance)
+    history.distances.append(math.sqrt(step.decrement / dispersion) if dispersion else 0.0)
+
+
+def _value(objective: Objective, coefficients: Floats) -> float:
+    return objective.summarize(coefficients, Information.none).objective
+
+
+def _evaluate_next(objective: Objective, previous: Point, coefficients: Floats) -> Point:
+    if not objective.family._linear:
+        return evaluate(objective, coefficients)
+    summary = objective.summarize(coefficients, Information.none)
+    return Point(
+        coefficients, summary._replace(information=previous.summary.information), previous.kind
+    )
+
+
+@dataclass
+class _Watch:
+    """Follows the steps of one descent, and says when to end it."""
+
+    decrement: float | None = None
+    slow_steps: int = 0
+    blocked_steps: int = 0
+
+    def judge(
+        self, objective: Objective, point: Point, step: Step, settings: Settings, patient: bool
+    ) -> Outcome | None:
+        previous, self.decrement = self.decrement, step.decrement
+        slow = previous is not None and step.decrement > _SLOW * previous
+        self.slow_steps = self.slow_steps + 1 if slow else 0
+        wanted = settings.tolerance**2 * dispersion_guess(objective, point.summary, settings)
+        settled = step.decrement <= wanted or step.decrement <= rounding_decrement(objective, point)
+        # A patient descent takes one damped step, so that its caller cannot loop on the spot.
+        if not step.reliable and (settled or previous is not None or not patient):
+            return Outcome.ILL_CONDITIONED
+        if settled:
+            return Outcome.CONVERGED
+        if not patient and self.blocked_steps >= 3:
+            return Outcome.BLOCKED
+        if not patient and self.slow_steps >= 4:
+            return Outcome.DRIFTING
+        return None

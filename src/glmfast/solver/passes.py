@@ -1,0 +1,171 @@
+"""One pass over the rows gives a summary. The solver asks for those and never sees a row."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmfast import _core, progress
+from glmfast._types import Floats
+from glmfast.families import Family
+from glmfast.solver.rows import Rows
+
+Information = _core.Information
+TERMS = ("score", "information", "deviance", "pearson")
+
+# A row whose Pearson term is this share of a typical one is fitted all but exactly.
+_FAINT = 1e-8
+
+
+class Summary(NamedTuple):
+    """Sums over rows at some coefficients. Those of different rows add."""
+
+    score: Floats  # X'r: minus half the gradient of the objective
+    information: Any  # X'WX, or None if it was not asked for
+    faint_norms: Floats  # bounds on sqrt(diag(X'WX)) over the faint rows
+    deviance: float
+    pearson: float
+    barrier: float
+    weight: float  # Σ |W|
+    weighted_eta2: float  # Σ |W| η²
+    invalid_rows: float
+    faint_rows: float
+
+    @property
+    def objective(self) -> float:
+        """What a step must lower; infinite where the coefficients are not valid."""
+        value = self.deviance + self.barrier
+        valid = self.invalid_rows == 0 and math.isfinite(value + self.weight)
+        return value if valid and np.isfinite(self.score).all() else math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The deviance of some rows under a family, as a function of the coefficients."""
+
+    rows: Rows
+    family: Family
+    barrier: float = 0.0
+
+    @cached_property
+    def kernel(self) -> _core.Model | None:
+        return self.family._kernel()
+
+    @cached_property
+    def interval(self) -> tuple[float, float]:
+        """The linear predictors that give a valid mean."""
+        return min(self.family._ends), max(self.family._ends)
+
+    @property
+    def bounded(self) -> bool:
+        return math.isfinite(self.interval[0]) or math.isfinite(self.interval[1])
+
+    @cached_property
+    def faint_below(self) -> float:
+        """Below this Pearson term, a response on the edge of its range may be separated."""
+        totals, variance = self.rows.totals, self.family._variance
+        if not variance.edges:
+            return 0.0
+        mean = totals.mean_response
+        spread = float(variance(np.array(mean)))
+        distance = min(abs(mean - edge) for edge in variance.edges)
+        return _FAINT * totals.weight / totals.n_rows * distance**2 / spread if spread > 0 else 0.0
+
+    def summarize(
+        self, coefficients: Floats, information: _core.Information, deviance: bool = True
+    ) -> Summary:
+        """One pass. Without `deviance`, only the score and the information are meaningful."""
+        progress.advance("passes")
+        rows, design = self.rows, self.rows.design
+        if self.kernel is None:
+            score, gram, faint, *totals = rows.total(
+                lambda chunk: self._summarize_in_numpy(chunk, coefficients, information)
+            )
+            return Summary(score, gram, np.sqrt(np.abs(faint)), *totals)
+        score, gram, faint, *totals = _core.summarize(
+            design.selected,
+            rows.response,
+            rows.weights,
+            rows.offset,
+            self.kernel,
+            design.to_stored(coefficients),
+            deviance,
+            information,
+            self.barrier,
+            self.faint_below,
+            design.gram_columns,
+            design.n_threads,
+        )
+        faint = design.bound_from_stored(np.sqrt(np.abs(faint)) if totals[-1] else faint)
+        return Summary(design.from_stored(score), design.finish_gram(gram), faint, *totals)
+
+    def _summarize_in_numpy(
+        self, rows: Rows, coefficients: Floats, information: _core.Information
+    ) -> tuple[Any, ...]:
+        """The same pass for a user's link or variance. Only the products with X are compiled."""
+        eta, prior = rows.linear_predictor(coefficients), rows.prior_weights
+        observed = information == Information.observed
+        score, weights, deviance, pearson = row_terms(
+            rows, self.family, eta, *TERMS, observed=observed
+        )
+        used = prior > 0
+        faint = used & (pearson < self.faint_below)
+        faint &= np.isin(rows.response, self.family._variance.edges)
+        faint_squares = np.zeros(len(coefficients))
+        if faint.any():
+            faint_squares = np.diag(rows.design.take(np.flatnonzero(faint)).gram(weights[faint]))
+        barrier, invalid = 0.0, 0
+        with np.errstate(all="ignore"):
+            sizes = np.abs(weights).sum(), np.sum(np.abs(weights) * eta**2)
+            for edge, inward in zip(self.interval, (1, -1), strict=True):
+                if math.isfinite(edge):
+                    distance = np.where(used, inward * (eta - edge), 1.0)
+                    invalid += int(np.count_nonzero(distance <= 0))
+                    if self.barrier:
+                        barrier -= 2 * self.barrier * np.sum(prior * np.log(distance))
+                        score += self.barrier * prior * inward / distance
+                        weights += self.barrier * prior / distance**2
+            totals = deviance.sum(), pearson.sum(), barrier, *sizes, invalid, faint.sum()
+        sums = rows.design.accumulate(score, None if information == Information.none else weights)
+        return *sums, faint_squares, *map(float, totals)
+
+
+def row_terms(
+    rows: Rows, family: Family, eta: Floats, *names: str, observed: bool = False
+) -> list[Floats]:
+    """The named TERMS of each row at its linear predictor, with the row's weight in them."""
+    kernel = family._kernel()
+    if kernel is None:
+        terms = dict(zip(TERMS, _terms_in_numpy(rows, family, eta, observed), strict=True))
+    else:
+        kind = Information.observed if observed else Information.expected
+        wanted = [name in names for name in TERMS]
+        arrays = _core.row_terms(
+            eta, rows.response, rows.weights, kernel, kind, wanted, rows.design.n_threads
+        )
+        terms = dict(zip((name for name in TERMS if name in names), arrays, strict=True))
+    return [terms[name] for name in names]
+
+
+def _terms_in_numpy(rows: Rows, family: Family, eta: Floats, observed: bool) -> list[Floats]:
+    link, y, prior = family.link, rows.response, rows.prior_weights
+    with np.errstate(all="ignore"):
+        mu = np.asarray(link.inverse(eta), np.float64)
+        # A mean that has rounded onto an equal response at the edge is a perfect fit, not 0 / 0.
+        for edge in family._variance.edges:
+            mu = np.where(
+                (y == edge) & (abs(mu - edge) < 1e-150), abs(edge - 1e-150) - edge / 2**53, mu
+            )
+        score, expected, by_mean, deviance, pearson = family._terms_by_mean(y, mu)
+        slope = link.inverse_deriv(eta)
+        information = (by_mean if observed else expected) * slope * slope
+        if observed:
+            information -= score * link.inverse_deriv2(eta)
+        low, high = family._variance.means
+        deviance = np.where((mu > low) & (mu < high), deviance, np.inf)
+        terms = (score * slope, information, deviance, pearson)
+        return [np.where(prior > 0, prior * term, 0.0) for term in terms]

@@ -1,0 +1,182 @@
+"""Estimates the negative binomial's α and the Tweedie power, with the coefficients profiled out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.errors import InputError
+from glmfast.families import Family, NegativeBinomial
+from glmfast.families.stirling import stirling_remainder
+from glmfast.solver import warmup
+from glmfast.solver.newton import Settings
+from glmfast.solver.passes import Objective
+from glmfast.solver.rows import Rows
+from glmfast.solver.solve import Solution, solve
+
+# Toward 1 the Tweedie density turns into spikes, and the likelihood has no useful maximum.
+POWER_RANGE = (1.01, 1.99)
+# With αμ below this in every row, the negative binomial is the Poisson to working precision.
+_LEAST_OVERDISPERSION = 1e-7
+_MOST_ALPHA = 1e10
+
+
+@dataclass(frozen=True)
+class Shaped:
+    """A solution, and the family with its shape filled in."""
+
+    solution: Solution
+    family: Family
+    standard_error: float = math.nan
+    at_limit: bool = False  # the shape lies at the end of its range
+
+
+def estimate_shape(
+    rows: Rows, family: Family, settings: Settings, guess: Floats | None = None
+) -> Shaped:
+    estimate = _estimate_alpha if isinstance(family, NegativeBinomial) else _estimate_power
+    return estimate(rows, family, settings, guess)
+
+
+def _estimate_alpha(rows: Rows, family: Family, settings: Settings, guess: Floats | None) -> Shaped:
+    """Alternate between β and α. They are orthogonal, so a few rounds settle both."""
+    alpha = 0.0
+    if sample := warmup.sample_of(Objective(rows, family._with(alpha=0.0))):
+        rough = replace(settings, max_iterations=12, tolerance=0.3)
+        try:
+            alpha = _estimate_alpha(sample.rows, family, rough, guess).family._variance.shape
+        except InputError:
+            pass  # all rows will show what is wrong, if anything is
+    counts = _CountTable.of(rows)
+    for _ in range(settings.max_iterations + 1):
+        shaped = family._with(alpha=alpha)
+        solution = solve(rows, shaped, settings, guess)
+        guess = solution.coefficients
+        mu = family.link.inverse(rows.linear_predictor(guess))
+        likelihood = _AlphaLikelihood(rows, np.where(rows.prior_weights > 0, mu, 1.0), counts)
+        better, error = likelihood.maximize(alpha, settings.tolerance)
+        if better == alpha or not solution.converged:
+            return Shaped(solution, shaped, error, at_limit=alpha in (0, _MOST_ALPHA))
+        alpha = better
+    return Shaped(replace(solution, converged=False), shaped, error)
+
+
+@dataclass(frozen=True)
+class _CountTable:
+    """The distinct responses and their weights, so that each digamma is taken once."""
+
+    values: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, rows: Rows) -> _CountTable:
+        y = rows.response
+        if y.max() < len(y) and np.array_equal(whole := y.astype(np.int64), y):
+            weights = np.bincount(whole, rows.weights)
+            return cls(np.arange(len(weights), dtype=np.float64), weights.astype(np.float64))
+        values, positions = np.unique(y, return_inverse=True)
+        return cls(values, np.bincount(positions, rows.weights).astype(np.float64))
+
+
+@dataclass(frozen=True)
+class _AlphaLikelihood:
+    """The log-likelihood of α at fixed means."""
+
+    rows: Rows
+    mu: Floats
+    counts: _CountTable
+
+    def maximize(self, alpha: float, tolerance: float) -> tuple[float, float]:
+        """The best α and its standard error; the same α if that is within the tolerance."""
+        least = _LEAST_OVERDISPERSION / self.mu.max()
+        if alpha == 0:
+            y, weights = self.rows.response, self.rows.prior_weights
+            excess = float(np.sum(weights * ((y - self.mu) ** 2 - y)))  # twice the score at 0
+            if excess <= 0:
+                return 0.0, math.nan
+            alpha = max(excess / float(np.sum(weights * self.mu**2)), least)
+        for _ in range(100):
+            slope, curvature = self._derivatives(1 / alpha)
+            # Newton's step in log α, where the likelihood is closer to a parabola.
+            bend = curvature + slope
+            step = slope / bend if bend > abs(slope) / 2 else math.copysign(2.0, slope)
+            error = alpha / math.sqrt(curvature) if curvature > 0 else math.nan
+            if abs(step) < 1e-13 or abs(step) * math.sqrt(abs(curvature)) < tolerance:
+                break
+            alpha *= math.exp(step)
+            if not least <= alpha < _MOST_ALPHA:
+                return (0.0 if alpha < least else _MOST_ALPHA), math.nan
+            if abs(step) < 1e-3:
+                break  # what is left is less than the next change of the means will add
+        return alpha, error
+
+    def _derivatives(self, size: float) -> tuple[float, float]:
+        """dℓ/d log α, and θ² times the information for θ = 1/α."""
+        values, weights = self.counts.values, self.counts.weights
+        first = stirling_remainder(values + size, 1) - stirling_remainder(size, 1)
+        second = stirling_remainder(values + size, 2) - stirling_remainder(size, 2)
+        share = values / (size * (values + size))
+        score = float(np.sum(weights * (first + share / 2)))
+        second_score = float(
+            np.sum(weights * (second - share * (1 / size + 1 / (values + size)) / 2))
+        )
+        for start in range(0, len(self.mu), 16384):
+            part = slice(start, start + 16384)
+            mu, total = self.mu[part], self.rows.response[part] + size
+            excess = (self.rows.response[part] - mu) / (mu + size)
+            terms = np.log1p(np.maximum(excess, -1 + 1e-16)) - excess, excess * excess / total
+            if self.rows.weights is not None:
+                terms = terms[0] * self.rows.weights[part], terms[1] * self.rows.weights[part]
+            score += float(terms[0].sum())
+            second_score += float(terms[1].sum())
+        return -size * score, -(size**2) * second_score
+
+
+def _estimate_power(rows: Rows, family: Family, settings: Settings, guess: Floats | None) -> Shaped:
+    """Maximize the likelihood over the power, with β and φ at their best for each."""
+    from scipy.optimize import minimize_scalar
+
+    solutions: dict[float, Solution] = {}
+
+    def loss(power: float) -> float:
+        shaped = family._with(var_power=float(power))
+        nearest = min(solutions, key=lambda other: abs(other - power), default=None)
+        start = guess if nearest is None else solutions[nearest].coefficients
+        solution = solutions[power] = solve(rows, shaped, settings, start)
+        return -_best_log_likelihood(rows, shaped, solution.deviance)
+
+    found = minimize_scalar(loss, bounds=POWER_RANGE, method="bounded", options={"xatol": 1e-6})
+    power, error = float(found.x), math.nan
+    room = min(power - POWER_RANGE[0], POWER_RANGE[1] - power)
+    if room > 1e-4:
+        step = min(2e-3, room)
+        curvature = (loss(power - step) - 2 * found.fun + loss(power + step)) / step**2
+        error = 1 / math.sqrt(curvature) if curvature > 0 else math.nan
+    return Shaped(solutions[found.x], family._with(var_power=power), error, room <= 1e-4)
+
+
+def _best_log_likelihood(rows: Rows, family: Family, deviance: float) -> float:
+    """The Tweedie log-likelihood at the best dispersion. Zeros enter through the deviance alone."""
+    from scipy.optimize import minimize_scalar
+
+    if deviance <= 1e-20 * rows.totals.weight * rows.totals.mean_response ** (
+        2 - family._variance.shape
+    ):
+        raise InputError(
+            "the model fits every row exactly, so the Tweedie power cannot be estimated. "
+            "Give var_power."
+        )
+    positive = rows.take(np.flatnonzero((rows.response > 0) & (rows.prior_weights > 0)))
+    weights = positive.variance_weights
+    frequencies = 1.0 if positive.frequencies is None else positive.frequencies
+
+    def loss(log_dispersion: float) -> float:
+        dispersion = math.exp(log_dispersion)
+        peak = family._saturated_log_likelihood(positive.response, weights, dispersion)
+        return deviance / (2 * dispersion) - float(np.sum(frequencies * peak))
+
+    centre = math.log(deviance / positive.totals.n_observations)
+    return -float(minimize_scalar(loss, (centre - 0.7, centre), tol=1e-7).fun)

@@ -1,0 +1,201 @@
+"""The solver's entry: from rows and a family to the optimum, or to the reason there is none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.families import Family
+from glmfast.solver import newton, separation, start, warmup
+from glmfast.solver.basis import Basis
+from glmfast.solver.newton import Descent, History, Outcome, Point, Settings
+from glmfast.solver.passes import Information, Objective
+from glmfast.solver.rank import NullSpace
+from glmfast.solver.rows import Rows
+from glmfast.solver.search import Search
+
+# A deviance that is not convex can have several minima. They are a matter of small samples, where
+# trying every start is cheap.
+_EVERY_START_UP_TO = 2000
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The optimum, with 0 for aliased coefficients and large values for separated ones."""
+
+    coefficients: Floats
+    basis: Basis
+    inverse_information: Floats  # expected, in the basis, for a dispersion of 1
+    deviance: float
+    pearson: float
+    converged: bool
+    history: History
+    aliased: NullSpace
+    separated: NullSpace  # the directions that only separated rows can see
+    n_separated_rows: int = 0
+    on_boundary: bool = False
+
+    @property
+    def rank(self) -> int:
+        return len(self.coefficients) - len(self.aliased)
+
+
+def solve(rows: Rows, family: Family, settings: Settings, guess: Floats | None = None) -> Solution:
+    """Minimize the deviance. A guess that is not valid is passed over."""
+    objective = Objective(rows, family)
+    thorough = guess is None and not family._convex and len(rows) <= _EVERY_START_UP_TO
+    best: Solution | None = None
+    for point, history in _valid_starts(objective, settings, guess):
+        solution = _solve_from(Search(objective, settings, history), point)
+        if best is None or _is_better(solution, best):
+            best = solution
+        out_of_steps = history.iterations >= settings.max_iterations
+        if (best.converged and not thorough) or (guess is not None and out_of_steps):
+            break
+    if best is None:
+        raise start.no_valid_start(objective)
+    return best
+
+
+def _valid_starts(
+    objective: Objective, settings: Settings, guess: Floats | None
+) -> Iterator[tuple[Point, History]]:
+    for coefficients, kind, history in _starts(objective, settings, guess):
+        point = newton.evaluate(objective, coefficients, kind)
+        if point.summary.objective < math.inf and np.isfinite(point.summary.information.trace()):
+            yield point, history
+
+
+def _starts(
+    objective: Objective, settings: Settings, guess: Floats | None
+) -> Iterator[tuple[Floats, Information | None, History]]:
+    if guess is not None:
+        yield guess, None, History()
+    sampled = warmup.guess_from_sample(objective, settings)
+    if sampled is not None:
+        history = History()
+        coefficients = warmup.approach(objective, sampled, settings, history)
+        # This pass is meant to be the last, so it forms the information that the covariance needs.
+        yield coefficients, Information.expected if history.iterations else None, history
+    for coefficients in start.candidates(objective):
+        yield coefficients, None, History()
+
+
+def _is_better(solution: Solution, best: Solution) -> bool:
+    margin = 1e-9 * abs(best.deviance)
+    if abs(solution.deviance - best.deviance) <= margin:
+        return solution.converged and not best.converged
+    return solution.deviance < best.deviance
+
+
+def _solve_from(search: Search, point: Point) -> Solution:
+    can_separate = bool(separation.open_edges(search.model.family))
+    descent = search.descend(point, patient=False)
+    if descent.outcome not in (Outcome.CONVERGED, Outcome.ITERATION_LIMIT):
+        if can_separate and (separated := _solve_separated(search, descent)):
+            return separated
+        if descent.outcome != Outcome.BLOCKED and not search.objective.bounded:
+            descent = search.descend(descent.point, patient=True)
+    if _may_touch_edge(search, descent):
+        descent = search.follow_barrier(descent.point.coefficients)
+
+    descent, inverse = search.covariance(descent)
+    if (
+        can_separate
+        and not separation.ruled_out(search.objective, descent, inverse.diagonal())
+        and (separated := _solve_separated(search, descent))
+    ):
+        return separated
+    return _finish(search, descent, inverse)
+
+
+def _may_touch_edge(search: Search, descent: Descent) -> bool:
+    """Beside an edge the expected information is infinite, and any point looks converged."""
+    if not search.objective.bounded or descent.outcome == Outcome.ITERATION_LIMIT:
+        return False
+    return descent.outcome != Outcome.CONVERGED or descent.point.summary.faint_rows > 0
+
+
+def _finish(search: Search, descent: Descent, inverse: Floats) -> Solution:
+    objective, point, step = search.objective, descent.point, descent.step
+    converged = descent.outcome == Outcome.CONVERGED
+    on_boundary = search.on_boundary or (
+        not objective.family._convex and _runs_off(objective, descent)
+    )
+    coefficients = point.coefficients
+    if converged and not on_boundary and objective.family._canonical and not objective.bounded:
+        coefficients = coefficients + step.change  # the last step is free, and doubles the digits
+    newton.record(search.history, objective, point, step, search.settings)
+    return Solution(
+        search.basis.to_model(coefficients),
+        search.basis,
+        inverse,
+        max(point.summary.deviance, 0.0),
+        point.summary.pearson,
+        converged,
+        search.history,
+        search.aliased,
+        NullSpace.empty(search.basis.n_columns),
+        on_boundary=on_boundary,
+    )
+
+
+def _runs_off(objective: Objective, descent: Descent) -> bool:
+    """Whether the deviance has levelled out while some η still moves, toward an edge at infinity."""
+    if descent.outcome == Outcome.ITERATION_LIMIT or not len(descent.step.change):
+        return False
+    rows = objective.rows
+    eta = np.abs(rows.linear_predictor(descent.point.coefficients))
+    scale = eta + (np.median(eta) if objective.family._link_power else 1.0)
+    moves = np.abs(rows.design.times(descent.step.change)) > 1e-3 * scale
+    return bool(np.any(moves & (rows.prior_weights > 0)))
+
+
+def _solve_separated(search: Search, descent: Descent) -> Solution | None:
+    """The limit of the fit, if rows are separated: the other rows decide what stays finite."""
+    found = separation.find_separation(search.objective, descent)
+    if found is None:
+        return None
+    rows, basis = search.model.rows, search.basis
+    weights = rows.prior_weights.copy()
+    weights[found.rows] = 0
+    rest = replace(rows, design=rows.design.select(basis.kept), weights=weights)
+    guess = basis.to_model(descent.point.coefficients)[basis.kept]
+    finite = _solve_rest(rest, search.model.family, search.settings, guess)
+
+    coefficients = np.zeros(basis.n_columns)
+    coefficients[basis.kept] = finite.coefficients
+    found = replace(found, direction=basis.to_model(found.direction))
+    free = NullSpace(
+        np.concatenate([finite.aliased.columns, finite.separated.columns]),
+        np.hstack([finite.aliased.directions, finite.separated.directions]),
+    )
+    history = search.history
+    history.deviances += finite.history.deviances
+    history.distances += finite.history.distances
+    history.iterations += finite.history.iterations
+    return replace(
+        finite,
+        coefficients=separation.push_out(search.model, found, coefficients),
+        basis=finite.basis.within(basis.kept, basis.n_columns),
+        history=history,
+        aliased=search.aliased,
+        separated=free.within(basis.kept, basis.n_columns),
+        n_separated_rows=len(found.rows) + finite.n_separated_rows,
+    )
+
+
+def _solve_rest(rows: Rows, family: Family, settings: Settings, guess: Floats) -> Solution:
+    if rows.totals.n_rows:
+        return solve(rows, family, settings, guess)
+    width = len(guess)
+    everything = NullSpace(np.arange(width), np.eye(width))
+    nothing = Basis.of(width, np.empty(0, np.int64))
+    return Solution(
+        *(np.zeros(width), nothing, np.empty((0, 0)), 0.0, 0.0, True),
+        *(History(), everything, NullSpace.empty(width)),
+    )

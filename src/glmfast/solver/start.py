@@ -1,0 +1,96 @@
+"""Valid starting values, from least squares on the link scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.errors import InputError
+from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.passes import Objective, row_terms
+from glmfast.solver.programs import inside_interval
+from glmfast.solver.rank import ExtremeColumn
+from glmfast.solver.rows import Rows
+
+
+def candidates(objective: Objective) -> Iterator[Floats]:
+    """Starts from the most promising to the most careful. Any of them may be invalid."""
+    rows, family = objective.rows, objective.family
+    if family._linear:
+        yield np.zeros(rows.design.n_columns)
+    mean = typical_mean(objective)
+    level = float(family.link(np.array([mean]))[0])
+
+    # A binary response says little about its own mean, and rare events would start far too high.
+    if family._means[1] == math.inf:
+        yield _near_response(objective, mean, 0.5)
+    flat = _least_squares(rows, lambda chunk: (np.full(len(chunk), level), chunk.prior_weights))
+    yield flat
+    yield _near_response(objective, mean, 0.01 if family._means[1] == math.inf else 0.5)
+
+    if objective.bounded:
+        yield inside_interval(rows, objective.interval, level)
+    elif rows.offset is not None and family._link_power == 0:
+        # Offsets that the columns cannot absorb: put the largest mean at the typical one.
+        eta = rows.linear_predictor(flat)[rows.prior_weights > 0]
+        extreme = eta.max() if family._ends[1] > 0 else eta.min()
+        target = 2 * level - extreme
+        yield _least_squares(rows, lambda chunk: (np.full(len(chunk), target), chunk.prior_weights))
+    yield np.zeros(rows.design.n_columns)
+
+
+def typical_mean(objective: Objective) -> float:
+    """The mean response, or some valid mean of the response's size if that one is not valid."""
+    rows, (low, high) = objective.rows, objective.family._means
+    mean = rows.totals.mean_response
+    if low < mean < high and (mean != 0 or objective.family._link_power == 1):
+        return mean
+    return (low + high) / 2 if high < math.inf else float(np.abs(rows.response).mean()) or 1.0
+
+
+def no_valid_start(objective: Objective) -> InputError:
+    family = objective.family
+    return InputError(
+        f"no coefficients were found that give every row a valid {family._title} mean and a finite "
+        f"deviance under the {family.link.name} link. Add an intercept, check the size of the "
+        "offset, choose another link, or give start_params."
+    )
+
+
+def _near_response(objective: Objective, mean: float, pull: float) -> Floats:
+    """One step of IRLS from means that lie between each response and the typical mean."""
+    family = objective.family
+    low, high = family._means
+    if low == -math.inf and family._link_power == -1:
+        # The inverse link has a pole at 0, which a start must not straddle.
+        low, high = (0.0, high) if mean > 0 else (low, 0.0)
+
+    def working(chunk: Rows) -> tuple[Floats, Floats]:
+        mu = pull * mean + (1 - pull) * np.clip(chunk.response, low, high)
+        with np.errstate(all="ignore"):
+            eta = np.asarray(family.link(mu), np.float64)
+        score, weights = row_terms(chunk, family, eta, "score", "information")
+        return eta + np.divide(score, weights, np.zeros(len(eta)), where=weights > 0), weights
+
+    return _least_squares(objective.rows, working)
+
+
+def _least_squares(
+    rows: Rows, target_and_weights: Callable[[Rows], tuple[Floats, Floats]]
+) -> Floats:
+    def sums(chunk: Rows) -> tuple[Floats, Floats]:
+        target, weights = target_and_weights(chunk)
+        if chunk.offset is not None:
+            target -= chunk.offset
+        return chunk.design.accumulate(weights * target, weights)
+
+    with np.errstate(all="ignore"):
+        product, gram = rows.total(sums)
+    if not np.isfinite(gram.diagonal()).all():
+        if not np.isfinite(rows.design.gram(rows.prior_weights).diagonal()).all():
+            raise ExtremeColumn
+        return np.full(len(product), np.nan)
+    return Cholesky.shifted(gram, 1e-11).solve(product)[0]

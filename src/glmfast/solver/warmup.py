@@ -1,0 +1,157 @@
+"""Gets close to the optimum of many rows in few and cheap passes.
+
+It fits a sample, then steps on all rows without the deviance and mostly without X'WX. That is only
+a start: Newton's method then checks the result on all rows, so a misleading sample costs time alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.solver import newton, start
+from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.newton import History, Outcome, Settings
+from glmfast.solver.passes import Information, Objective
+
+# Below this many rows a pass costs less than the Python that would save it.
+_FEWEST_ROWS = 20_000
+_SAMPLE_SHARE = 16
+_ROWS_PER_COLUMN = 60
+# Steps that shrink by less than this are outside the region where the deviance is quadratic.
+_WORST_RATE = 0.5
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Coefficients near the optimum, and what is known of the deviance around them."""
+
+    coefficients: Floats
+    information: Floats | None = None  # for all rows, and worth reusing
+    error: float = 0.0  # the relative error of that information
+    dispersion: float = 1.0
+    eta_size: float = math.inf
+
+
+def sample_of(objective: Objective) -> Objective | None:
+    """A sample that is worth fitting first, if there is one."""
+    rows = objective.rows
+    size = max(len(rows) // _SAMPLE_SHARE, _ROWS_PER_COLUMN * rows.design.n_columns, 4096)
+    if len(rows) < max(_FEWEST_ROWS, 3 * size) or objective.family._linear:
+        return None
+    sample = rows.sample(size)
+    low, high = objective.family._means
+    if not low < sample.totals.mean_response < high:
+        return None
+    return Objective(sample, objective.family)
+
+
+def guess_from_sample(objective: Objective, settings: Settings) -> Guess | None:
+    sample = sample_of(objective)
+    if sample is None:
+        return None
+    guess = guess_from_sample(sample, settings)
+    coefficients = guess.coefficients if guess else next(start.candidates(sample))
+    point = newton.evaluate(sample, coefficients)
+    if point.summary.objective == math.inf:
+        return None
+    # The sample's own error is √p standard errors, so there is no use in getting much closer. The
+    # loose stop also keeps a level that is separated in the sample from running off.
+    width = len(coefficients)
+    rough = Settings(12, max(1.0, 0.7 * math.sqrt(width)), settings.dispersion)
+    descent = newton.minimize(sample, point, rough, History(), patient=True)
+    point, step = descent.point, descent.step
+    if descent.outcome != Outcome.CONVERGED:
+        return _guess_despite_empty_columns(sample, point, rough)
+    gain = objective.rows.totals.weight / sample.rows.totals.weight
+    return Guess(
+        point.coefficients + step.change,
+        gain * point.summary.information,
+        1.5 * math.sqrt(width / len(sample.rows)),
+        newton.dispersion_guess(sample, point.summary, settings),
+        gain * newton.eta_size(sample, point.summary),
+    )
+
+
+def _guess_despite_empty_columns(sample: Objective, point: newton.Point, rough: Settings) -> Guess:
+    """Damped steps leave the coefficients that the sample cannot determine where they are."""
+    history = History()
+    while history.iterations < rough.max_iterations:
+        before = history.iterations
+        point = newton.minimize(sample, point, rough, history, patient=True).point
+        if history.iterations == before:
+            break
+    return Guess(point.coefficients)
+
+
+def approach(objective: Objective, guess: Guess, settings: Settings, history: History) -> Floats:
+    """Step from the guess for as long as the steps shrink fast, until one more pass should do."""
+    coefficients = guess.coefficients
+    if guess.information is None or guess.dispersion <= 0 or objective.kernel is None:
+        return coefficients
+    factor = Cholesky.of(guess.information)
+    kind = Information.expected if objective.family._canonical else Information.observed
+    plan = _Plan(
+        objective.rows.design.gram_cost,
+        0.5 * math.sqrt(guess.dispersion / guess.eta_size),
+        settings.tolerance / 2,
+    )
+    rate = guess.error
+    expected = math.sqrt(len(coefficients) * _SAMPLE_SHARE)
+    last_good, last_distance = coefficients, math.inf
+    while expected > plan.target and history.iterations < settings.max_iterations - 1:
+        refresh = plan.refreshes(expected, rate)
+        summary = objective.summarize(coefficients, kind if refresh else Information.none, False)
+        if refresh:
+            factor = Cholesky.of(summary.information)
+        if not factor.reliable or summary.invalid_rows or not np.isfinite(summary.score).all():
+            return last_good
+        change, decrement = factor.solve(summary.score)
+        distance = math.sqrt(decrement / guess.dispersion)
+        if not distance < _WORST_RATE * last_distance:
+            return coefficients if distance < last_distance else last_good
+        if last_distance < math.inf:
+            # Trust what the last step did over what was predicted for it.
+            surprise = distance / expected
+            plan = replace(plan, bend=plan.bend * surprise) if plan.exact else plan
+            rate *= surprise
+        rate = 2 * plan.bend * distance if refresh else rate
+        expected = distance * (rate / 2 if refresh else rate)
+        plan = replace(plan, exact=refresh)
+        last_good, last_distance = coefficients, distance
+        coefficients = coefficients + change
+        history.iterations += 1
+    return coefficients
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """Chooses between a pass with and one without X'WX, by the cost of all that would follow.
+
+    At a distance d, a step with fresh information leaves bend · d², and each later step that
+    reuses it multiplies the distance by 2 · bend · d.
+    """
+
+    gram_cost: float
+    bend: float
+    target: float
+    exact: bool = False  # whether the last step had fresh information
+
+    def refreshes(self, distance: float, rate: float) -> bool:
+        return self._with_refresh(distance, 3) < 1 + self._cost(distance * rate, rate, 3)
+
+    def _with_refresh(self, distance: float, depth: int) -> float:
+        rate = min(2 * self.bend * distance, _WORST_RATE)
+        return 1 + self.gram_cost + self._cost(distance * rate / 2, rate, depth - 1)
+
+    def _cost(self, distance: float, rate: float, depth: int) -> float:
+        if distance <= self.target:
+            return 0.0
+        rate = min(rate, _WORST_RATE)
+        if depth == 0:
+            return math.ceil(math.log(self.target / distance) / math.log(rate))
+        reuse = 1 + self._cost(distance * rate, rate, depth - 1)
+        return min(reuse, self._with_refresh(distance, depth))
