@@ -1,0 +1,318 @@
+"""Reads a model given as arrays: a response, a matrix, and vectors of weights and offsets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmfast import options
+from glmfast._types import Floats, Mask
+from glmfast.design import tables
+from glmfast.design.inputs import Inputs, NewRows, RowLabels, Term, Variable
+from glmfast.design.matrix import Design
+from glmfast.design.numbers import as_numbers, index_of, is_pandas
+from glmfast.errors import InputError
+
+
+@dataclass(frozen=True)
+class ArrayEncoding:
+    """New rows are a matrix of the same width, or a frame with the same column names."""
+
+    column_names: tuple[Any, ...]
+    constant: int | None  # the column that looks like an intercept
+    by_name: bool
+    labelled: bool
+    needs_offset: bool
+    needs_exposure: bool
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(
+            Term(str(name), (column,), frozenset([] if column == self.constant else [f"#{column}"]))
+            for column, name in enumerate(self.column_names)
+        )
+
+    def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
+        design, index = self._read(new)
+        labels = RowLabels(design.n_rows, None, index)
+        total = None
+        for name, given, needed in (
+            ("offset", offset, self.needs_offset),
+            ("exposure", exposure, self.needs_exposure),
+        ):
+            if given is not None:
+                shift = _read_shift(name, given, labels)
+                total = shift if total is None else total + shift
+            elif needed:
+                raise InputError(
+                    f"the model was fitted with an {name}, so a prediction needs one too. Pass "
+                    f"{name}=, with {int(name == 'exposure')} for none."
+                )
+        gaps = tables.rows_with_nan(design)
+        if total is not None:
+            gaps |= np.isnan(total)
+        if gaps.any():
+            kept = np.flatnonzero(~gaps)
+            design, labels = design.take(kept), RowLabels(labels.n_given, kept, index)
+            total = None if total is None else total[kept]
+        tables.refuse_not_finite(design, [str(name) for name in self.column_names], labels)
+        return NewRows(design, labels, total)
+
+    def _read(self, new: Any) -> tuple[Design, Any]:
+        width = len(self.column_names)
+        if is_pandas(new, "Series") and width > 1:
+            new = new.to_frame().T
+        if isinstance(new, Mapping):
+            import pandas as pd
+
+            new = pd.DataFrame({name: np.atleast_1d(values) for name, values in new.items()})
+        columns = tables.named_columns(new)
+        if columns is None:
+            if not tables.is_sparse(new):
+                new = as_numbers(new, "new")
+                new = new.reshape((-1, 1) if width == 1 else (1, -1)) if new.ndim < 2 else new
+            design = tables.design_from_matrix(new, "new")
+        else:
+            by_name = self.by_name and not is_pandas(new, "Series")
+            design = tables.design_from_columns(
+                self._match(columns) if by_name else columns, len(new)
+            )
+        if design.n_columns != width:
+            hint = " Was add_constant left out?" if design.n_columns == width - 1 else ""
+            raise InputError(
+                f"the model has {width} columns, but the new rows have {design.n_columns}.{hint}"
+            )
+        return design, index_of(new)
+
+    def _match(self, columns: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+        names = [name for name, _ in columns]
+        if tuple(names) == self.column_names:
+            return columns
+        for name in self.column_names:
+            if names.count(name) != 1 or self.column_names.count(name) != 1:
+                problem = "is ambiguous" if name in names else "is missing"
+                hint = (
+                    " Add it with add_constant(new, has_constant='add')." if name == "const" else ""
+                )
+                raise InputError(f"the model's column {name!r} {problem} in the new rows.{hint}")
+        return [columns[names.index(name)] for name in self.column_names]
+
+
+def read_arrays(
+    endog: Any, exog: Any, vectors: Mapping[str, Any], missing: str, also_drop: Mask | None = None
+) -> Inputs:
+    """`vectors` holds the offset, exposure and weights that were given, by their names."""
+    dropping = options.one_of("missing", missing, ("raise", "drop", "none")) == "drop"
+    columns = tables.named_columns(exog)
+    if columns is None:
+        design = tables.design_from_matrix(exog, "exog")
+    else:
+        design = tables.design_from_columns(columns, len(exog))
+    variables = {"response": _read_response(endog)}
+    variables.update((name, _read_vector(name, given)) for name, given in vectors.items())
+    _check_shapes(design, variables)
+    index = _common_index({"endog": endog, "exog": exog, **vectors})
+
+    labels = RowLabels(design.n_rows, None, index)
+    if dropping:
+        gaps = tables.rows_with_nan(design)
+        for variable in variables.values():
+            gaps |= np.isnan(variable.values).reshape(len(gaps), -1).any(axis=1)
+        if also_drop is not None:
+            gaps |= also_drop
+        if gaps.all():
+            raise InputError(f"no rows are left: each of the {len(gaps):,} has a missing value.")
+        if gaps.any():
+            kept = np.flatnonzero(~gaps)
+            design, labels = design.take(kept), RowLabels(len(gaps), kept, index)
+            variables = {key: Variable(v.name, v.values[kept]) for key, v in variables.items()}
+    for variable in variables.values():
+        tables.refuse_gaps(variable, labels)
+
+    constant = _apparent_constant(design)
+    encoding = ArrayEncoding(
+        _default_names(design.n_columns, constant)
+        if columns is None
+        else tuple(n for n, _ in columns),
+        constant,
+        by_name=columns is not None,
+        labelled=columns is not None or index is not None,
+        needs_offset="offset" in vectors,
+        needs_exposure="exposure" in vectors,
+    )
+    return Inputs(design=design, encoding=encoding, labels=labels, notes=(), **variables)
+
+
+def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") -> Any:
+    """A copy of a matrix or frame with a column of ones, named ``const`` in a frame.
+
+    Parameters
+    ----------
+    data
+        An array, a sparse matrix, or a pandas, polars or Arrow frame.
+    prepend
+        Whether the ones come first rather than last.
+    has_constant
+        What to do if a column is constant and not zero: ``"skip"``, ``"add"`` or ``"raise"``.
+
+    Examples
+    --------
+    >>> add_constant([2.0, 3.0])
+    array([[1., 2.],
+           [1., 3.]])
+    """
+    policy = options.one_of("has_constant", has_constant, ("skip", "add", "raise"))
+    prepend = options.flag("prepend", prepend)
+    if is_pandas(data, "Series"):
+        data = data.to_frame()
+    columns = tables.named_columns(data)
+    if columns is not None:
+        constant = any(_is_constant(np.asarray(values)) for _, values in columns)
+    else:
+        design = tables.design_from_matrix(data, "data")
+        data = data if design.sparse is not None else design.dense[0].reshape(design.n_rows, -1)
+        constant = any(_is_constant(design.column(k)) for k in _constant_candidates(design))
+    if constant and policy == "raise":
+        raise InputError("the data already have a constant column.")
+    if constant and policy == "skip":
+        return data
+    if columns is not None:
+        return _frame_with_constant(data, [name for name, _ in columns], prepend)
+    ones = np.ones((data.shape[0], 1), data.dtype if data.dtype.kind == "f" else np.float64)
+    parts = [ones, data] if prepend else [data, ones]
+    if tables.is_sparse(data):
+        from scipy import sparse
+
+        return sparse.hstack([type(data)(part) for part in parts], data.format)
+    return np.hstack(parts)
+
+
+def _frame_with_constant(frame: Any, names: list[Any], prepend: bool) -> Any:
+    if "const" in names:
+        raise InputError("the data already have a column named 'const'. Rename it.")
+    if is_pandas(frame, "DataFrame"):
+        frame = frame.copy()
+        frame.insert(0 if prepend else len(names), "const", 1.0)
+        return frame
+    import narwhals
+
+    order = ["const", *names] if prepend else [*names, "const"]
+    return (
+        narwhals.from_native(frame).with_columns(const=narwhals.lit(1.0)).select(order).to_native()
+    )
+
+
+def _is_constant(values: Any) -> bool:
+    numeric = values.dtype.kind in "biuf" and len(values) > 0
+    return bool(numeric and values[0] != 0 and np.all(values == values[0]))
+
+
+def _constant_candidates(design: Design) -> list[int]:
+    """The columns that are constant and not zero in rows spread over the design."""
+    if not design.n_rows:
+        return []
+    rows = design.take(np.arange(0, design.n_rows, design.n_rows // 64 + 1)).to_dense()
+    return np.flatnonzero((rows == rows[0]).all(axis=0) & (rows[0] != 0)).tolist()
+
+
+def _apparent_constant(design: Design) -> int | None:
+    """It only names a column, which is not worth a read of all rows."""
+    return next(iter(_constant_candidates(design)), None)
+
+
+def _default_names(width: int, constant: int | None) -> tuple[str, ...]:
+    names = [f"x{k}" for k in range(1, width + (constant is None))]
+    if constant is not None:
+        names.insert(constant, "const")
+    return tuple(names)
+
+
+def _read_response(endog: Any) -> Variable:
+    columns = None if is_pandas(endog, "Series") else tables.named_columns(endog)
+    if columns:
+        name = " + ".join(str(name) for name, _ in columns)
+        values = np.column_stack([as_numbers(values, str(name)) for name, values in columns])
+    else:
+        name = _name_of(endog, "y")
+        values = as_numbers(endog, name)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim == 0 or values.shape[1:] not in ((), (2,)):
+        raise InputError(
+            "the response must be a vector, or two columns of successes and failures, but its "
+            f"shape is {values.shape}."
+        )
+    return Variable(name, np.array(values, np.float64, order="C"))
+
+
+def _read_vector(role: str, given: Any) -> Variable:
+    """A copy, so that later changes to the caller's array cannot reach the fit."""
+    name = _name_of(given, role)
+    values = as_numbers(given, name)
+    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
+        raise InputError(f"{role} must have one value per row, but its shape is {values.shape}.")
+    return Variable(name, np.array(values, np.float64).ravel())
+
+
+def _read_shift(role: str, given: Any, labels: RowLabels) -> Floats:
+    """What an offset or an exposure adds to the linear predictor of new rows."""
+    if np.isscalar(given):
+        given = np.full(labels.n_given, given)
+    variable = _read_vector(role, given)
+    values = variable.values
+    if len(values) != labels.n_given:
+        raise InputError(f"there are {labels.n_given:,} new rows, but {role} has {len(values):,}.")
+    index = index_of(given)
+    if index is not None and labels.index is not None:
+        compare_indexes("the new rows", labels.index, role, index)
+    labels.refuse(variable, np.isinf(values), "a value cannot be infinite", "Correct those rows.")
+    if role == "offset":
+        return values
+    labels.refuse(
+        variable, values <= 0, "an exposure cannot be zero or negative", "Correct those rows."
+    )
+    return np.log(values)
+
+
+def _name_of(given: Any, otherwise: str) -> str:
+    name = getattr(given, "name", None)
+    return otherwise if name is None or name == "" else str(name)
+
+
+def _check_shapes(design: Design, variables: Mapping[str, Variable]) -> None:
+    for role, variable in variables.items():
+        if len(variable.values) != design.n_rows:
+            raise InputError(
+                f"the lengths differ: exog has {design.n_rows:,} rows, but "
+                f"{'endog' if role == 'response' else role} has {len(variable.values):,}."
+            )
+    if design.n_rows == 0:
+        raise InputError("the data have no rows.")
+    if design.n_columns == 0:
+        raise InputError("exog has no columns. For an intercept alone, pass a column of ones.")
+
+
+def _common_index(given: Mapping[str, Any]) -> Any:
+    indexes = [
+        (role, index) for role, data in given.items() if (index := index_of(data)) is not None
+    ]
+    for role, index in indexes[1:]:
+        compare_indexes(*indexes[0], role, index)
+    return indexes[0][1] if indexes else None
+
+
+def compare_indexes(role: str, index: Any, other_role: str, other: Any) -> None:
+    if index.equals(other):
+        return
+    pairs = enumerate(zip(index.tolist(), other.tolist(), strict=True))
+    row, (label, other_label) = next(
+        ((row, pair) for row, pair in pairs if repr(pair[0]) != repr(pair[1])),
+        (0, (index[0], other[0])),
+    )
+    raise InputError(
+        f"the pandas indexes of {role} and {other_role} differ, first in row {row}: {label!r} "
+        f"against {other_label!r}. Align them, or pass .to_numpy() to match rows by position."
+    )

@@ -1,0 +1,105 @@
+"""Reads `cov_type` and `cov_kwds`: the kind of covariance, and the cluster of each row."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from glmfast import options
+from glmfast._types import Mask
+from glmfast.design.arrays import compare_indexes
+from glmfast.design.inputs import RowLabels
+from glmfast.design.numbers import index_of
+from glmfast.design.tables import DROP_REMEDY, named_columns
+from glmfast.errors import InputError
+from glmfast.results.sandwich import COVARIANCE_TYPES, Clusters, CovarianceChoice
+
+_CLUSTER_OPTIONS = ("groups", "use_correction", "df_correction")
+
+
+def cluster_groups(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> list[Any]:
+    """The one or two groupings that were asked for, each as it was given."""
+    kind = options.one_of("cov_type", cov_type, COVARIANCE_TYPES)
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise InputError(f"cov_kwds must be a dict, not a {type(cov_kwds).__name__}.")
+    if kind != "cluster":
+        if cov_kwds:
+            raise InputError(f"cov_type={kind!r} takes no cov_kwds. For groups, use 'cluster'.")
+        return []
+    for key in cov_kwds or ():
+        options.one_of("a key of cov_kwds", key, _CLUSTER_OPTIONS)
+    groups = (cov_kwds or {}).get("groups")
+    if groups is None:
+        raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
+    if (columns := named_columns(groups)) is not None:
+        ways = [values for _, values in columns]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        ways = list(groups.T)
+    elif (
+        isinstance(groups, list | tuple)
+        and len(groups) <= 2
+        and all(isinstance(g, str) or np.ndim(g) for g in groups)
+    ):
+        ways = list(groups)
+    else:
+        ways = [groups]
+    if len(ways) not in (1, 2):
+        raise InputError(
+            f"clusters can be one-way or two-way, but there are {len(ways)} groupings."
+        )
+    return ways
+
+
+def encode_clusters(groups: Any, labels: RowLabels) -> Clusters:
+    """A code for each of the given rows, with -1 where the id is missing."""
+    import pandas as pd
+
+    if isinstance(groups, str):
+        raise InputError(
+            f"the groups are named {groups!r}, but only a formula has columns to look in."
+        )
+    index = index_of(groups)
+    if isinstance(groups, list | tuple):
+        groups = pd.Series(groups, dtype=object)  # as floats, huge ids would merge
+    elif index is None:
+        groups = (
+            groups.to_pylist()
+            if getattr(groups, "null_count", 0) and hasattr(groups, "to_pylist")
+            else groups
+        )
+        groups = groups.to_list() if hasattr(groups, "has_nulls") and groups.has_nulls() else groups
+        groups = pd.Series(groups, dtype=object) if isinstance(groups, list) else np.asarray(groups)
+    if groups.ndim != 1 or len(groups) != labels.n_given:
+        raise InputError(
+            f"the groups need an id for each of the {labels.n_given:,} rows that were given, but "
+            f"their shape is {groups.shape}."
+        )
+    if index is not None and labels.index is not None:
+        compare_indexes("the data", labels.index, "the groups", index)
+    codes, distinct = pd.factorize(groups)
+    return Clusters(codes.astype(np.int32), len(distinct))
+
+
+def missing_ids(ways: list[Clusters], labels: RowLabels) -> Mask | None:
+    """Which of the given rows are in use but lack a cluster; None if there is no such row."""
+    if not ways:
+        return None
+    gaps = np.logical_or.reduce([clusters.codes < 0 for clusters in ways])
+    return gaps if (gaps if labels.kept is None else gaps[labels.kept]).any() else None
+
+
+def covariance_choice(
+    cov_type: str, cov_kwds: Mapping[str, Any] | None, ways: list[Clusters], labels: RowLabels
+) -> CovarianceChoice:
+    if labels.kept is not None:
+        ways = [Clusters(clusters.codes[labels.kept], clusters.count) for clusters in ways]
+    for clusters in ways:
+        if (gaps := clusters.codes < 0).any():
+            raise InputError(
+                f"a cluster id cannot be missing, but {np.count_nonzero(gaps):,} are; the first is "
+                f"in row {labels.position(int(np.argmax(gaps)))}. {DROP_REMEDY}"
+            )
+    flags = (options.flag(key, (cov_kwds or {}).get(key, True)) for key in _CLUSTER_OPTIONS[1:])
+    return CovarianceChoice(options.one_of("cov_type", cov_type, COVARIANCE_TYPES), ways, *flags)

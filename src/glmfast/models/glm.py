@@ -1,0 +1,210 @@
+"""The generalized linear model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from glmfast import options
+from glmfast._types import Floats, Mask
+from glmfast.design.arrays import read_arrays
+from glmfast.design.inputs import Inputs
+from glmfast.design.numbers import as_numbers
+from glmfast.errors import InputError
+from glmfast.families import Binomial, Poisson
+from glmfast.families.names import resolve_family
+from glmfast.models import clusters
+from glmfast.models.fitting import FitOptions, fit_rows
+from glmfast.models.preparation import prepare_rows
+from glmfast.progress import tracking
+from glmfast.results.fit import Fit
+from glmfast.solver.newton import Settings
+
+
+class GLM:
+    """A generalized linear model of arrays. No intercept is added: see `add_constant`.
+
+    Parameters
+    ----------
+    endog
+        The response. For the binomial family: 0 and 1, booleans, proportions with their trials as
+        `var_weights`, or two columns of successes and failures.
+    exog
+        A matrix, a SciPy sparse matrix or a frame of numbers. It is read in place, never copied.
+    family
+        A name such as ``"poisson"``, or one of `glmfast.families`. By default Gaussian.
+    offset
+        Added to the linear predictor.
+    exposure
+        Its logarithm is added to the linear predictor. Needs the log link.
+    freq_weights
+        How many times each row was observed.
+    var_weights
+        The variance of a row is inversely proportional to its weight.
+    missing
+        ``"drop"`` leaves out rows with a NaN. ``"raise"`` and ``"none"`` refuse them.
+    link
+        A name such as ``"log"``, or one of `glmfast.families.links`.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> model = gf.GLM([0, 1, 0, 1, 1], gf.add_constant([1, 2, 3, 4, 5]), "binomial")
+    >>> model.fit().params.round(3)
+    array([-2.649,  1.09 ])
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "raise",
+        *,
+        link: Any = None,
+    ) -> None:
+        given = {
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+            "var_weights": var_weights,
+        }
+        vectors = {role: values for role, values in given.items() if values is not None}
+        self._set_up(partial(read_arrays, endog, exog, vectors, missing), family, link)
+
+    def _set_up(self, read: Callable[[Mask | None], Inputs], family: Any, link: Any) -> None:
+        """`read` takes further rows to count as missing, which only `fit` knows of."""
+        self.family = resolve_family(family, link)
+        self._read = read
+        self._inputs = read(None)
+        self._rows, self._notes = prepare_rows(self._inputs, self.family)
+
+    @property
+    def endog(self) -> Floats:
+        """The response of the rows in use; a proportion where it was given as two columns."""
+        return self._rows.response.copy()
+
+    @property
+    def exog(self) -> Floats:
+        """A dense copy of the design."""
+        return self._rows.design.to_dense()
+
+    @property
+    def endog_names(self) -> str:
+        return self._inputs.response.name
+
+    @property
+    def exog_names(self) -> list[Any]:
+        return list(self._inputs.encoding.column_names)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 100,
+        *,
+        tol: float = 1e-6,
+        scale: float | str | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        convention: str = "statsmodels",
+        firth: bool = False,
+        threads: int | None = None,
+        progress: bool | str = "auto",
+        method: str = "IRLS",
+        disp: bool = False,
+    ) -> Fit:
+        """Estimate the coefficients and their covariance.
+
+        Parameters
+        ----------
+        start_params
+            Coefficients to start from. The default start is nearly always as good.
+        maxiter
+            The most steps to take. Reaching it warns, and sets `converged` to False.
+        tol
+            How close to the optimum the coefficients must be, in standard errors.
+        scale
+            The dispersion: a number, or ``"X2"`` or ``"dev"`` to estimate it from Pearson's χ² or
+            the deviance. By default 1 for binomial, Poisson and negative binomial, else ``"X2"``.
+        cov_type
+            ``"nonrobust"``, ``"HC0"`` to ``"HC3"``, or ``"cluster"``.
+        cov_kwds
+            For clusters, ``{"groups": ids}`` with one or two groupings. ``"use_correction": False``
+            leaves out the small-sample factor, and ``"df_correction": False`` keeps the residual
+            degrees of freedom for t tests.
+        use_t
+            Whether tests and intervals use the t distribution. By default the convention decides.
+        convention
+            Whose numbers to give where the two differ: ``"statsmodels"`` or ``"r"``.
+        firth
+            Firth's bias reduction, for binomial and Poisson. Its estimates are always finite.
+        threads
+            The most threads to use. Results have the same bits for any number.
+        progress
+            Whether to show a bar. ``"auto"`` does so in a terminal or notebook after two seconds.
+        method, disp
+            Only ``"IRLS"`` and False, for scripts written for statsmodels.
+        """
+        options.one_of("method", method, ("IRLS",))
+        if options.flag("disp", disp):
+            raise InputError("disp=True is not supported. Use progress=True, or fit.fit_history.")
+        if options.flag("firth", firth) and not isinstance(self.family, Binomial | Poisson):
+            raise InputError(
+                f"firth=True is for the binomial and Poisson families, not the {self.family._title}."
+            )
+        inputs, rows, notes = self._inputs, self._rows, self._notes
+        groups = clusters.cluster_groups(cov_type, cov_kwds)
+        ways = [clusters.encode_clusters(way, inputs.labels) for way in groups]
+        if (gaps := clusters.missing_ids(ways, inputs.labels)) is not None:
+            inputs = self._read(gaps)
+            rows, notes = prepare_rows(inputs, self.family)
+        if threads is not None:
+            count = min(options.whole_number("threads", threads, 1), 4096)
+            rows = rows.with_design(rows.design.using_threads(count))
+
+        dispersion = self._read_scale(scale)
+        chosen = FitOptions(
+            Settings(
+                options.whole_number("maxiter", maxiter, 0),
+                options.number("tol", tol, 0),
+                math.inf if isinstance(dispersion, str) else dispersion,
+            ),
+            None if start_params is None else _read_start(start_params, inputs),
+            dispersion,
+            clusters.covariance_choice(cov_type, cov_kwds, ways, inputs.labels),
+            None if use_t is None else options.flag("use_t", use_t),
+            options.one_of("convention", convention, ("statsmodels", "r")),
+            bool(firth),
+        )
+        with tracking("Fitting", "passes", progress):
+            return fit_rows(inputs, rows, self.family, chosen, notes, self)
+
+    def _read_scale(self, scale: float | str | None) -> float | str:
+        if scale is None:
+            return "X2" if self.family._has_dispersion else 1.0
+        if isinstance(scale, str):
+            return options.one_of("scale", scale, ("X2", "dev"))
+        return options.number("scale", scale, 0)
+
+
+def _read_start(start_params: Any, inputs: Inputs) -> Floats:
+    names = list(inputs.encoding.column_names)
+    labels = getattr(start_params, "keys", list)()
+    if len(labels) == len(names) and set(labels) == set(names) and len(set(names)) == len(names):
+        start_params = [start_params[name] for name in names]
+    start = as_numbers(start_params, "start_params").astype(np.float64)
+    if start.shape != (len(names),) or np.isinf(start).any():
+        raise InputError(
+            f"start_params must be {len(names)} finite numbers, one for each column, but they "
+            f"are {np.array2string(start, threshold=10)}."
+        )
+    return np.nan_to_num(start)  # an earlier fit has NaN for its aliased columns

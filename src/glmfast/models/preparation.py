@@ -1,0 +1,111 @@
+"""Checks the inputs against the family, and combines the weights and the offsets."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.design.inputs import Inputs, RowLabels, Variable
+from glmfast.errors import InputError
+from glmfast.families import Binomial, Family
+from glmfast.results.notes import Note
+from glmfast.solver.rows import Rows
+
+_CORRECT = "Remove or correct those rows."
+
+
+def prepare_rows(inputs: Inputs, family: Family) -> tuple[Rows, list[Note]]:
+    labels = inputs.labels
+    response, trials = _read_response(inputs.response, family, labels)
+    factors = [] if trials is None else [trials]
+    for weights in (inputs.freq_weights, inputs.var_weights):
+        if weights is not None:
+            labels.refuse(weights, weights.values < 0, "a weight cannot be negative", _CORRECT)
+            factors.append(weights.values)
+    rows = Rows(
+        inputs.design,
+        response,
+        reduce(np.multiply, factors) if factors else None,
+        _total_offset(inputs, family),
+        None if inputs.freq_weights is None else inputs.freq_weights.values,
+        trials,
+    )
+    if rows.totals.n_rows == 0:
+        raise InputError("no rows are left: every row has a weight of zero, or no trials.")
+    return rows, _notes(inputs, rows, family)
+
+
+def refuse_empty_response(rows: Rows, family: Family, name: str) -> None:
+    """If every response lies at or beyond one end of the means, the fit runs off to that end."""
+    low, high = family._means
+    if low < rows.totals.mean_response < high:
+        return
+    used = rows.response[rows.prior_weights > 0]
+    for beyond, end, word in ((used <= low, low, "less"), (used >= high, high, "more")):
+        if beyond.all():
+            found = f"{end:g}" if np.all(used == end) else f"{end:g} or {word}"
+            raise InputError(
+                f"every value of {name!r} is {found}, so a {family._title} model with the "
+                f"{family.link.name} link has nothing to estimate. Check the response and the rows."
+            )
+
+
+def _read_response(
+    variable: Variable, family: Family, labels: RowLabels
+) -> tuple[Floats, Floats | None]:
+    values, rule = variable.values, family._variance.rule
+    proportions = family._variance.means == (0.0, 1.0)
+    if values.ndim == 2:
+        if not proportions:
+            raise InputError(
+                f"a response of two columns counts successes and failures, which a {family._title} "
+                'model does not have. Use family="binomial", or give one column.'
+            )
+        labels.refuse(variable, values < 0, "successes and failures cannot be negative", _CORRECT)
+        trials = values[:, 0] + values[:, 1]
+        return np.divide(values[:, 0], trials, np.zeros(len(trials)), where=trials > 0), trials
+    if family._variance.means[0] == 0:
+        extremes = [values.min(), values.max()] if proportions else [values.min()]
+        if not rule.allows(np.array(extremes)).all():
+            article = "an" if family._title[0] in "aeiou" else "a"
+            demand = f"{article} {family._title} response {rule.wording}"
+            labels.refuse(variable, ~rule.allows(values), demand, _remedy(extremes[0], proportions))
+    return values, None
+
+
+def _remedy(lowest: float, proportions: bool) -> str:
+    if proportions:
+        return "Code it as 0 and 1, or give counts as two columns: successes and failures."
+    return f'Remove those rows, or use family="{"gaussian" if lowest < 0 else "tweedie"}".'
+
+
+def _total_offset(inputs: Inputs, family: Family) -> Floats | None:
+    offset = None if inputs.offset is None else inputs.offset.values
+    exposure = inputs.exposure
+    if exposure is None:
+        return offset
+    family._require_log_link()
+    rule = "an exposure cannot be zero or negative"
+    inputs.labels.refuse(exposure, exposure.values <= 0, rule, _CORRECT)
+    return np.log(exposure.values) if offset is None else offset + np.log(exposure.values)
+
+
+def _notes(inputs: Inputs, rows: Rows, family: Family) -> list[Note]:
+    notes = [Note(text) for text in inputs.notes]
+    if dropped := inputs.labels.n_dropped:
+        text = f"{dropped:,} of {inputs.labels.n_given:,} rows had a missing value and"
+        notes.append(Note(f"{text} {'was' if dropped == 1 else 'were'} dropped."))
+    if unused := len(rows) - rows.totals.n_rows:
+        notes.append(Note(f"Rows with a weight of zero are not counted: {unused:,} here."))
+    if isinstance(family, Binomial) and rows.trials is None and inputs.var_weights is None:
+        # The first rows are enough to catch the mistake, which is rarely confined to a few.
+        first = rows.response[:4096]
+        if np.any(first * (1 - first)):
+            text = (
+                f"{inputs.response.name!r} holds proportions without numbers of trials, so each row "
+                "counts as one trial. Give the trials as var_weights, or use family='quasibinomial'."
+            )
+            notes.append(Note(text))
+    return notes

@@ -1,0 +1,1 @@
+"""The fit: its covariance, Wald tests, predictions, likelihood and summary."""

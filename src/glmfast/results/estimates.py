@@ -1,0 +1,73 @@
+"""The coefficients and their covariance: all that Wald inference and prediction need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from glmfast import options
+from glmfast._types import Floats, Mask
+from glmfast.design.matrix import Design
+from glmfast.solver.basis import Basis
+from glmfast.solver.rank import NullSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The covariance is kept in the solver's basis, where its quadratic forms keep their digits."""
+
+    coefficients: Floats  # 0 if aliased
+    basis: Basis
+    working_covariance: Floats
+    aliased: NullSpace
+    separated: NullSpace
+    df: float | None  # of the t distribution, or None for the normal
+
+    @cached_property
+    def is_aliased(self) -> Mask:
+        found = np.zeros(len(self.coefficients), bool)
+        found[self.aliased.columns] = True
+        return found
+
+    @cached_property
+    def is_separated(self) -> Mask:
+        return self.separated.directions.any(axis=1)
+
+    @cached_property
+    def is_regular(self) -> Mask:
+        return ~(self.is_aliased | self.is_separated)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of the model's coefficients: a generalised inverse, if some are not regular."""
+        return self.basis.covariance_to_model(self.working_covariance)
+
+    @cached_property
+    def standard_errors(self) -> Floats:
+        errors = np.sqrt(np.abs(self.covariance.diagonal()))
+        if len(self.aliased) or len(self.separated):
+            errors[~self.is_regular] = np.nan
+        return errors
+
+    def covariance_of(self, contrasts: Floats) -> Floats:
+        """Of contrasts · coefficients."""
+        working = self.basis.contrasts_to_working(contrasts)
+        return working @ self.working_covariance @ working.T
+
+    def prediction_errors(self, design: Design) -> Floats:
+        """The standard error of each row's linear predictor; NaN where it runs to infinity."""
+        variances = self.basis.apply(design).quadratic_forms(self.working_covariance)
+        return np.where(self.separated.seen_by(design), np.nan, np.sqrt(np.abs(variances)))
+
+    def pvalues(self, statistics: ArrayLike) -> Floats:
+        """Two-sided, for z or t statistics."""
+        lower = -np.abs(statistics)
+        return 2 * (special.ndtr(lower) if self.df is None else special.stdtr(self.df, lower))
+
+    def critical_value(self, alpha: float) -> float:
+        tail = options.number("alpha", alpha, 0, 1) / 2
+        return -float(special.ndtri(tail) if self.df is None else special.stdtrit(self.df, tail))

@@ -1,0 +1,346 @@
+"""A fitted generalized linear model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from glmfast import options
+from glmfast._types import Floats
+from glmfast.design.inputs import Encoding, NewRows, RowLabels
+from glmfast.errors import InputError
+from glmfast.families import Family
+from glmfast.results import likelihood, prediction
+from glmfast.results.coefficients import Coefficients
+from glmfast.results.estimates import Estimates
+from glmfast.results.summary import Summary, format_count, format_number, format_total
+from glmfast.results.training import Training
+
+_PSEUDO_RSQUARED = {
+    **dict.fromkeys(["cs", "cox_snell", "coxsnell", "cox", "lr"], "cox_snell"),
+    **dict.fromkeys(["mcf", "mcfadden"], "mcfadden"),
+    **dict.fromkeys(["mcfadden_adjusted", "mcfadden_adj"], "mcfadden_adjusted"),
+    "nagelkerke": "nagelkerke",
+    "deviance": "deviance",
+}
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The plain numbers and words of a fit."""
+
+    response_name: str
+    convention: str
+    cov_type: str
+    firth: bool
+    converged: bool
+    iterations: int
+    deviances: tuple[float, ...]
+    distances: tuple[float, ...]
+    n_rows: int  # with a positive weight
+    n_observations: float  # with frequencies
+    n_dropped: int
+    n_clusters: int | None
+    rank: int
+    null_has_intercept: bool
+    df_tests: float
+    deviance: float
+    pearson_chi2: float
+    scale: float
+    scale_estimated: bool
+    shape_estimated: bool
+    shape_se: float
+    notes: tuple[str, ...]
+
+
+class Fit(Coefficients):
+    """The result of `glm` or `GLM.fit`: estimates, Wald inference, prediction and a summary.
+
+    Attributes
+    ----------
+    family
+        The family, with its estimated `alpha` or `var_power`.
+    model
+        The `GLM` that was fitted. None after `load`.
+    converged
+        Whether the optimum was reached.
+    deviance, pearson_chi2, scale
+        The deviance, Pearson's χ², and the dispersion behind the standard errors.
+    nobs, df_model, df_resid
+        The rows with a positive weight, and the degrees of freedom.
+    shape_se
+        The standard error of an estimated `alpha` or `var_power`; otherwise NaN.
+    notes
+        Every warning and decision, as sentences.
+    fit_history
+        The number of steps (``"iteration"``), and the ``"deviance"`` and the ``"distance"`` to the
+        optimum in standard errors at each point where both were computed on all rows.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 3, 4, 8], gf.add_constant([0, 0, 1, 1]), "poisson").fit()
+    >>> fit.predict([[1, 0], [1, 1]]).round(6)
+    array([2., 6.])
+    """
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        facts: Facts,
+        family: Family,
+        encoding: Encoding,
+        training: Training | None = None,
+        model: Any = None,
+    ) -> None:
+        super().__init__(estimates, encoding.column_names, encoding.labelled, facts.df_tests)
+        self._facts, self._encoding, self._training = facts, encoding, training
+        self.family, self.model = family, model
+        self.converged, self.cov_type = facts.converged, facts.cov_type
+        self.deviance, self.pearson_chi2 = facts.deviance, facts.pearson_chi2
+        self.scale, self.shape_se = facts.scale, facts.shape_se
+        self.nobs = facts.n_rows
+        self.df_model = facts.rank - facts.null_has_intercept
+        self.df_resid = facts.n_observations - facts.rank
+        self.notes = list(facts.notes)
+        self.fit_history: dict[str, Any] = {
+            "iteration": facts.iterations,
+            "deviance": list(facts.deviances),
+            "distance": list(facts.distances),
+        }
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance of the model with only the intercept and the offset."""
+        rows = self._trained("null_deviance").rows
+        return likelihood.null_deviance(rows, self.family, self._facts.null_has_intercept)
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood; NaN for a quasi family."""
+        return self._likelihood().of_fit(self.deviance)
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood of the null model."""
+        return self._likelihood().of_null(self.null_deviance)
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self._n_parameters
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + math.log(self._facts.n_observations) * self._n_parameters
+
+    bic_llf = bic
+
+    @property
+    def bic_deviance(self) -> float:
+        return self.deviance - self.df_resid * math.log(self._facts.n_observations)
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """How far the model improves on the null model.
+
+        Parameters
+        ----------
+        kind
+            ``"cox_snell"`` (or ``"cs"``), ``"nagelkerke"``, ``"mcfadden"`` (or ``"mcf"``),
+            ``"mcfadden_adjusted"``, or ``"deviance"`` for the share of deviance explained.
+        """
+        spelled = kind.replace("-", "_") if isinstance(kind, str) else kind
+        kind = _PSEUDO_RSQUARED[options.one_of("kind", spelled, _PSEUDO_RSQUARED)]
+        if kind == "deviance":
+            return 1 - self.deviance / self.null_deviance if self.null_deviance else math.nan
+        if self.family.name.startswith("quasi"):
+            raise InputError(
+                f"a quasi family has no likelihood, so it has no {kind} R². Use kind='deviance'."
+            )
+        count = self._facts.n_observations
+        return likelihood.pseudo_rsquared(kind, self.llf, self.llnull, count, self._n_parameters)
+
+    @cached_property
+    def fittedvalues(self) -> Any:
+        """The fitted mean of each row."""
+        return self._by_row(prediction.mean_of(self.family, self._eta))
+
+    @property
+    def mu(self) -> Any:
+        return self.fittedvalues
+
+    @cached_property
+    def resid_response(self) -> Any:
+        """y − μ. As in statsmodels, a response of two columns has it in successes."""
+        residuals, trials = self._residuals("response"), self._trained("residuals").rows.trials
+        in_successes = trials is not None and self._facts.convention == "statsmodels"
+        return self._by_row(residuals * trials if in_successes else residuals)
+
+    @cached_property
+    def resid_pearson(self) -> Any:
+        """(y − μ) · √(weight / V(μ))."""
+        return self._by_row(self._residuals("pearson"))
+
+    @cached_property
+    def resid_deviance(self) -> Any:
+        """The signed square root of each row's deviance."""
+        return self._by_row(self._residuals("deviance"))
+
+    @cached_property
+    def resid_working(self) -> Any:
+        """(y − μ) · dη/dμ."""
+        return self._by_row(self._residuals("working"))
+
+    @cached_property
+    def resid_anscombe(self) -> Any:
+        """Residuals on the scale that makes the response most nearly normal, divided by √scale."""
+        with np.errstate(all="ignore"):
+            return self._by_row(self._residuals("anscombe") / np.sqrt(self.scale))
+
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        exog: Any = None,
+    ) -> Any:
+        """The mean or the linear predictor of new rows. A row with a missing value gives NaN.
+
+        Parameters
+        ----------
+        new
+            Rows in the form that the model was fitted on; by default those it was fitted on.
+            `exog` is statsmodels' name for it.
+        offset, exposure
+            A number or a value per row. Required if the model was given one as an array.
+        which
+            ``"mean"`` or ``"linear"``.
+        """
+        linear = options.one_of("which", which, ("mean", "linear")) == "linear"
+        rows, index = self._new_rows(new, exog, offset, exposure)
+        eta = prediction.linear_predictor(self._estimates, self.family, rows)
+        values = eta if linear else prediction.mean_of(self.family, eta)
+        values = prediction.in_given_rows(values, rows.labels)
+        if index is None:
+            return values
+        import pandas as pd
+
+        return pd.Series(values, index, copy=False)
+
+    def get_prediction(
+        self,
+        new: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        exog: Any = None,
+    ) -> prediction.Prediction:
+        """As `predict`, with standard errors and intervals: see its ``summary_frame()``."""
+        linear = options.one_of("which", which, ("mean", "linear")) == "linear"
+        rows, index = self._new_rows(new, exog, offset, exposure)
+        eta = prediction.linear_predictor(self._estimates, self.family, rows)
+        errors = self._estimates.prediction_errors(rows.design)
+        eta, errors = (prediction.in_given_rows(values, rows.labels) for values in (eta, errors))
+        return prediction.Prediction(eta, errors, index, self._estimates, self.family, linear)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit as a table, with intervals at the level 1 − alpha."""
+        facts, family = self._facts, self.family
+        covariance = facts.cov_type
+        if facts.n_clusters is not None:
+            covariance = f"{facts.n_clusters:,} clusters"
+        left = [
+            ("Response", facts.response_name),
+            ("Family", family._title),
+            ("Link", family.link.name),
+        ]
+        if family._shape_name is not None:
+            error = f" (se {self.shape_se:.3g})" if math.isfinite(self.shape_se) else ""
+            left.append((family._shape_name, f"{getattr(family, family._shape_name):.5g}{error}"))
+        left.append(("Rows", f"{facts.n_rows:,}"))
+        if facts.n_observations != facts.n_rows:
+            left.append(("Observations", format_count(facts.n_observations)))
+        steps = f"{facts.iterations} iteration{'s' * (facts.iterations != 1)}"
+        left += [
+            ("Covariance", covariance),
+            ("Converged", f"{'yes' if self.converged else 'NO'}, {steps}"),
+        ]
+        right = [
+            ("Deviance", format_total(self.deviance)),
+            ("Null deviance", format_total(self.null_deviance)),
+            ("Df model, residual", f"{self.df_model:,}, {format_count(self.df_resid)}"),
+            ("Pearson chi2", format_total(self.pearson_chi2)),
+            (
+                "Dispersion",
+                format_number(self.scale) if facts.scale_estimated else f"{self.scale:g} (fixed)",
+            ),
+        ]
+        if not math.isnan(self.llf):
+            right += [("Log-likelihood", format_total(self.llf)), ("AIC", format_total(self.aic))]
+        title = "Generalized linear model" + " with Firth's correction" * facts.firth
+        return Summary(title, left, right, *self._coefficient_table(alpha), facts.notes)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self.family._title} fit of {self._facts.response_name!r}, {self.family.link.name} "
+            f"link: {len(self._labels):,} coefficients, {self.nobs:,} rows>"
+        )
+
+    def _trained(self, purpose: str) -> Training:
+        """The training data. Call its `check_unchanged` before reading the design."""
+        if self._training is None:
+            raise InputError(
+                f"a loaded model has no training rows, and those are needed for {purpose}. "
+                "Fit the model again on the data."
+            )
+        return self._training
+
+    @property
+    def _n_parameters(self) -> int:
+        facts = self._facts
+        counts_dispersion = facts.convention == "r" and self.family._has_dispersion
+        return facts.rank + facts.shape_estimated + counts_dispersion
+
+    @cached_property
+    def _eta(self) -> Floats:
+        return self._trained("fitted values and residuals").linear_predictor()
+
+    def _residuals(self, kind: str) -> Floats:
+        return self._trained("residuals").residuals(kind, self._eta)
+
+    def _likelihood(self) -> likelihood.Likelihood:
+        rows = self._trained("the likelihood").rows
+        return likelihood.Likelihood(rows, self.family, self._facts.convention, self.scale)
+
+    def _by_row(self, values: Floats) -> Any:
+        if not self._labelled:
+            return values
+        import pandas as pd
+
+        return pd.Series(values, self._trained("row results").labels.kept_index(), copy=False)
+
+    def _new_rows(self, new: Any, exog: Any, offset: Any, exposure: Any) -> tuple[NewRows, Any]:
+        """The rows to predict for, and the index that their results should have."""
+        if new is not None and exog is not None:
+            raise InputError("new and exog are two names for the same rows. Give one.")
+        new = exog if new is None else new
+        if exposure is not None:
+            self.family._require_log_link()
+        if new is not None:
+            rows = self._encoding.encode(new, offset, exposure)
+            return rows, rows.labels.index
+        if offset is not None or exposure is not None:
+            raise InputError(
+                "an offset or an exposure needs the rows that it belongs to. Pass new."
+            )
+        training = self._trained("a prediction without new rows")
+        training.check_unchanged()
+        labels = RowLabels(len(training.rows))
+        index = training.labels.kept_index() if self._labelled else None
+        return NewRows(training.rows.design, labels, training.rows.offset), index

@@ -1,0 +1,111 @@
+"""What the user should know about a solution, as sentences."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmfast.errors import BoundaryWarning, ConvergenceWarning, RankWarning, SeparationWarning
+from glmfast.families import Binomial, Family, NegativeBinomial, Poisson
+from glmfast.solver.newton import Settings
+from glmfast.solver.shape import Shaped
+from glmfast.solver.solve import Solution
+
+_MOST_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Note:
+    text: str
+    warning: type[Warning] | None = None
+
+
+def listing(items: Sequence[str], separator: str = ", ") -> str:
+    """The first few items, and how many more there are."""
+    more = len(items) - _MOST_LISTED
+    return separator.join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def solution_notes(
+    solution: Solution, family: Family, settings: Settings, names: Sequence[str]
+) -> list[Note]:
+    notes = []
+    if len(solution.aliased):
+        notes.append(Note(_aliasing(solution, names), RankWarning))
+    if solution.n_separated_rows:
+        notes.append(Note(_separation(solution, family, names), SeparationWarning))
+    if solution.on_boundary:
+        message = (
+            f"The optimum lies on the edge of the range of means that the {family.link.name} link "
+            "allows, so standard errors, tests and intervals do not hold as usual. A link that "
+            "keeps every mean inside its range may suit better."
+        )
+        notes.append(Note(message, BoundaryWarning))
+    if not solution.converged:
+        notes.append(Note(_no_convergence(solution, settings), ConvergenceWarning))
+    if len(solution.basis.replaced):
+        columns = [repr(names[k]) for k in solution.basis.kept[solution.basis.replaced]]
+        notes.append(
+            Note(
+                f"X'WX was ill-conditioned, so a QR factorisation was used for {listing(columns)}."
+            )
+        )
+    return notes
+
+
+def shape_notes(shaped: Shaped) -> list[Note]:
+    if not shaped.at_limit:
+        return []
+    shape = shaped.family._variance.shape
+    if isinstance(shaped.family, NegativeBinomial) and not shaped.family.alpha:
+        return [Note("The counts show no overdispersion: alpha is 0, and this is the Poisson fit.")]
+    message = (
+        f"The likelihood is highest at the end of the range searched for "
+        f"{shaped.family._shape_name}, {shape:.3g}. Another family may suit these data better."
+    )
+    return [Note(message, BoundaryWarning)]
+
+
+def _aliasing(solution: Solution, names: Sequence[str]) -> str:
+    reasons = []
+    for column, direction in zip(
+        solution.aliased.columns, solution.aliased.directions.T, strict=True
+    ):
+        sources = [repr(names[k]) for k in np.flatnonzero(direction) if k != column]
+        reason = f"depends on {listing(sources)}" if sources else "is zero in every row"
+        reasons.append(f"{names[column]!r} {reason}")
+    lead = (
+        "1 column is aliased and gets"
+        if len(reasons) == 1
+        else f"{len(reasons):,} columns are aliased and get"
+    )
+    return f"{lead} NaN: {listing(reasons, '; ')}. The other coefficients are those of the model without."
+
+
+def _separation(solution: Solution, family: Family, names: Sequence[str]) -> str:
+    columns = [repr(names[k]) for k in np.flatnonzero(solution.separated.directions.any(axis=1))]
+    remedy = "Merge or remove those levels or columns"
+    if isinstance(family, Binomial | Poisson):
+        remedy += ", or pass firth=True for finite estimates"
+    return (
+        f"Separation: the model can fit {solution.n_separated_rows:,} of the rows exactly, so there "
+        f"is no finite estimate for {listing(columns)}. The values shown serve only for prediction, "
+        f"and have no standard errors or Wald tests. {remedy}."
+    )
+
+
+def _no_convergence(solution: Solution, settings: Settings) -> str:
+    history = solution.history
+    if history.iterations >= settings.max_iterations:
+        cause, remedy = (
+            f"it reached the limit of maxiter={settings.max_iterations}",
+            "Raise maxiter",
+        )
+    else:
+        cause, remedy = "no step improved it further", "Try start_params or another link"
+    return (
+        f"The fit did not converge: {cause}, about {history.distances[-1]:.2g} standard errors "
+        f"from the optimum. {remedy}."
+    )

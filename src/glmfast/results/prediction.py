@@ -1,0 +1,114 @@
+"""Predictions and their confidence intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.design.inputs import NewRows, RowLabels
+from glmfast.errors import BoundaryWarning, RankWarning, warn
+from glmfast.families import Family
+from glmfast.results.estimates import Estimates
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def linear_predictor(estimates: Estimates, family: Family, new: NewRows) -> Floats:
+    """For the rows without a missing value. Warns of those that the model cannot vouch for."""
+    eta = new.design.times(estimates.coefficients)
+    if new.offset is not None:
+        eta += new.offset
+    undetermined = estimates.aliased.seen_by(new.design)
+    if undetermined.any():
+        warn(
+            f"The data do not determine the prediction for {_some(undetermined, new.labels)}: it "
+            "depends on which of the aliased columns was left out.",
+            RankWarning,
+        )
+    low, high = sorted(family._ends)
+    if np.isfinite([low, high]).any():
+        slack = 1e-6 * np.abs(eta).max(initial=0)
+        outside = (eta < low - slack) | (eta > high + slack)
+        if outside.any():
+            warn(
+                f"The linear predictor gives no valid {family._title} mean under the "
+                f"{family.link.name} link for {_some(outside, new.labels)}.",
+                BoundaryWarning,
+            )
+    return eta
+
+
+def mean_of(family: Family, eta: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.asarray(family.link.inverse(eta), np.float64)
+
+
+def in_given_rows(values: Floats, labels: RowLabels) -> Floats:
+    """With NaN in the places of the rows that had a missing value."""
+    if labels.kept is None:
+        return values
+    spread = np.full(labels.n_given, np.nan)
+    spread[labels.kept] = values
+    return spread
+
+
+def _some(found: Any, labels: RowLabels) -> str:
+    first = labels.position(int(np.argmax(found)))
+    return f"{np.count_nonzero(found):,} of the rows (the first is row {first})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """Predicted means, or linear predictors, with their uncertainty."""
+
+    _eta: Floats
+    _eta_errors: Floats
+    _index: Any
+    _estimates: Estimates
+    _family: Family
+    _linear: bool
+
+    @property
+    def predicted_mean(self) -> Floats:
+        return self._eta if self._linear else mean_of(self._family, self._eta)
+
+    @property
+    def se_mean(self) -> Floats:
+        """By the delta method."""
+        if self._linear:
+            return self._eta_errors
+        with np.errstate(all="ignore"):
+            return np.abs(self._family.link.inverse_deriv(self._eta)) * self._eta_errors
+
+    predicted, se = predicted_mean, se_mean
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """A lower and an upper limit for each row, formed on the link scale."""
+        margin = self._estimates.critical_value(alpha) * self._eta_errors
+        limits = np.column_stack([self._eta - margin, self._eta + margin])
+        if self._linear:
+            return limits
+        low, high = sorted(self._family._ends)
+        inside = ((self._eta >= low) & (self._eta <= high))[:, np.newaxis]
+        limits = np.where(inside, np.clip(limits, low, high), limits)
+        return np.sort(mean_of(self._family, limits.ravel()).reshape(-1, 2), axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per prediction: `estimate`, `se`, `lower` and `upper`."""
+        from glmfast.results.frames import Table
+
+        lower, upper = self.conf_int(alpha).T
+        columns = {
+            "estimate": self.predicted_mean,
+            "se": self.se_mean,
+            "lower": lower,
+            "upper": upper,
+        }
+        return Table(columns, index=self._index)
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())

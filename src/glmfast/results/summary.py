@@ -1,0 +1,150 @@
+"""Lays out a summary for a terminal and for a notebook. It knows nothing of models."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Facts = Sequence[tuple[str, str]]
+
+
+def format_number(value: float, digits: int = 5) -> str:
+    if math.isnan(value):
+        return "NaN"
+    if 10**digits <= abs(value) < 1e9:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def format_total(value: float) -> str:
+    """A deviance or a log-likelihood, where the differences that matter are near 1."""
+    return f"{value:,.2f}" if 10 <= abs(value) < 1e12 else format_number(value)
+
+
+def format_count(value: float) -> str:
+    return f"{value:,.0f}" if value == round(value) else f"{value:,.2f}"
+
+
+def format_pvalue(value: float) -> str:
+    if value < 1e-4:
+        return "<1e-99" if value < 1e-99 else f"{value:.1e}"
+    return "NaN" if math.isnan(value) else f"{value:.4f}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    coefficients
+        The table of coefficients, unrounded.
+    """
+
+    _title: str
+    _left: Facts
+    _right: Facts
+    _headings: Sequence[str]
+    coefficients: pd.DataFrame
+    _notes: Sequence[str]
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """The facts at the top, and the coefficients."""
+        import pandas as pd
+
+        facts = dict([*self._left, *self._right])
+        return [pd.DataFrame({"value": facts}), self.coefficients]
+
+    def as_text(self) -> str:
+        body = [
+            [_printable(cell) for cell in row] for row in [["", *self._headings], *self._cells()]
+        ]
+        widths = [max(_width(row[k]) for row in body) for k in range(len(body[0]))]
+        left, right = _fact_lines(self._left), _fact_lines(self._right)
+        left_width = max(map(_width, left))
+        natural = sum(widths) + 3 * (len(widths) - 1)
+        width = max(natural, left_width + 4 + max(map(_width, right), default=0))
+        widths[0] += width - natural
+        table = [
+            _padded(row[0], widths[0])
+            + "".join(cell.rjust(size + 3) for cell, size in zip(row[1:], widths[1:], strict=True))
+            for row in body
+        ]
+        facts = [
+            _padded(a, width - _width(b)) + b for a, b in zip_longest(left, right, fillvalue="")
+        ]
+        lines = [_printable(self._title), "=" * width, *facts, "-" * width, *table, "=" * width]
+        for note in self._notes:
+            lines += textwrap.wrap(
+                _printable(note), width, initial_indent="* ", subsequent_indent="  "
+            )
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        def row(name: str, cells: Sequence[str], tag: str = "td") -> str:
+            rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
+            return f'<tr><th style="text-align:left">{escape(name)}</th>{rest}</tr>'
+
+        facts = "".join(
+            "<table>" + "".join(row(name, [value]) for name, value in side) + "</table>"
+            for side in (self._left, self._right)
+        )
+        body = "".join(row(name, cells) for name, *cells in self._cells())
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
+        # The classes keep a notebook from reading two dollar signs in a name as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore" style="text-align:right">'
+            f'<p style="text-align:left"><strong>{escape(self._title)}</strong></p>'
+            f'<div style="display:flex;gap:2em;align-items:flex-start">{facts}</div>'
+            f"<table><thead>{row('', self._headings, 'th')}</thead><tbody>{body}</tbody></table>"
+            f'<ul style="text-align:left">{notes}</ul></div>'
+        )
+
+    def _cells(self) -> list[list[str]]:
+        special = {"pvalue": format_pvalue, "statistic": _format_statistic}
+        formats = [special.get(column, format_number) for column in self.coefficients.columns]
+        return [
+            [str(name), *(write(value) for write, value in zip(formats, values, strict=True))]
+            for name, *values in self.coefficients.itertuples(name=None)
+        ]
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def _format_statistic(value: float) -> str:
+    return f"{value:.2f}" if abs(value) < 1e6 else format_number(value, 3)
+
+
+def _fact_lines(facts: Facts) -> list[str]:
+    names = max((len(name) for name, _ in facts), default=0)
+    values = [_printable(value) for _, value in facts]
+    widest = max(map(_width, values), default=0)
+    return [
+        name.ljust(names + 2) + " " * (widest - _width(value)) + value
+        for (name, _), value in zip(facts, values, strict=True)
+    ]
+
+
+def _printable(text: str) -> str:
+    """A line break or an escape code in a user's name must not reach the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
+
+
+def _padded(text: str, width: int) -> str:
+    return text + " " * (width - _width(text))
