@@ -2,6 +2,18 @@
 
 from glmfast import families
 from glmfast.design.arrays import add_constant
+from glmfast.diagnostics.collinearity import condition_number, vif
+from glmfast.diagnostics.goodness import (
+    auc,
+    brier_score,
+    goodness_of_fit,
+    hosmer_lemeshow,
+    overdispersion_test,
+    zero_test,
+)
+from glmfast.diagnostics.linearity import box_tidwell, link_test
+from glmfast.diagnostics.report import check
+from glmfast.diagnostics.rowwise import dfbeta, influence, outlier_test, residuals
 from glmfast.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -25,6 +37,21 @@ __all__ = [
     "SeparationWarning",
     "__version__",
     "add_constant",
+    "auc",
+    "box_tidwell",
+    "brier_score",
+    "check",
+    "condition_number",
+    "dfbeta",
     "families",
+    "goodness_of_fit",
+    "hosmer_lemeshow",
+    "influence",
+    "link_test",
+    "outlier_test",
+    "overdispersion_test",
+    "residuals",
     "show_config",
+    "vif",
+    "zero_test",
 ]

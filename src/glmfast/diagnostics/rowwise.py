@@ -1,0 +1,153 @@
+"""Residuals and influence: a value for each row."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from glmfast import options
+from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.tails import quantile_residuals
+from glmfast.errors import DataWarning, InputError, warn
+from glmfast.results.fit import Fit
+from glmfast.results.sandwich import per_observation
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PLAIN = ("response", "working", "pearson", "deviance", "anscombe")
+_SCALED = ("standardized", "standardized_deviance", "standardized_pearson", "studentized")
+
+
+def residuals(fit: Fit, kind: str = "deviance", seed: int | None = None) -> Any:
+    """A residual for each row.
+
+    Parameters
+    ----------
+    fit
+        A fitted GLM.
+    kind
+        "response", "working", "pearson", "deviance" or "anscombe", as on the fit;
+        "standardized_deviance" (or "standardized"), "standardized_pearson", "studentized";
+        "quantile"; or "partial", which gives a table with a column for each term.
+    seed
+        For the random part of the quantile residuals of a discrete response.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> gf.residuals(fit, "quantile", seed=1).shape
+    (6,)
+    """
+    import pandas as pd
+
+    kind = options.one_of("kind", kind, (*_PLAIN, *_SCALED, "quantile", "partial"))
+    if seed is not None and kind != "quantile":
+        raise InputError(f"only quantile residuals are random, not {kind} ones. Leave seed out.")
+    cases = Cases(fit, "gf.residuals")
+    if kind in _PLAIN:
+        return getattr(fit, f"resid_{kind}").copy()
+    if kind == "quantile":
+        return fit._by_row(quantile_residuals(cases, seed))
+    if kind == "partial":
+        working = cases.residuals("working")
+        columns = {name: working + cases.component(term) for name, term in cases.terms.items()}
+        return pd.DataFrame(columns, cases.index, copy=False)
+    _note_full_leverage(cases)
+    if kind == "studentized":
+        return fit._by_row(cases.studentized())
+    return fit._by_row(cases.standardized(cases.pearson if "pearson" in kind else cases.deviance))
+
+
+def influence(fit: Fit) -> pd.DataFrame:
+    """Leverage, Cook's distance and scaled residuals, for one observation of each row.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> print(gf.influence(fit)["leverage"].sum().round(6))
+    2.0
+    """
+    import pandas as pd
+
+    cases = Cases(fit, "gf.influence")
+    _note_full_leverage(cases)
+    columns = {
+        "leverage": cases.leverage,
+        "cooks_distance": cases.cooks_distance(),
+        "standardized_deviance": cases.standardized(cases.deviance),
+        "standardized_pearson": cases.standardized(cases.pearson),
+        "studentized": cases.studentized(),
+    }
+    return pd.DataFrame(columns, cases.index, copy=False)
+
+
+def dfbeta(fit: Fit, standardized: bool = False) -> pd.DataFrame:
+    """How far each observation moves each coefficient, in one step, as R computes it.
+
+    With standardized=True (DFBETAS), in standard errors of the fit without the observation.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> gf.dfbeta(fit).shape
+    (6, 2)
+    """
+    import pandas as pd
+
+    standardized = options.flag("standardized", standardized)
+    cases = Cases(fit, "gf.dfbeta")
+    _note_full_leverage(cases)
+    basis, inverse = cases.solution.basis, cases.solution.inverse_information
+    changes = basis.apply(cases.rows.design).times(basis.to_model(inverse).T)
+    pull = np.sqrt(per_observation(cases.rows, cases.information)) * cases.deviance / cases.slack
+    # Under a falling link, a response above its mean pulls the linear predictor down.
+    pull *= np.sign(cases.family.link.inverse_deriv(cases.eta))
+    changes[:, ~fit._estimates.is_regular] = np.nan
+    if standardized:
+        with np.errstate(all="ignore"):
+            pull /= cases.deleted_sigma
+        changes /= np.sqrt(basis.covariance_to_model(inverse).diagonal())
+    changes *= pull[:, np.newaxis]
+    return pd.DataFrame(changes, cases.index, list(fit._encoding.column_names), copy=False)
+
+
+def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
+    """The rows whose Bonferroni p-value is below alpha, or else the most extreme row.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> list(gf.outlier_test(fit).columns)
+    ['studentized', 'pvalue', 'bonferroni']
+    """
+    import pandas as pd
+
+    alpha = options.number("alpha", alpha, 0, 1)
+    cases = Cases(fit, "gf.outlier_test")
+    values = cases.studentized()
+    usable = (cases.counts > 0) & ~np.isnan(values)
+    cases.require(bool(usable.any()), "more residual degrees of freedom", "a smaller model")
+    lower = np.where(usable, -np.abs(values), 0.0)
+    estimated = fit._facts.scale_estimated
+    pvalues = 2 * (special.stdtr(fit.df_resid - 1, lower) if estimated else special.ndtr(lower))
+    adjusted = np.minimum(pvalues * cases.counts[usable].sum(), 1)
+    rows = np.union1d(np.flatnonzero(adjusted < alpha), [np.argmin(lower)])
+    rows = rows[np.argsort(lower[rows], kind="stable")]
+    columns = {"studentized": values[rows], "pvalue": pvalues[rows], "bonferroni": adjusted[rows]}
+    return pd.DataFrame(columns, cases.index[rows])
+
+
+def _note_full_leverage(cases: Cases) -> None:
+    if count := np.count_nonzero(cases.leverage == 1):
+        message = (
+            f"Rows with a leverage of 1 ({count:,} here) fit themselves exactly, so their scaled "
+            "residuals and influence are NaN."
+        )
+        warn(message, DataWarning)
