@@ -1,6 +1,6 @@
 """Generalized linear models on millions of rows, with full inference."""
 
-from glmfast import families
+from glmfast import families, plots
 from glmfast.design.arrays import add_constant
 from glmfast.diagnostics.collinearity import condition_number, vif
 from glmfast.diagnostics.goodness import (
@@ -50,6 +50,7 @@ __all__ = [
     "link_test",
     "outlier_test",
     "overdispersion_test",
+    "plots",
     "residuals",
     "show_config",
     "vif",

@@ -1,0 +1,31 @@
+"""Plots of a fit. Each takes `ax=` and returns the Axes; `diagnostics` returns a Figure."""
+
+from glmfast.plots.agreement import binned_residuals, calibration, roc, rootogram
+from glmfast.plots.estimates import coefficients, convergence
+from glmfast.plots.panel import diagnostics
+from glmfast.plots.rowwise import (
+    cooks_distance,
+    qq,
+    residuals_fitted,
+    residuals_leverage,
+    scale_location,
+)
+from glmfast.plots.terms import added_variable, ceres, component_residual
+
+__all__ = [
+    "added_variable",
+    "binned_residuals",
+    "calibration",
+    "ceres",
+    "coefficients",
+    "component_residual",
+    "convergence",
+    "cooks_distance",
+    "diagnostics",
+    "qq",
+    "residuals_fitted",
+    "residuals_leverage",
+    "roc",
+    "rootogram",
+    "scale_location",
+]

@@ -1,0 +1,123 @@
+"""Plots of residuals and influence, with a point for each row."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.tails import has_distribution, quantile_residuals
+from glmfast.plots import canvas
+from glmfast.results.fit import Fit
+
+
+def residuals_fitted(fit: Fit, *, ax: Any = None) -> Any:
+    """Deviance residuals against the linear predictor, with their binned mean.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> drawn = gf.plots.residuals_fitted(fit)
+    """
+    return draw_residuals_fitted(Cases(fit, "gf.plots.residuals_fitted"), ax)
+
+
+def draw_residuals_fitted(cases: Cases, ax: Any) -> Any:
+    ax = canvas.axes(ax, "Residuals against fitted", "Linear predictor", "Deviance residual")
+    canvas.guide(ax)
+    return canvas.cloud(ax, cases, cases.eta, cases.deviance)
+
+
+def qq(fit: Fit, *, ax: Any = None) -> Any:
+    """Quantile residuals (seed 0), or else standardised ones, against normal quantiles.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> drawn = gf.plots.qq(fit)
+    """
+    return draw_qq(Cases(fit, "gf.plots.qq"), ax)
+
+
+def draw_qq(cases: Cases, ax: Any) -> Any:
+    if has_distribution(cases):
+        label, values = "Quantile residual", quantile_residuals(cases, 0)
+    else:
+        label, values = "Standardised deviance residual", cases.standardized(cases.deviance)
+    rows = np.flatnonzero(np.isfinite(values) & (cases.counts > 0))
+    cases.require(len(rows) > 0, "residual degrees of freedom", "a smaller model")
+    rows = rows[np.argsort(values[rows])]
+    counts = cases.counts[rows]
+    shares = (counts.cumsum() - counts / 2) / counts.sum()
+    if len(rows) > canvas.MOST_POINTS:
+        # Every point of both tails, and enough of the middle to look continuous.
+        ranks = np.geomspace(1, len(rows) / 2 + 1, 1500).astype(int) - 1
+        kept = np.union1d(ranks, len(rows) - 1 - ranks)
+        rows, shares = rows[kept], shares[kept]
+    x, y = special.ndtri(shares), values[rows]
+    ax = canvas.axes(ax, "Normal Q-Q", "Normal quantile", label)
+    ax.plot(x[[0, -1]], x[[0, -1]], "--", color=canvas.GUIDE, linewidth=0.8)
+    ax.scatter(x, y, s=10, color=canvas.POINTS, linewidths=0)
+    canvas.label_largest(ax, cases.index[rows], x, y, np.abs(y))
+    return ax
+
+
+def scale_location(fit: Fit, *, ax: Any = None) -> Any:
+    """The size of the residuals against the linear predictor. It should be level.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> drawn = gf.plots.scale_location(fit)
+    """
+    return draw_scale_location(Cases(fit, "gf.plots.scale_location"), ax)
+
+
+def draw_scale_location(cases: Cases, ax: Any) -> Any:
+    ax = canvas.axes(ax, "Scale-location", "Linear predictor", "√|standardised residual|")
+    return canvas.cloud(ax, cases, cases.eta, np.sqrt(np.abs(cases.standardized(cases.deviance))))
+
+
+def residuals_leverage(fit: Fit, *, ax: Any = None) -> Any:
+    """Residuals against leverage. The rows of largest Cook's distance are labelled.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> drawn = gf.plots.residuals_leverage(fit)
+    """
+    return draw_residuals_leverage(Cases(fit, "gf.plots.residuals_leverage"), ax)
+
+
+def draw_residuals_leverage(cases: Cases, ax: Any) -> Any:
+    ax = canvas.axes(ax, "Residuals against leverage", "Leverage", "Standardised Pearson residual")
+    canvas.guide(ax)
+    ax.locator_params(axis="x", nbins=5)
+    residuals = cases.standardized(cases.pearson)
+    return canvas.cloud(ax, cases, cases.leverage, residuals, cases.cooks_distance(), trend=False)
+
+
+def cooks_distance(fit: Fit, *, ax: Any = None) -> Any:
+    """Cook's distance of each row.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> drawn = gf.plots.cooks_distance(fit)
+    """
+    return draw_cooks_distance(Cases(fit, "gf.plots.cooks_distance"), ax)
+
+
+def draw_cooks_distance(cases: Cases, ax: Any) -> Any:
+    ax = canvas.axes(ax, "Influence", "Row position", "Cook's distance")
+    ax.locator_params(axis="x", nbins=5)
+    kept = cases.training.labels.kept
+    positions = 1.0 * (np.arange(len(cases.rows)) if kept is None else kept)
+    return canvas.cloud(ax, cases, positions, cases.cooks_distance(), trend=False)
