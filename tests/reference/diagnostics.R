@@ -29,4 +29,5 @@ for (name in names(families)) {
       2 * (logLik(MASS::glm.nb(formula, mtcars)) - logLik(fit)))
   }
 }
+out$generalized_vif <- car::vif(settle(poisson(), hp ~ wt + factor(cyl) + drat))[, 1]
 jsonlite::write_json(out, "tests/reference/diagnostics.json", digits = 12, auto_unbox = TRUE)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from glmfast._types import Floats
 from glmfast.design.inputs import Term
@@ -33,7 +34,7 @@ class Cases:
     @cached_property
     def counts(self) -> Floats:
         frequencies = self.rows.frequencies
-        return (self.rows.prior_weights > 0) * (1.0 if frequencies is None else frequencies)
+        return np.where(self.rows.prior_weights > 0, 1.0 if frequencies is None else frequencies, 0)
 
     @cached_property
     def information(self) -> Floats:
@@ -89,7 +90,7 @@ class Cases:
             ratio = self.leverage / self.slack / self.solution.rank
             return self.standardized(self.pearson) ** 2 * ratio
 
-    def mean(self, values: Floats) -> float:
+    def mean(self, values: NDArray[Any]) -> float:
         return float(np.average(np.where(self.counts > 0, values, 0), weights=self.counts))
 
     @cached_property

@@ -49,7 +49,7 @@ def _why_not_chi_squared(cases: Cases) -> str:
         return "Not valid when the variance is fitted to the same data. Use gf.link_test."
     if cases.is_proportion or cases.family.name in ("poisson", "negative_binomial"):
         mu = np.minimum(cases.mu, 1 - cases.mu) if cases.is_proportion else cases.mu
-        share = cases.mean(1.0 * (mu * cases.rows.variance_weights < 5))
+        share = cases.mean(mu * cases.rows.variance_weights < 5)
         if share > 0.2:  # Cochran's rule
             other = "hosmer_lemeshow" if cases.is_proportion else "overdispersion_test"
             return f"Not valid: {share:.0%} of expected counts are below 5. Use gf.{other}."

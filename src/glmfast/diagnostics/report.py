@@ -123,7 +123,7 @@ def _spread(cases: Cases) -> Findings:
     if not cases.fit._facts.scale_estimated or cases.is_binary:
         return
     high, squares = cases.mu > cases.mean(cases.mu), cases.pearson**2
-    share = cases.mean(1.0 * high)
+    share = cases.mean(high)
     if min(share, 1 - share) * cases.counts.sum() < 10:
         return
     upper, lower = cases.mean(squares * high) / share, cases.mean(squares * ~high) / (1 - share)
@@ -138,7 +138,9 @@ def _rows(cases: Cases) -> Findings:
     if has_distribution(cases) and not cases.is_binary:
         sizes = np.nan_to_num(np.abs(quantile_residuals(cases, 0)))
         far = sizes > -special.ndtri(0.0005 / cases.counts.sum())
-        if count := np.count_nonzero(far):
+        count = int(np.count_nonzero(far))
+        # A few mildly far rows among millions do no harm.
+        if cases.mean(far) > 1e-4 or (count and sizes.max() > 8):
             text = (
                 f"{count:,} of the rows lie further out than the family allows. The furthest is "
                 f"row {cases.index[np.argmax(sizes)]}."
@@ -148,7 +150,7 @@ def _rows(cases: Cases) -> Findings:
     if distances.max() > 1 and cases.fit.df_resid >= 10:
         text = f"row {cases.index[distances.argmax()]} has Cook's distance {distances.max():.3g}."
         yield "influence", distances.max(), text, "gf.dfbeta, and a fit without that row"
-    if count := np.count_nonzero(cases.leverage == 1):
+    if count := int(np.count_nonzero(cases.leverage == 1)):
         yield "leverage", count, f"{count:,} of the rows fit themselves.", "merging rare levels"
 
 

@@ -99,7 +99,7 @@ def draw_rootogram(cases: Cases, ax: Any) -> Any:
     cases.require(cases.is_count, needs, "gf.plots.calibration")
     y = cases.rows.response
     last = int(min(y.max(), _LARGEST_COUNT))
-    counts = np.arange(last + 1)
+    counts = list(range(last + 1))
     observed = np.bincount(np.minimum(y, last + 1).astype(int), cases.counts, last + 2)
     expected = np.sqrt([np.sum(cases.counts * count_mass(cases, count)) for count in counts])
     beyond = f" ({observed[-1]:,.0f} above {last} not shown)" if observed[-1] else ""

@@ -73,22 +73,26 @@ def cloud(
 def label_largest(ax: Any, labels: Any, x: Floats, y: Floats, size: Floats) -> None:
     count = min(3, len(size))
     largest = np.argpartition(-np.nan_to_num(size), count - 1)[:count]
-    ax.scatter(x[largest], y[largest], s=14, color="black", linewidths=0, zorder=3)
+    ax.scatter(x[largest], y[largest], s=14, color="black", linewidths=0, zorder=5)
     ax.margins(0.06, 0.1)
     low, high = ax.get_ylim()
-    free = high
-    for row in largest[np.argsort(-y[largest])]:
-        # Each label stays a line below the last, so that neighbours do not overprint.
-        free = min(y[row], free - 0.05 * (high - low))
+    line = 0.065 * (high - low)
+    largest = largest[np.argsort(-y[largest])]
+    # Each label stays a line below the last, and the stack stays inside the axes.
+    height = high
+    for place, row in enumerate(largest):
+        height = max(min(y[row], height - line), low + (count - place) * line)
         right = x[row] > (x.min() + x.max()) / 2
         ax.annotate(
             literal(labels[row]),
             (x[row], y[row]),
-            (-6 if right else 6, free),
+            (-18 if right else 18, height),
             textcoords=("offset points", "data"),
             ha="right" if right else "left",
             va="center",
             fontsize=8,
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+            arrowprops={"arrowstyle": "-", "color": GUIDE, "linewidth": 0.6, "shrinkA": 0},
         )
 
 

@@ -99,6 +99,7 @@ def draw_residuals_leverage(cases: Cases, ax: Any) -> Any:
     ax = canvas.axes(ax, "Residuals against leverage", "Leverage", "Standardised Pearson residual")
     canvas.guide(ax)
     ax.locator_params(axis="x", nbins=5)
+    ax.ticklabel_format(axis="x", scilimits=(-3, 3))
     residuals = cases.standardized(cases.pearson)
     return canvas.cloud(ax, cases, cases.leverage, residuals, cases.cooks_distance(), trend=False)
 
@@ -119,5 +120,5 @@ def draw_cooks_distance(cases: Cases, ax: Any) -> Any:
     ax = canvas.axes(ax, "Influence", "Row position", "Cook's distance")
     ax.locator_params(axis="x", nbins=5)
     kept = cases.training.labels.kept
-    positions = 1.0 * (np.arange(len(cases.rows)) if kept is None else kept)
+    positions = (np.arange(len(cases.rows)) if kept is None else kept).astype(np.float64)
     return canvas.cloud(ax, cases, positions, cases.cooks_distance(), trend=False)
