@@ -1,0 +1,186 @@
+// Each kernel against naive loops, on buffers of the exact size, so a sanitizer sees any overrun.
+#include <cmath>
+#include <cstdio>
+#include <numeric>
+#include <random>
+
+#include "kernels.hpp"
+
+namespace glmfast::eight_lanes {
+extern const Kernels kernels;
+}
+
+namespace {
+
+using namespace glmfast;
+using Numbers = std::vector<double>;
+
+int n_passed = 0, n_failed = 0;
+std::string context;
+std::mt19937 generator(1);
+
+void check(bool holds, const char* what) {
+    ++(holds ? n_passed : n_failed);
+    if (!holds) std::printf("FAILED: %s, %s\n", what, context.c_str());
+}
+
+void check_close(const Numbers& found, const Numbers& expected, const char* what) {
+    bool close = found.size() == expected.size();
+    for (std::size_t i = 0; close && i < found.size(); ++i) {
+        close = std::abs(found[i] - expected[i]) <= 1e-11 * (1 + std::abs(expected[i]));
+    }
+    check(close, what);
+}
+
+// Exact in float32 too.
+Numbers random_numbers(Index count) {
+    Numbers numbers(count);
+    for (double& number : numbers) number = (static_cast<int>(generator() % 257) - 128) / 128.0;
+    return numbers;
+}
+
+// Row-major doubles, column-major floats, and then a factor or sparse columns, with their twin.
+struct Problem {
+    static constexpr Index levels = 3;
+    Index n, width;
+    Numbers doubles, values, twin;
+    std::vector<float> floats;
+    std::vector<std::int32_t> codes, columns;
+    std::vector<Index> row_starts{0}, reversed;
+    Design design;
+
+    Problem(Index rows, Index dense, bool sparse)
+        : n(rows), width(dense + 2 + levels), doubles(random_numbers(n * dense)), twin(n * width) {
+        for (double number : random_numbers(2 * n)) floats.push_back(static_cast<float>(number));
+        floats.shrink_to_fit();
+        for (Index stored = 0; stored < n; ++stored) {
+            reversed.push_back(n - 1 - stored);
+            double* line = &twin[(sparse ? n - 1 - stored : stored) * width];
+            std::copy_n(&doubles[stored * dense], dense, line);
+            line[dense] = floats[stored];
+            line[dense + 1] = floats[n + stored];
+            codes.push_back(static_cast<int>(generator() % (levels + 1)) - 1);
+            if (codes.back() >= 0) {
+                columns.push_back(codes.back());
+                values.push_back(line[dense + 2 + codes.back()] = 1);
+            }
+            row_starts.push_back(static_cast<Index>(columns.size()));
+        }
+        design.n_rows = n;
+        design.add_dense({bytes(doubles.data()), Element::float64, 8, dense, 8 * dense, 8});
+        design.add_dense({bytes(floats.data()), Element::float32, 4, 2, 4, 4 * n});
+        if (sparse) {
+            design.sparse = {row_starts.data(), columns.data(), values.data(), levels, 1};
+            design.selection = reversed.data();
+        } else {
+            design.coded.push_back({codes.data(), nullptr, levels});
+        }
+    }
+
+    static const char* bytes(const void* data) { return static_cast<const char*>(data); }
+    double at(Index row, Index column) const { return twin[row * width + column]; }
+};
+
+void test_kernels(const Kernels& kernels, const Problem& problem) {
+    const Index n = problem.n, p = problem.width;
+    const Numbers beta = random_numbers(p);
+    Numbers y(n), eta(n), residuals(n), weights(n), score(p), gram(p * p), forms(n), sums(2 * p);
+    std::vector<std::int32_t> groups(n);
+    double deviance = 0;
+    for (Index i = 0; i < n; ++i) {
+        for (Index j = 0; j < p; ++j) eta[i] += problem.at(i, j) * beta[j];
+        const double mu = 1 / (1 + std::exp(-eta[i]));
+        y[i] = groups[i] = generator() % 2;
+        residuals[i] = y[i] - mu;
+        weights[i] = mu * (1 - mu);
+        deviance -= 2 * std::log(groups[i] ? mu : 1 - mu);
+        for (Index j = 0; j < p; ++j) {
+            score[j] += residuals[i] * problem.at(i, j);
+            sums[groups[i] * p + j] += residuals[i] * problem.at(i, j);
+            for (Index k = 0; k < p; ++k) {
+                gram[j * p + k] += weights[i] * problem.at(i, j) * problem.at(i, k);
+            }
+        }
+        forms[i] = eta[i] * eta[i];
+    }
+    Numbers outer(p * p);
+    for (Index j = 0; j < p * p; ++j) outer[j] = beta[j / p] * beta[j % p];
+
+    const Execution execution{3, {}};
+    const Model logistic{Link::logit, 0, Variance::binomial, 0, -INFINITY, INFINITY};
+    std::vector<Index> positions(p);
+    std::iota(positions.begin(), positions.end(), 0);
+    Numbers by_column(p), faint(p), square(p * p), by_row(n), by_group(2 * p), expanded(n * p);
+    const GramOutput gram_output{square.data(), positions.data(), p};
+
+    SummaryOutput summary{{}, by_column.data(), faint.data(), gram_output};
+    kernels.summarize(problem.design, {y.data(), nullptr, nullptr}, logistic, {}, beta.data(),
+                      summary, execution);
+    check_close({summary.totals.deviance}, {deviance}, "deviance");
+    check_close(by_column, score, "score");
+    check_close(square, gram, "information");
+
+    by_column.assign(p, 0), square.assign(p * p, 0);
+    kernels.accumulate(problem.design, residuals.data(), weights.data(), by_column.data(),
+                       gram_output, execution);
+    check_close(by_column, score, "transposed product");
+    check_close(square, gram, "Gram matrix");
+
+    kernels.multiply(problem.design, beta.data(), 1, by_row.data(), execution);
+    check_close(by_row, eta, "product");
+    kernels.row_terms(n, {y.data(), nullptr, eta.data()}, logistic, Information::observed,
+                      {nullptr, by_row.data(), nullptr, nullptr}, execution);
+    check_close(by_row, weights, "row terms");
+    kernels.quadratic_forms(problem.design, outer.data(), by_row.data(), execution);
+    check_close(by_row, forms, "quadratic forms");
+    kernels.group_sums(problem.design, residuals.data(), groups.data(), 2, by_group.data(),
+                       execution);
+    check_close(by_group, sums, "group sums");
+    kernels.expand(problem.design, expanded.data(), execution);
+    check_close(expanded, problem.twin, "expansion");
+}
+
+void test_threads() {
+    context = "threads";
+    const Workload workload{200'000, 500, 1};
+    const auto harmonic = []() -> BlockWork {
+        return [](Index start, Index count, Index, double* sums) {
+            for (Index row = start; row < start + count; ++row) sums[0] += 1.0 / (row + 1);
+        };
+    };
+    const Numbers alone = sum_over_blocks(workload, {1, {}}, harmonic);
+    check_close(alone, {std::log(200'000.5) + 0.5772156649015329}, "the sum over all rows");
+    for (int threads : {2, 7, 64}) {
+        check(sum_over_blocks(workload, {threads, {}}, harmonic) == alone, "the same bits");
+    }
+
+    bool arrived = false;
+    try {
+        sum_over_blocks(workload, {4, {}}, []() -> BlockWork {
+            return [](Index start, Index, Index, double*) {
+                if (start > 100'000) throw std::bad_alloc();
+            };
+        });
+    } catch (const std::bad_alloc&) {
+        arrived = true;
+    }
+    check(arrived, "a worker's exception reaches the caller");
+}
+
+}  // namespace
+
+int main() {
+    std::vector<InstructionSet> sets = available_instruction_sets();
+    sets.push_back({"eight lanes", &eight_lanes::kernels});
+    for (const InstructionSet& set : sets) {
+        for (Index rows : {1, 7, 8, 127, 128, 129, 300, 5000}) {
+            for (Index dense : {1, 2, 3, 4, 5, 8, 9, 23}) {
+                context = set.name + ", " + std::to_string(rows) + " x " + std::to_string(dense);
+                for (bool sparse : {false, true}) test_kernels(*set.kernels, {rows, dense, sparse});
+            }
+        }
+    }
+    test_threads();
+    std::printf("%d passed, %d failed\n", n_passed, n_failed);
+    return n_failed != 0;
+}
