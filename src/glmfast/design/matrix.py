@@ -133,7 +133,7 @@ class Design:
         current = range(self.stored_rows) if self.selection is None else self.selection
         if isinstance(current, range) and not isinstance(rows, slice):
             return self._viewed(selection=np.asarray(rows, np.int64) + current.start)
-        return self._viewed(selection=current[rows])  # type: ignore[index]
+        return self._viewed(selection=current[rows])
 
     def select(self, columns: Indices) -> Design:
         """The given columns, without a copy."""

@@ -57,9 +57,7 @@ def encode_clusters(groups: Any, labels: RowLabels) -> Clusters:
     import pandas as pd
 
     if isinstance(groups, str):
-        raise InputError(
-            f"the groups are named {groups!r}, but only a formula has columns to look in."
-        )
+        raise InputError(f"the groups must be an id for each row, not the name {groups!r}.")
     index = index_of(groups)
     if isinstance(groups, list | tuple):
         groups = pd.Series(groups, dtype=object)  # as floats, huge ids would merge

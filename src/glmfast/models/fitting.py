@@ -1,4 +1,4 @@
-"""From checked inputs and options to a fit: runs the solver, then adds dispersion and covariance."""
+"""From checked inputs and options to a fit: the solver, then the dispersion and covariance."""
 
 from __future__ import annotations
 

@@ -159,7 +159,7 @@ class GLM:
             raise InputError("disp=True is not supported. Use progress=True, or fit.fit_history.")
         if options.flag("firth", firth) and not isinstance(self.family, Binomial | Poisson):
             raise InputError(
-                f"firth=True is for the binomial and Poisson families, not the {self.family._title}."
+                f"firth=True is for binomial and Poisson models, not the {self.family._title}."
             )
         inputs, rows, notes = self._inputs, self._rows, self._notes
         groups = clusters.cluster_groups(cov_type, cov_kwds)
@@ -198,7 +198,7 @@ class GLM:
 
 def _read_start(start_params: Any, inputs: Inputs) -> Floats:
     names = list(inputs.encoding.column_names)
-    labels = getattr(start_params, "keys", list)()
+    labels = list(start_params.keys()) if hasattr(start_params, "keys") else []
     if len(labels) == len(names) and set(labels) == set(names) and len(set(names)) == len(names):
         start_params = [start_params[name] for name in names]
     start = as_numbers(start_params, "start_params").astype(np.float64)

@@ -104,8 +104,8 @@ def _notes(inputs: Inputs, rows: Rows, family: Family) -> list[Note]:
         first = rows.response[:4096]
         if np.any(first * (1 - first)):
             text = (
-                f"{inputs.response.name!r} holds proportions without numbers of trials, so each row "
-                "counts as one trial. Give the trials as var_weights, or use family='quasibinomial'."
+                f"{inputs.response.name!r} holds proportions without trials, so each row "
+                "counts as one trial. Give the trials as var_weights, or use 'quasibinomial'."
             )
             notes.append(Note(text))
     return notes

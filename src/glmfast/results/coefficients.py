@@ -142,7 +142,7 @@ class Coefficients:
         return np.column_stack([estimates.coefficients - margin, estimates.coefficients + margin])
 
     def _named(self, chosen: Mask) -> list[Any]:
-        return [self._labels[k] for k in np.flatnonzero(chosen)]
+        return [self._labels[k] for k in np.flatnonzero(chosen).tolist()]
 
     def _by_coefficient(self, values: Floats) -> Any:
         if not self._labelled:

@@ -35,7 +35,7 @@ class Estimates:
 
     @cached_property
     def is_separated(self) -> Mask:
-        return self.separated.directions.any(axis=1)
+        return np.count_nonzero(self.separated.directions, axis=1) > 0
 
     @cached_property
     def is_regular(self) -> Mask:

@@ -58,14 +58,14 @@ class Facts:
 
 
 class Fit(Coefficients):
-    """The result of `glm` or `GLM.fit`: estimates, Wald inference, prediction and a summary.
+    """The result of `GLM.fit`: estimates, Wald inference, prediction and a summary.
 
     Attributes
     ----------
     family
         The family, with its estimated `alpha` or `var_power`.
     model
-        The `GLM` that was fitted. None after `load`.
+        The `GLM` that was fitted.
     converged
         Whether the optimum was reached.
     deviance, pearson_chi2, scale
@@ -176,8 +176,9 @@ class Fit(Coefficients):
     def resid_response(self) -> Any:
         """y − μ. As in statsmodels, a response of two columns has it in successes."""
         residuals, trials = self._residuals("response"), self._trained("residuals").rows.trials
-        in_successes = trials is not None and self._facts.convention == "statsmodels"
-        return self._by_row(residuals * trials if in_successes else residuals)
+        if trials is not None and self._facts.convention == "statsmodels":
+            residuals *= trials
+        return self._by_row(residuals)
 
     @cached_property
     def resid_pearson(self) -> Any:

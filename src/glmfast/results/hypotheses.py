@@ -112,6 +112,5 @@ def _unreadable(text: str, marked: str, names: Sequence[str]) -> InputError:
             f"the hypothesis {text!r} names {word!r}, which is no coefficient. {hint}"
         )
     return InputError(
-        f"the hypothesis {text!r} is not made of linear equations, such as 'x1 = 2 * x2, x3 = 0'. "
-        "For a nonlinear function of the coefficients, use gf.delta_method."
+        f"the hypothesis {text!r} is not made of linear equations, such as 'x1 = 2 * x2, x3 = 0'."
     )

@@ -84,7 +84,7 @@ def null_deviance(rows: Rows, family: Family, intercept: bool) -> float:
 def pseudo_rsquared(
     kind: str, llf: float, llnull: float, n_observations: float, n_parameters: int
 ) -> float:
-    """The measures that rest on the likelihood. `n_parameters` are those beyond the null model's."""
+    """The measures that rest on the likelihood. `n_parameters` is the count that AIC uses."""
     with np.errstate(all="ignore"):
         if kind == "mcfadden":
             return float(1 - np.divide(llf, llnull))

@@ -73,7 +73,7 @@ def _aliasing(solution: Solution, names: Sequence[str]) -> str:
     for column, direction in zip(
         solution.aliased.columns, solution.aliased.directions.T, strict=True
     ):
-        sources = [repr(names[k]) for k in np.flatnonzero(direction) if k != column]
+        sources = [repr(names[k]) for k in np.flatnonzero(direction).tolist() if k != column]
         reason = f"depends on {listing(sources)}" if sources else "is zero in every row"
         reasons.append(f"{names[column]!r} {reason}")
     lead = (
@@ -81,17 +81,19 @@ def _aliasing(solution: Solution, names: Sequence[str]) -> str:
         if len(reasons) == 1
         else f"{len(reasons):,} columns are aliased and get"
     )
-    return f"{lead} NaN: {listing(reasons, '; ')}. The other coefficients are those of the model without."
+    return f"{lead} NaN: {listing(reasons, '; ')}."
 
 
 def _separation(solution: Solution, family: Family, names: Sequence[str]) -> str:
-    columns = [repr(names[k]) for k in np.flatnonzero(solution.separated.directions.any(axis=1))]
+    columns = [
+        repr(names[k]) for k in np.flatnonzero(solution.separated.directions.any(axis=1)).tolist()
+    ]
     remedy = "Merge or remove those levels or columns"
     if isinstance(family, Binomial | Poisson):
         remedy += ", or pass firth=True for finite estimates"
     return (
-        f"Separation: the model can fit {solution.n_separated_rows:,} of the rows exactly, so there "
-        f"is no finite estimate for {listing(columns)}. The values shown serve only for prediction, "
+        f"Separation: the model fits {solution.n_separated_rows:,} of the rows exactly, so there "
+        f"is no finite estimate for {listing(columns)}. Their values serve only for prediction, "
         f"and have no standard errors or Wald tests. {remedy}."
     )
 

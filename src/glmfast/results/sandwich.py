@@ -98,7 +98,7 @@ def _leverage_correction(leverage: Floats, kind: str, notes: list[Note]) -> Floa
     full = leverage >= FULL_LEVERAGE
     if full.any():
         message = (
-            f"Rows with a leverage of 1 ({np.count_nonzero(full):,} here) fit themselves exactly and "
+            f"Rows with a leverage of 1 ({np.count_nonzero(full):,} here) are fitted exactly and "
             f"add nothing to {kind}, so the standard errors that rest on them are too small."
         )
         notes.append(Note(message, DataWarning))

@@ -129,7 +129,7 @@ class Search:
         return descent, inverse
 
     def _final_point(self, descent: Descent) -> Point:
-        """With the expected information; after the last step, which is free here, if that is safe."""
+        """With the expected information, and after the last step if that is safe."""
         coefficients = descent.point.coefficients
         if descent.outcome == Outcome.CONVERGED and not self.on_boundary:
             stepped = coefficients + descent.step.change

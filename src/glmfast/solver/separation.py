@@ -77,7 +77,7 @@ def find_separation(objective: Objective, descent: Descent) -> Separation | None
 def _separate(
     rows: Rows, undecided: Indices, sides: Floats, free: NullSpace, hints: tuple[Floats, ...]
 ) -> Separation | None:
-    """Peel off rows. Those already separated constrain no later direction, as theirs can be longer."""
+    """Peel off rows. Those separated constrain no later direction, as theirs can be longer."""
     separated, total = undecided[:0], np.zeros(len(free.directions))
     trials = [free.directions @ hint[free.columns] for hint in hints if np.isfinite(hint).all()]
     while len(undecided):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,10 +47,8 @@ def _estimate_alpha(rows: Rows, family: Family, settings: Settings, guess: Float
     alpha = 0.0
     if sample := warmup.sample_of(Objective(rows, family._with(alpha=0.0))):
         rough = replace(settings, max_iterations=12, tolerance=0.3)
-        try:
+        with suppress(InputError):  # all rows will show what is wrong, if anything is
             alpha = _estimate_alpha(sample.rows, family, rough, guess).family._variance.shape
-        except InputError:
-            pass  # all rows will show what is wrong, if anything is
     counts = _CountTable.of(rows)
     for _ in range(settings.max_iterations + 1):
         shaped = family._with(alpha=alpha)

@@ -145,7 +145,7 @@ def _finish(search: Search, descent: Descent, inverse: Floats) -> Solution:
 
 
 def _runs_off(objective: Objective, descent: Descent) -> bool:
-    """Whether the deviance has levelled out while some η still moves, toward an edge at infinity."""
+    """Whether the deviance has levelled out while some η still moves toward infinity."""
     if descent.outcome == Outcome.ITERATION_LIMIT or not len(descent.step.change):
         return False
     rows = objective.rows

@@ -1,7 +1,7 @@
 """Gets close to the optimum of many rows in few and cheap passes.
 
 It fits a sample, then steps on all rows without the deviance and mostly without X'WX. That is only
-a start: Newton's method then checks the result on all rows, so a misleading sample costs time alone.
+a start: Newton's method then checks the result on all rows, so a bad sample costs only time.
 """
 
 from __future__ import annotations
