@@ -43,7 +43,7 @@ LIBRARIES = ("glmfast", "statsmodels", "glum", "lbfgs", "newton-cholesky")
 
 
 def fitter(library, workload):
-    """A function from X and y to the coefficients, and the standard errors if the library has any."""
+    """A function from X and y to the coefficients, and the standard errors if there are any."""
     if library == "glmfast":
         import glmfast as gf
 

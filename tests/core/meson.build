@@ -7,7 +7,6 @@ eight_lanes = static_library(
     '-DXSIMD_DEFAULT_ARCH=xsimd::emulated<512>',
   ],
   dependencies: core_dependencies,
-  override_options: ['b_sanitize=none'],
 )
 
 core_tests = executable(

@@ -7,7 +7,11 @@
 
 #include "../threads.hpp"
 
-#ifdef _MSC_VER
+// Forced inlining under the sanitizers takes minutes to compile.
+#if !defined(NDEBUG)
+#define GLMFAST_INLINE inline
+#define GLMFAST_INLINE_LAMBDA
+#elif defined(_MSC_VER)
 #define GLMFAST_INLINE __forceinline
 #define GLMFAST_INLINE_LAMBDA
 #else

@@ -1,0 +1,70 @@
+"""The compiled operations against NumPy, at sizes around the vector and block borders."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+import glmfast as gf
+from glmfast.design.matrix import CodedColumns, Design
+from tests.samples import logistic
+
+
+def assert_twins(design, twin):
+    rng = np.random.default_rng(0)
+    beta, values = rng.normal(size=twin.shape[1]), rng.normal(size=len(twin))
+    groups = rng.integers(0, 3, len(twin), np.int32)
+    for found, expected in [
+        (design.to_dense(), twin),
+        (design.times(beta), twin @ beta),
+        (design.transposed_times(values), values @ twin),
+        (design.gram(values), twin.T * values @ twin),
+        (design.quadratic_forms(np.outer(beta, beta)), (twin @ beta) ** 2),
+        (design.group_sums(values, groups, 3), np.eye(3)[groups].T * values @ twin),
+    ]:
+        assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("n", [1, 3, 4, 5, 127, 128, 129, 257])
+def test_dense(n, every_kernel):
+    for p in (1, 2, 3, 4, 5, 7, 8, 9, 13, 33):
+        x = np.random.default_rng(p).normal(size=(n, p))
+        for layout in (x, np.asfortranarray(x), x[::-1, ::-1]):
+            assert_twins(Design(n, (layout,)), layout)
+
+
+def test_coded_sparse_and_views(every_kernel):
+    rng = np.random.default_rng(0)
+    x, first, second = rng.normal(size=(300, 2)), *rng.integers(-1, 4, (2, 300), np.int32)
+    twin = np.c_[x, np.eye(5, 4)[first], np.eye(5, 4)[second] * x[:, :1]]
+    coded = Design(300, (x,), (CodedColumns(first, 4), CodedColumns(second, 4, x[:, 0].copy())))
+    mix, rows = rng.normal(size=(10, 2)), rng.permutation(300)[:200]
+    for design in (coded, Design(300, (x,), sparse=sparse.csr_array(twin[:, 2:]))):
+        assert_twins(design, twin)
+        assert_twins(design.take(rows).select([7, 0, 3]), twin[rows][:, [7, 0, 3]])
+        assert_twins(design.with_combinations(mix), np.c_[twin, twin @ mix])
+        assert_twins(design.take(rows).with_columns(x[:200]), np.c_[twin[rows], x[:200]])
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1", "?"])
+def test_layouts_give_the_same_bits(dtype, tmp_path, every_kernel):
+    y, x = logistic(700, 9)
+    x = (np.abs(x) * 1.5).astype(int).astype(dtype)
+    np.save(tmp_path / "x.npy", x)
+    expected = gf.GLM(y, x.astype(float), "binomial").fit().params
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
+    for layout in (x, np.asfortranarray(x), np.repeat(x, 2, axis=1)[:, ::2], mapped):
+        assert_array_equal(gf.GLM(y, layout, "binomial").fit().params, expected)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, np.asfortranarray, np.float32, sparse.csr_array])
+def test_x_is_not_copied(convert):
+    y, x = logistic(60_000, 40)
+    given = convert(x)
+    tracemalloc.start()
+    gf.GLM(y, given, "binomial").fit()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < x.nbytes / 4
