@@ -214,8 +214,13 @@ def _constant_candidates(design: Design) -> list[int]:
     """The columns that are constant and not zero in rows spread over the design."""
     if not design.n_rows:
         return []
-    rows = design.take(np.arange(0, design.n_rows, design.n_rows // 64 + 1)).to_dense()
-    return np.flatnonzero((rows == rows[0]).all(axis=0) & (rows[0] != 0)).tolist()
+    step = design.n_rows // 64 + 1
+    if len(design.dense) == 1 and design.dense[0].ndim == 2 and design.selection is None:
+        rows = design.dense[0][::step]
+    else:
+        rows = design.take(np.arange(0, design.n_rows, step)).to_dense()
+    constant = zip((rows == rows[0]).all(axis=0).tolist(), rows[0].tolist(), strict=True)
+    return [column for column, (equal, value) in enumerate(constant) if equal and value]
 
 
 def _apparent_constant(design: Design) -> int | None:

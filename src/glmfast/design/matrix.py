@@ -67,7 +67,7 @@ class Design:
     selection: range | Indices | None = None
     threads: int | None = None
 
-    @property
+    @cached_property
     def n_threads(self) -> int:
         return self.threads or default_threads()
 

@@ -98,13 +98,7 @@ class Family:
     @property
     def _ends(self) -> tuple[float, float]:
         """The linear predictor at the lower and at the upper end of the range of means."""
-        means = self._means
-        if means[0] == -math.inf:
-            return means
-        with np.errstate(all="ignore"):
-            low, high, inside, beside = self.link(np.array([*means, 0.25, 0.5])).tolist()
-        rising = math.inf if beside > inside else -math.inf
-        return (-rising if math.isnan(low) else low, rising if math.isnan(high) else high)
+        return self.link._ends(self._means)
 
     @property
     def _link_power(self) -> float | None:

@@ -27,6 +27,9 @@ __all__ = [
     "Sqrt",
 ]
 
+# Of the built-in links. A small fit would otherwise spend a tenth of its time finding them.
+_KNOWN_ENDS: dict[Any, tuple[float, float]] = {}
+
 
 def _floats(values: ArrayLike) -> Floats:
     return np.asarray(values, np.float64)
@@ -94,6 +97,21 @@ class Link:
     def _compiled(self) -> bool:
         # A user's subclass of one of ours may override anything, so the kernel cannot stand in.
         return type(self).__module__ == __name__ and type(self) is not Link
+
+    def _ends(self, means: tuple[float, float]) -> tuple[float, float]:
+        """The linear predictor at each end of a range of means."""
+        if means[0] == -math.inf:
+            return means
+        key = (repr(self), means) if self._compiled else None
+        if key in _KNOWN_ENDS:
+            return _KNOWN_ENDS[key]
+        with np.errstate(all="ignore"):
+            low, high, inside, beside = self(np.array([*means, 0.25, 0.5])).tolist()
+        rising = math.inf if beside > inside else -math.inf
+        ends = (-rising if math.isnan(low) else low, rising if math.isnan(high) else high)
+        if key is not None:
+            _KNOWN_ENDS[key] = ends
+        return ends
 
     def _curvature(self, eta: Floats) -> Floats:
         """μ'' / μ', which is 0 where the slope has underflowed."""

@@ -102,7 +102,7 @@ def _notes(inputs: Inputs, rows: Rows, family: Family) -> list[Note]:
     if isinstance(family, Binomial) and rows.trials is None and inputs.var_weights is None:
         # The first rows are enough to catch the mistake, which is rarely confined to a few.
         first = rows.response[:4096]
-        if np.any(first * (1 - first)):
+        if np.count_nonzero(first * (1 - first)):
             text = (
                 f"{inputs.response.name!r} holds proportions without trials, so each row "
                 "counts as one trial. Give the trials as var_weights, or use 'quasibinomial'."

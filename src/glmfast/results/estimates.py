@@ -16,6 +16,11 @@ from glmfast.solver.basis import Basis
 from glmfast.solver.rank import NullSpace
 
 
+def root_of_variance(variances: Floats) -> Floats:
+    """NaN for a negative variance, which a two-way clustered covariance can give."""
+    return np.sqrt(np.where(variances < 0, np.nan, variances))
+
+
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """The covariance is kept in the solver's basis, where its quadratic forms keep their digits."""
@@ -48,7 +53,7 @@ class Estimates:
 
     @cached_property
     def standard_errors(self) -> Floats:
-        errors = np.sqrt(np.abs(self.covariance.diagonal()))
+        errors = root_of_variance(self.covariance.diagonal())
         if len(self.aliased) or len(self.separated):
             errors[~self.is_regular] = np.nan
         return errors
@@ -61,7 +66,7 @@ class Estimates:
     def prediction_errors(self, design: Design) -> Floats:
         """The standard error of each row's linear predictor; NaN where it runs to infinity."""
         variances = self.basis.apply(design).quadratic_forms(self.working_covariance)
-        return np.where(self.separated.seen_by(design), np.nan, np.sqrt(np.abs(variances)))
+        return np.where(self.separated.seen_by(design), np.nan, root_of_variance(variances))
 
     def pvalues(self, statistics: ArrayLike) -> Floats:
         """Two-sided, for z or t statistics."""

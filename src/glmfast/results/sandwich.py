@@ -77,7 +77,9 @@ def sandwich(
         meat = design.gram(squares) * (n_observations / df_resid if choice.kind == "HC1" else 1.0)
     covariance = bread @ meat @ bread
     covariance = (covariance + covariance.T) / 2
-    if len(choice.clusters) == 2 and np.any(covariance.diagonal() < 0):
+    if len(choice.clusters) == 2 and np.any(
+        solution.basis.covariance_to_model(covariance).diagonal() < 0
+    ):
         covariance = _without_negative_part(covariance)
         message = (
             "The two-way clustered covariance had a negative variance, so its negative eigenvalues "

@@ -11,7 +11,7 @@ from scipy import special
 
 from glmfast._types import Floats
 from glmfast.errors import InputError
-from glmfast.results.estimates import Estimates
+from glmfast.results.estimates import Estimates, root_of_variance
 from glmfast.results.hypotheses import read_hypothesis
 
 if TYPE_CHECKING:
@@ -78,7 +78,9 @@ class WaldTest:
 def t_test(estimates: Estimates, names: Sequence[str], hypothesis: Any) -> TTest:
     matrix, values, infinite = _read(estimates, names, hypothesis)
     effect = matrix @ estimates.coefficients
-    errors = np.where(infinite, np.nan, np.sqrt(np.abs(estimates.covariance_of(matrix).diagonal())))
+    errors = np.where(
+        infinite, np.nan, root_of_variance(estimates.covariance_of(matrix).diagonal())
+    )
     with np.errstate(all="ignore"):
         statistic = (effect - values) / errors
     return TTest(effect, errors, statistic, estimates.pvalues(statistic), estimates)

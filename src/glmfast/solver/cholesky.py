@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ _SMALLEST_PIVOT = 1e-10
 _FIRST_SHIFT = 1e-13
 
 
-@dataclass(frozen=True)
-class Cholesky:
+class Cholesky(NamedTuple):
     lower: Floats
     scales: Floats
     smallest_pivot: float  # squared; 0 if the matrix is not positive definite

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,23 +44,20 @@ class History:
     iterations: int = 0
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     coefficients: Floats
     summary: Summary
     kind: Information  # of the information in the summary
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     change: Floats
     decrement: float  # score' · information⁻¹ · score: the fall in deviance that it promises
     factor: Cholesky
     reliable: bool
 
 
-@dataclass(frozen=True)
-class Descent:
+class Descent(NamedTuple):
     point: Point
     step: Step  # the next one, not taken
     outcome: Outcome
@@ -112,10 +110,13 @@ def newton_step(objective: Objective, point: Point) -> tuple[Point, Step]:
 
 def halve_until_better(objective: Objective, point: Point, step: Step) -> tuple[Point | None, bool]:
     """The first point along the step that is no worse, and whether a longer one was invalid."""
-    ceiling = point.summary.objective + deviance_noise(objective, point.summary)
+    ceiling = point.summary.objective
     trial = _evaluate_next(objective, point, point.coefficients + step.change)
     left_range = trial.summary.invalid_rows > 0
-    if trial.summary.objective <= ceiling:
+    reached = trial.summary.objective
+    if reached > ceiling:
+        ceiling += deviance_noise(objective, point.summary)
+    if reached <= ceiling:
         return trial, left_range
     length = 1.0
     # Where the weights have underflowed a step can be 1e100 times too long, so halving speeds up.
@@ -203,8 +204,11 @@ class _Watch:
         previous, self.decrement = self.decrement, step.decrement
         slow = previous is not None and step.decrement > _SLOW * previous
         self.slow_steps = self.slow_steps + 1 if slow else 0
-        wanted = settings.tolerance**2 * dispersion_guess(objective, point.summary, settings)
-        settled = step.decrement <= wanted or step.decrement <= rounding_decrement(objective, point)
+        summary = point.summary
+        wanted = settings.tolerance**2 * dispersion_guess(objective, summary, settings)
+        settled = step.decrement <= wanted
+        if not settled and step.decrement < 1e-9 * (summary.weight + summary.weighted_eta2):
+            settled = step.decrement <= rounding_decrement(objective, point)
         # A patient descent takes one damped step, so that its caller cannot loop on the spot.
         if not step.reliable and (settled or previous is not None or not patient):
             return Outcome.ILL_CONDITIONED

@@ -39,8 +39,8 @@ class Summary(NamedTuple):
     def objective(self) -> float:
         """What a step must lower; infinite where the coefficients are not valid."""
         value = self.deviance + self.barrier
-        valid = self.invalid_rows == 0 and math.isfinite(value + self.weight)
-        return value if valid and np.isfinite(self.score).all() else math.inf
+        finite = math.isfinite(value + self.weight + sum(self.score.tolist()))
+        return value if finite and self.invalid_rows == 0 else math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,8 @@ class Objective:
     @cached_property
     def interval(self) -> tuple[float, float]:
         """The linear predictors that give a valid mean."""
-        return min(self.family._ends), max(self.family._ends)
+        ends = self.family._ends
+        return min(ends), max(ends)
 
     @property
     def bounded(self) -> bool:
@@ -71,7 +72,7 @@ class Objective:
         if not variance.edges:
             return 0.0
         mean = totals.mean_response
-        spread = float(variance(np.array(mean)))
+        spread = float(variance(np.float64(mean)))  # type: ignore[arg-type]
         distance = min(abs(mean - edge) for edge in variance.edges)
         return _FAINT * totals.weight / totals.n_rows * distance**2 / spread if spread > 0 else 0.0
 

@@ -66,7 +66,7 @@ def _valid_starts(
 ) -> Iterator[tuple[Point, History]]:
     for coefficients, kind, history in _starts(objective, settings, guess):
         point = newton.evaluate(objective, coefficients, kind)
-        if point.summary.objective < math.inf and np.isfinite(point.summary.information.trace()):
+        if point.summary.objective < math.inf and math.isfinite(point.summary.information.trace()):
             yield point, history
 
 

@@ -19,9 +19,12 @@ from glmfast.solver.rows import Rows
 def candidates(objective: Objective) -> Iterator[Floats]:
     """Starts from the most promising to the most careful. Any of them may be invalid."""
     rows, family = objective.rows, objective.family
-    if family._linear:
-        yield np.zeros(rows.design.n_columns)
     mean = typical_mean(objective)
+    # From zeros, the first step is itself a least-squares fit. Under a sigmoid link they give
+    # means near a half, which suits a balanced response.
+    balanced = family.link._means == (0, 1) and rows.offset is None and 0.2 < mean < 0.8
+    if family._linear or balanced:
+        yield np.zeros(rows.design.n_columns)
     level = float(family.link(np.array([mean]))[0])
 
     # A binary response says little about its own mean, and rare events would start far too high.
