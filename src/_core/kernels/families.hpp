@@ -26,7 +26,9 @@ GLMFAST_INLINE Vector observed_information(Vector score, Vector expected, const 
 }
 
 // x log x, which is 0 at 0.
-GLMFAST_INLINE Vector entropy_term(Vector x) { return times_or_zero(x, logarithm(x)); }
+GLMFAST_INLINE Vector entropy_term(Vector x) {
+    return x * logarithm(select(x == 0.0, Vector(1.0), x));
+}
 
 struct GaussianFamily {
     GLMFAST_INLINE UnitTerms operator()(Vector y, const Mean& mean) const {
@@ -68,7 +70,8 @@ struct PoissonFamily {
         const Vector ratio = ratio_or_zero(y, mean.value);
         Vector half = mean.value * (entropy_term(ratio) - (ratio - 1.0));
         const Flags underflow = ratio > 1e290;
-        if (any(underflow)) half = select(underflow, y * (log(y) - mean.log_value - 1.0), half);
+        if (any(underflow))
+            half = select(underflow, y * (general_logarithm(y) - mean.log_value - 1.0), half);
         return {score,
                 expected,
                 observed_information(score, expected, mean, mean.slope_over_value),
@@ -104,7 +107,7 @@ struct PowerFamily {
             half = 0.5 * excess * excess / ratio;
         } else {
             size = exponential((2.0 - power) * mean.log_value);
-            const Vector growth = expm1((2.0 - power) * logarithm(ratio));
+            const Vector growth = exponential_m1((2.0 - power) * logarithm(ratio));
             half = (growth * (1.0 / (2.0 - power)) - excess) * (1.0 / (1.0 - power));
         }
         const Vector score = excess * size * rate;

@@ -20,9 +20,55 @@ GLMFAST_INLINE Vector polynomial(const double (&coefficients)[size], Vector x) {
     }
 }
 
-GLMFAST_INLINE Vector exponential(Vector x) { return exp(x); }
-GLMFAST_INLINE Vector logarithm(Vector x) { return log(x); }
-GLMFAST_INLINE Vector logarithm_1p(Vector x) { return log1p(x); }
+GLMFAST_OUTLINE Vector general_exponential(Vector x) { return exp(x); }
+GLMFAST_OUTLINE Vector general_logarithm(Vector x) { return log(x); }
+GLMFAST_OUTLINE Vector general_logarithm_1p(Vector x) { return log1p(x); }
+GLMFAST_OUTLINE Vector exponential_m1(Vector x) { return expm1(x); }
+
+// The next three are short paths for ordinary arguments, good to about two units in the last place.
+// xsimd's versions, which handle the rest, spend most of their time on long dependency chains.
+
+constexpr double log2_high = 6.93147180369123816490e-01, log2_low = 1.90821492927058770002e-10;
+
+GLMFAST_INLINE auto bits_of(Vector x) { return xsimd::bitwise_cast<std::uint64_t>(x); }
+
+// 2^k * exp(r), with a Taylor series in |r| <= log(2) / 2.
+GLMFAST_INLINE Vector exponential(Vector x) {
+    if (!all(abs(x) < 700.0)) return general_exponential(x);
+    static constexpr double series[] = {
+        1. / 2,     1. / 6,      1. / 24,      1. / 120,      1. / 720,       1. / 5040,
+        1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
+    const Vector rounder(0x1.8p52);  // adding it leaves the nearest integer in the low bits
+    const Vector shifted = fma(x, Vector(1.4426950408889634), rounder);
+    const Vector k = shifted - rounder;
+    const Vector r = fnma(k, Vector(log2_low), fnma(k, Vector(log2_high), x));
+    const Vector near_one = 1.0 + fma(r * r, polynomial<12>(series, r), r);
+    return xsimd::bitwise_cast<double>(bits_of(near_one) + (bits_of(shifted) << 52));
+}
+
+// k log 2 + log(1 + f), with 1 + f between sqrt(1/2) and sqrt(2), by the series of atanh.
+GLMFAST_INLINE Vector ordinary_logarithm(Vector x) {
+    static constexpr double series[] = {2. / 3,  2. / 5,  2. / 7,  2. / 9,  2. / 11,
+                                        2. / 13, 2. / 15, 2. / 17, 2. / 19, 2. / 21};
+    const auto root_half = bits_of(Vector(0.7071067811865476));
+    const auto moved = bits_of(x) + (bits_of(Vector(1.0)) - root_half);
+    const Vector k =
+        xsimd::bitwise_cast<double>((moved >> 52) | bits_of(Vector(0x1p52))) - (0x1p52 + 1023);
+    const Vector f = xsimd::bitwise_cast<double>(((moved << 12) >> 12) + root_half) - 1.0;
+    const Vector s = f / (2.0 + f), square = s * s;
+    const Vector fraction = fnma(s, fnma(square, polynomial<10>(series, square), f), f);
+    return fma(k, Vector(log2_high), fma(k, Vector(log2_low), fraction));
+}
+
+GLMFAST_INLINE Vector logarithm(Vector x) {
+    return all((x > 1e-300) & (x < 1e300)) ? ordinary_logarithm(x) : general_logarithm(x);
+}
+
+GLMFAST_INLINE Vector logarithm_1p(Vector x) {
+    if (!all((x > -1.0) & (x < 1e300))) return general_logarithm_1p(x);
+    const Vector sum = 1.0 + x;
+    return ordinary_logarithm(sum) + (x - (sum - 1.0)) / sum;
+}
 
 // Mills' ratio Phi(-x) / phi(x) for x >= 0, with a relative error near 1e-15 however large x is.
 // xsimd's erfc loses half its digits in the tail. This is the degree-23 Chebyshev interpolant of

@@ -81,7 +81,7 @@ struct ExponentialLink {
         const Vector direction(static_cast<double>(sign));
         const Vector log_value = direction * eta;
         const Vector value = exponential(log_value);
-        const Vector complement = -expm1(log_value);
+        const Vector complement = -exponential_m1(log_value);
         const Vector log_complement =
             select(value < 0.5, logarithm_1p(-value), logarithm(complement));
         const Vector slope = direction * value;
@@ -139,7 +139,7 @@ struct CLogLogLink {
         const Vector bounded = clip(eta, Vector(-700.0), Vector(700.0));
         const Vector hazard = exponential(bounded);
         const Vector complement = exponential(-hazard);
-        const Vector value = -expm1(-hazard);
+        const Vector value = -exponential_m1(-hazard);
         const Vector slope = hazard * complement;
         const Vector log_value = select(complement < 0.5, logarithm_1p(-complement),
                                         logarithm(value) + min(eta - bounded, Vector(0.0)));

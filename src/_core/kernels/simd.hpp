@@ -19,6 +19,13 @@
 #define GLMFAST_INLINE_LAMBDA __attribute__((always_inline))
 #endif
 
+// Out of line, and declared free of side effects so that a call with an unread result is dropped.
+#ifdef _MSC_VER
+#define GLMFAST_OUTLINE inline __declspec(noinline)
+#else
+#define GLMFAST_OUTLINE inline __attribute__((noinline, const))
+#endif
+
 namespace glmfast::GLMFAST_ISA {
 
 using Vector = xsimd::batch<double>;
