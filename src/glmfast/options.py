@@ -10,6 +10,8 @@ from glmfast.errors import InputError
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """The choice that the value spells, in any letter case."""
+    if isinstance(value, str) and value in choices:
+        return value
     for choice in choices:
         if isinstance(value, str) and value.lower() == choice.lower():
             return choice
@@ -17,14 +19,18 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def whole_number(name: str, value: Any, lowest: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)) or int(value) < lowest:
         raise InputError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
     return int(value)
 
 
 def number(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> float:
     """A finite number strictly between the bounds."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, (float, Real))
+        or not above < float(value) < below
+    ):
         bounds = [f" above {above:g}"] * (above > -math.inf)
         bounds += [f" below {below:g}"] * (below < math.inf)
         raise InputError(f"{name} must be a finite number{' and'.join(bounds)}, not {value!r}.")

@@ -43,6 +43,11 @@ def test_coded_sparse_and_views(every_kernel):
     mix, rows = rng.normal(size=(10, 2)), rng.permutation(300)[:200]
     for design in (coded, Design(300, (x,), sparse=sparse.csr_array(twin[:, 2:]))):
         assert_twins(design, twin)
+        assert_twins(design.take(slice(3, 200, 2)), twin[3:200:2])
+        with pytest.raises(IndexError):
+            design.take(slice(10, 20)).take([-1])
+        with pytest.raises(ValueError, match="twice"):
+            design.select([1, 1])
         assert_twins(design.take(rows).select([7, 0, 3]), twin[rows][:, [7, 0, 3]])
         assert_twins(design.with_combinations(mix), np.c_[twin, twin @ mix])
         assert_twins(design.take(rows).with_columns(x[:200]), np.c_[twin[rows], x[:200]])

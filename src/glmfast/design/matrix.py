@@ -132,12 +132,19 @@ class Design:
         """The given rows, without a copy."""
         current = range(self.stored_rows) if self.selection is None else self.selection
         if isinstance(current, range) and not isinstance(rows, slice):
-            return self._viewed(selection=np.asarray(rows, np.int64) + current.start)
-        return self._viewed(selection=current[rows])
+            rows = np.asarray(rows, np.int64)
+            if len(rows) and not 0 <= rows.min() <= rows.max() < len(current):
+                raise IndexError("a row is out of range")
+            return self._viewed(selection=rows + current.start)
+        chosen = current[rows]
+        stepped = isinstance(chosen, range) and chosen.step != 1
+        return self._viewed(selection=np.array(chosen, np.int64) if stepped else chosen)
 
     def select(self, columns: Indices) -> Design:
         """The given columns, without a copy."""
         columns = np.asarray(columns, np.int64)
+        if len(np.unique(columns)) < len(columns):
+            raise ValueError("a column is chosen twice")
         if self.mapping is None:
             return self._viewed(mapping=columns)
         if isinstance(self.mapping, np.ndarray):

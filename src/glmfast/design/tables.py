@@ -105,7 +105,7 @@ def refuse_gaps(variable: Variable, labels: RowLabels) -> None:
     """Raise InputError if a value is NaN or infinite."""
     values = variable.values
     finite = np.isfinite(values)
-    if finite.all():
+    if np.count_nonzero(finite) == finite.size:
         return
     first = values.flat[np.argmin(finite)]
     remedy = DROP_REMEDY if np.isnan(first) else "Remove or correct those rows."

@@ -62,10 +62,19 @@ class Family:
         >>> gf.families.Gaussian().deviance([1.0, 2.0], [1.0, 4.0])
         4.0
         """
-        y, mean, variance_weights, frequencies = (
-            np.ravel(values).astype(np.float64)
-            for values in np.broadcast_arrays(endog, mu, var_weights, freq_weights)
-        )
+        given = [
+            np.asarray(part, np.float64).ravel() for part in (endog, mu, var_weights, freq_weights)
+        ]
+        if {len(part) for part in given} - {1, len(given[0])}:
+            raise InputError(
+                "endog, mu, var_weights and freq_weights need a value per row, but their sizes "
+                f"are {[len(part) for part in given]}."
+            )
+        y, mean, variance_weights, frequencies = np.broadcast_arrays(*given)
+        rule = self._variance.rule
+        if not rule.allows(y).all():
+            row = int(np.argmin(rule.allows(y)))
+            raise InputError(f"the response {rule.wording}, but it is {y[row]:g} in row {row}.")
         unit = np.where(y == mean, 0.0, self._terms_by_mean(y, mean)[3])
         return float(np.sum(variance_weights * frequencies * unit)) / scale
 

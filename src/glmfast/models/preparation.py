@@ -68,7 +68,7 @@ def _read_response(
         return np.divide(values[:, 0], trials, np.zeros(len(trials)), where=trials > 0), trials
     if family._variance.means[0] == 0:
         extremes = [values.min(), values.max()] if proportions else [values.min()]
-        if not rule.allows(np.array(extremes)).all():
+        if not all(rule.allows(extreme.item()) for extreme in extremes):
             article = "an" if family._title[0] in "aeiou" else "a"
             demand = f"{article} {family._title} response {rule.wording}"
             labels.refuse(variable, ~rule.allows(values), demand, _remedy(extremes[0], proportions))

@@ -18,7 +18,7 @@ from glmfast.solver.rank import NullSpace
 
 def root_of_variance(variances: Floats) -> Floats:
     """NaN for a negative variance, which a two-way clustered covariance can give."""
-    return np.sqrt(np.where(variances < 0, np.nan, variances))
+    return np.sqrt(variances, np.full(len(variances), np.nan), where=variances >= 0)
 
 
 @dataclass(frozen=True, eq=False)

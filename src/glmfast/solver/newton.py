@@ -110,7 +110,7 @@ def newton_step(objective: Objective, point: Point) -> tuple[Point, Step]:
 
 def halve_until_better(objective: Objective, point: Point, step: Step) -> tuple[Point | None, bool]:
     """The first point along the step that is no worse, and whether a longer one was invalid."""
-    ceiling = point.summary.objective
+    ceiling = point.summary.deviance + point.summary.barrier
     trial = _evaluate_next(objective, point, point.coefficients + step.change)
     left_range = trial.summary.invalid_rows > 0
     reached = trial.summary.objective
@@ -145,8 +145,12 @@ def double_while_better(objective: Objective, origin: Point, reached: Point) -> 
 
 def dispersion_guess(objective: Objective, summary: Summary, settings: Settings) -> float:
     """The smallest of the estimates, so that neither units nor a bad point can relax the stop."""
-    spread = max(min(summary.deviance, summary.pearson), 0.0)
-    return min(spread / objective.rows.totals.n_observations, settings.dispersion)
+    spread = summary.deviance if summary.deviance < summary.pearson else summary.pearson
+    return (
+        min(spread / objective.rows.totals.n_observations, settings.dispersion)
+        if spread > 0
+        else 0.0
+    )
 
 
 def eta_size(objective: Objective, summary: Summary) -> float:

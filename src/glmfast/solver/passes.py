@@ -101,7 +101,10 @@ class Objective:
             design.gram_columns,
             design.n_threads,
         )
-        faint = design.bound_from_stored(np.sqrt(np.abs(faint)) if totals[-1] else faint)
+        faint = np.sqrt(np.abs(faint)) if totals[-1] else faint
+        if design.mapping is None:
+            return Summary(score, gram, faint, *totals)
+        faint = design.bound_from_stored(faint)
         return Summary(design.from_stored(score), design.finish_gram(gram), faint, *totals)
 
     def _summarize_in_numpy(

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from glmfast._types import Floats
 from glmfast.solver import newton
 from glmfast.solver.basis import LARGEST_INFLATION, Basis, orthogonalize
@@ -116,8 +114,8 @@ class Search:
                 point, step = newton.newton_step(self.objective, point)
                 descent = Descent(point, step, descent.outcome)
             inverse = step.factor.into_inverse()
-            inflation = inverse.diagonal() * point.summary.information.diagonal()
-            if attempt == 3 or (step.reliable and not np.any(inflation > LARGEST_INFLATION)):
+            inflation = (inverse.diagonal() * point.summary.information.diagonal()).tolist()
+            if attempt == 3 or (step.reliable and max(inflation, default=0) <= LARGEST_INFLATION):
                 break
             moved = self.recondition(point)
             if moved is None:

@@ -66,7 +66,8 @@ def _valid_starts(
 ) -> Iterator[tuple[Point, History]]:
     for coefficients, kind, history in _starts(objective, settings, guess):
         point = newton.evaluate(objective, coefficients, kind)
-        if point.summary.objective < math.inf and math.isfinite(point.summary.information.trace()):
+        diagonal = point.summary.information.diagonal().tolist()
+        if math.isfinite(point.summary.objective + sum(diagonal)):
             yield point, history
 
 
