@@ -94,3 +94,8 @@ def test_tweedie_power_maximizes_the_likelihood():
 
     best = optimize.minimize(loss, [1.4, 1.5], method="Nelder-Mead", tol=1e-8).x[0]
     assert_allclose(gf.GLM(y, np.ones(300), "tweedie").fit().family.var_power, best, atol=1e-5)
+
+
+def test_firth_on_zeros_alone():
+    fit = gf.GLM(np.zeros(9), np.ones(9), "binomial").fit(firth=True)
+    assert_allclose([fit.fittedvalues[0], fit.null_deviance], [0.5 / 10, 0], rtol=1e-6)

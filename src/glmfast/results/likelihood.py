@@ -10,6 +10,7 @@ import numpy as np
 from glmfast.design.matrix import Design
 from glmfast.errors import InputError
 from glmfast.families import Binomial, Family, Gamma, InverseGaussian
+from glmfast.solver import separation
 from glmfast.solver.newton import Settings
 from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rows import Rows
@@ -72,6 +73,8 @@ def null_deviance(rows: Rows, family: Family, intercept: bool) -> float:
     if not intercept:
         deviance = Objective(null, family).summarize(np.empty(0), Information.none).objective
         return deviance if deviance < math.inf else math.nan
+    if rows.totals.mean_response in separation.open_edges(family):
+        return 0.0  # only a Firth fit gets here: equal responses, fitted exactly in the limit
     with np.errstate(all="ignore"):
         level = family.link(np.array([rows.totals.mean_response]))
     try:

@@ -45,7 +45,7 @@ def solution_notes(
         notes.append(Note(message, BoundaryWarning))
     if not solution.converged:
         notes.append(Note(_no_convergence(solution, settings), ConvergenceWarning))
-    if len(solution.basis.replaced):
+    if len(solution.basis.replaced) and not solution.on_boundary:
         columns = [repr(names[k]) for k in solution.basis.kept[solution.basis.replaced]]
         notes.append(
             Note(

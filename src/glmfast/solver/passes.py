@@ -65,6 +65,21 @@ class Objective:
     def bounded(self) -> bool:
         return math.isfinite(self.interval[0]) or math.isfinite(self.interval[1])
 
+    @property
+    def has_wall(self) -> bool:
+        """Whether the interval has an end that the deviance does not itself keep a fit from."""
+        if not self.bounded:
+            return False
+        variance = self.family._variance
+        low, high = variance.means
+        # Above a power of 2, the deviance stays finite as the mean grows without bound.
+        levels_out = variance.kernel == _core.Variance.power and variance.shape > 2
+        return any(
+            math.isfinite(end)
+            and (mean in variance.edges or low < mean < high or (mean == high and levels_out))
+            for mean, end in zip(self.family._means, self.family._ends, strict=True)
+        )
+
     @cached_property
     def faint_below(self) -> float:
         """Below this Pearson term, a response on the edge of its range may be separated."""

@@ -76,6 +76,10 @@ class Search:
         totals = self.objective.rows.totals
         dispersion = newton.dispersion_guess(self.objective, summary, self.settings)
         strength = 0.1 * max(summary.deviance, self.objective.faint_below) / totals.weight
+        if totals.mean_response > 0:
+            # A stronger barrier could outgrow the deviance, and push the means to infinity.
+            mean = totals.mean_response
+            strength = min(strength, 0.1 * mean**2 / float(self.objective.family.variance(mean)))
         deviance, gain = math.inf, math.inf
         for _ in range(16):
             self.objective = replace(self.objective, barrier=strength)

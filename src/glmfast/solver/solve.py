@@ -99,7 +99,7 @@ def _solve_from(search: Search, point: Point) -> Solution:
     if descent.outcome not in (Outcome.CONVERGED, Outcome.ITERATION_LIMIT):
         if can_separate and (separated := _solve_separated(search, descent)):
             return separated
-        if descent.outcome != Outcome.BLOCKED and not search.objective.bounded:
+        if not search.objective.has_wall:
             descent = search.descend(descent.point, patient=True)
     if _may_touch_edge(search, descent):
         descent = search.follow_barrier(descent.point.coefficients)
@@ -116,7 +116,7 @@ def _solve_from(search: Search, point: Point) -> Solution:
 
 def _may_touch_edge(search: Search, descent: Descent) -> bool:
     """Beside an edge the expected information is infinite, and any point looks converged."""
-    if not search.objective.bounded or descent.outcome == Outcome.ITERATION_LIMIT:
+    if not search.objective.has_wall or descent.outcome == Outcome.ITERATION_LIMIT:
         return False
     return descent.outcome != Outcome.CONVERGED or descent.point.summary.faint_rows > 0
 
