@@ -62,8 +62,9 @@ def deviance(beta, endog, exog, family, link, offset):
     return float(np.nan_to_num(2 * half.sum(), nan=np.inf, posinf=np.inf))
 
 
-def lowest_deviance_near(beta, scales, arguments):
-    """What SLSQP, with the edges as constraints, can still gain from a point."""
+def lowest_deviance_near(fit, arguments):
+    """What SLSQP, with the edges as constraints, can still gain from a fit."""
+    beta, scales = fit.params, np.minimum(fit.bse, np.abs(fit.params).max())
     inward = {"identity": 1, "sqrt": 1, "inverse": 1}.get(arguments["link"], 0)
     inward -= (arguments["family"], arguments["link"]) == ("binomial", "log")
     room = {"type": "ineq", "fun": lambda z: inward * arguments["exog"] @ (beta + scales * z)}

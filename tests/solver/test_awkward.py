@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 import glmfast as gf
@@ -14,5 +13,4 @@ def test_the_default_start_reaches_an_optimum(kind):
         reached = deviance(fit.params, **arguments)
         assert fit.converged, seed
         assert fit.deviance == pytest.approx(reached, rel=1e-8), seed
-        scales = np.minimum(fit.bse, np.abs(fit.params).max())
-        assert reached - lowest_deviance_near(fit.params, scales, arguments) < 1e-6, seed
+        assert reached - lowest_deviance_near(fit, arguments) < 1e-6, seed
