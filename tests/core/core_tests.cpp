@@ -1,4 +1,5 @@
 // Each kernel against naive loops, on buffers of the exact size, so a sanitizer sees any overrun.
+#include <atomic>
 #include <cmath>
 #include <cstdio>
 #include <numeric>
@@ -153,6 +154,10 @@ void test_threads() {
     for (int threads : {2, 7, 64}) {
         check(sum_over_blocks(workload, {threads, {}}, harmonic) == alone, "the same bits");
     }
+
+    std::atomic<int> workers{0};
+    sum_over_blocks({1000, 50, 1}, {64, {}}, [&] { return ++workers, harmonic(); });
+    check(workers == 1, "small work starts no thread");
 
     bool arrived = false;
     try {

@@ -35,6 +35,8 @@ def changed(array, place, value):
         ({"endog": changed(Y, [3, 9], -2.0), "family": "poisson"}, "2 values.*-2, in row 3"),
         ({"endog": changed(Y + 1, 5, 0.0), "family": "gamma"}, "0, in row 5"),
         ({"endog": changed(Y, 3, np.nan)}, "NaN, in row 3"),
+        ({"endog": changed(Y, 3, 1e300), "family": "poisson"}, "too large.*row 3"),
+        ({"endog": changed(Y, 3, 1e300), "family": "gaussian"}, "too large.*row 3"),
         ({"endog": Y * 0}, "every value of 'y' is 0"),
         ({"endog": Y[1:]}, "300 rows, but endog has 299"),
         ({"endog": Y[:0], "exog": X[:0]}, "no rows"),
@@ -83,6 +85,10 @@ def test_dropped_rows_keep_their_labels():
     assert_array_equal(fit.params, gf.GLM(Y[kept], X[kept], "binomial").fit().params)
     assert_array_equal(fit.fittedvalues.index, kept + 10)
     assert np.flatnonzero(fit.predict(frame[list("abc")]).isna()).tolist() == [7]
+
+
+def test_add_constant_to_no_rows():
+    assert gf.add_constant(X[:0]).shape == (0, 4)
 
 
 def test_a_later_change_of_x_is_noticed():

@@ -109,3 +109,12 @@ def test_robust_covariance(ways):
 def test_leverage_corrections_equal_those_of_least_squares(kind):
     _, y, x, _ = sample("Gaussian", "Identity")
     assert_allclose(gf.GLM(y, x).fit(cov_type=kind).bse, sm.OLS(y, x).fit(cov_type=kind).bse)
+
+
+def test_null_model_without_an_intercept():
+    _, y, x, _ = sample("Poisson", "Log")
+    model = gf.GLM(y, x[:, 1:], "poisson")
+    for convention, mean, df_model in [("statsmodels", y.mean(), 1), ("r", 1.0, 2)]:
+        fit = model.fit(convention=convention)
+        assert_allclose(fit.null_deviance, sm.families.Poisson().deviance(y, np.full(400, mean)))
+        assert fit.df_model == df_model

@@ -173,7 +173,8 @@ def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") ->
         constant = any(_is_constant(np.asarray(values)) for _, values in columns)
     else:
         design = tables.design_from_matrix(data, "data")
-        data = data if design.sparse is not None else design.dense[0].reshape(design.n_rows, -1)
+        if design.sparse is None:
+            data = design.dense[0].reshape(design.n_rows, design.n_columns)
         constant = any(_is_constant(design.column(k)) for k in _constant_candidates(design))
     if constant and policy == "raise":
         raise InputError("the data already have a constant column.")

@@ -47,9 +47,9 @@ def fit_rows(
     names = [str(name) for name in inputs.encoding.column_names]
     try:
         shaped = _solve(rows, family, chosen, inputs.response.name)
-    except InputError:
+    except (InputError, OverflowError):
         # The solver only sees that its sums are not finite. Now it is worth a read to find out why.
-        _refuse_bad_design(inputs, names)
+        _refuse_bad_values(inputs, names)
         raise
     solution, fitted_family = shaped.solution, shaped.family
     notes = (
@@ -132,10 +132,13 @@ def _solve(rows: Rows, family: Family, chosen: FitOptions, response_name: str) -
     return Shaped(solve(rows, family, chosen.settings, chosen.start), family)
 
 
-def _refuse_bad_design(inputs: Inputs, names: list[str]) -> None:
+def _refuse_bad_values(inputs: Inputs, names: list[str]) -> None:
     try:
         tables.refuse_not_finite(inputs.design, names, inputs.labels)
         tables.refuse_extreme(inputs.design, names, inputs.labels)
+        huge = np.abs(inputs.response.values) > 1e150
+        rule = "a response cannot be too large for its squares to be summed"
+        inputs.labels.refuse(inputs.response, huge, rule, "Rescale it.")
     except InputError as error:
         raise error from None
 
