@@ -10,7 +10,7 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.errors import InputError
 from glmfast.solver.cholesky import Cholesky
-from glmfast.solver.passes import Objective, row_terms
+from glmfast.solver.passes import Information, Objective, row_terms
 from glmfast.solver.programs import inside_interval
 from glmfast.solver.rank import ExtremeColumn
 from glmfast.solver.rows import Rows
@@ -20,11 +20,10 @@ def candidates(objective: Objective) -> Iterator[Floats]:
     """Starts from the most promising to the most careful. Any of them may be invalid."""
     rows, family = objective.rows, objective.family
     mean = typical_mean(objective)
-    # From zeros, the first step is itself a least-squares fit. Under a sigmoid link they give
-    # means near a half, which suits a balanced response.
-    balanced = family.link._means == (0, 1) and rows.offset is None and 0.2 < mean < 0.8
-    if family._linear or balanced:
+    if family._linear:
         yield np.zeros(rows.design.n_columns)
+    elif family.link._means == (0, 1) and rows.offset is None and 0.2 < mean < 0.8:
+        yield _discriminant(objective, mean)
     level = float(family.link(np.array([mean]))[0])
 
     # A binary response says little about its own mean, and rare events would start far too high.
@@ -61,6 +60,22 @@ def no_valid_start(objective: Objective) -> InputError:
         f"deviance under the {family.link.name} link. Add an intercept, check the size of the "
         "offset, choose another link, or give start_params."
     )
+
+
+def _discriminant(objective: Objective, mean: float) -> Floats:
+    """For a balanced response under a sigmoid link, where zeros give means near a half.
+
+    The step from zeros is a least-squares fit, which falls short by about the factor 1 − R².
+    Undoing that gives Fisher's linear discriminant, and usually saves an iteration.
+    """
+    zeros = np.zeros(objective.rows.design.n_columns)
+    summary = objective.summarize(zeros, Information.expected, deviance=False)
+    factor = Cholesky.of(summary.information)
+    if not factor.reliable:
+        return zeros
+    change, decrement = factor.solve(summary.score)
+    explained = decrement / objective.rows.totals.weight - (2 * mean - 1) ** 2
+    return change / (1 - min(max(explained, 0.0), 0.5))
 
 
 def _near_response(objective: Objective, mean: float, pull: float) -> Floats:
