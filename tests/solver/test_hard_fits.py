@@ -203,3 +203,34 @@ def test_tweedie_density_against_its_series(y, power):
         )
     fit = gf.GLM([y], [[1.0]], gf.families.Tweedie(var_power=power)).fit(scale=1.0)
     assert_allclose(fit.llf, float(mp.log(density)), rtol=1e-11)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
+@pytest.mark.filterwarnings("ignore::glmfast.SeparationWarning", "ignore::glmfast.RankWarning")
+def test_separation_agrees_with_a_linear_programme_on_all_rows(link):
+    rng, verdicts = np.random.default_rng(0), set()
+    for _ in range(40):
+        x, y = np.c_[np.ones(14), rng.integers(0, 3, (14, 4))], np.arange(14) % 2
+        signed = (2 * y - 1)[:, np.newaxis] * x
+        gain = -optimize.linprog(-signed.sum(axis=0), -signed, 0 * y, bounds=(-1, 1)).fun
+        verdicts.add(gain > 1e-7)
+        assert bool(gf.GLM(y, x, "binomial", link=link).fit().separated) == (gain > 1e-7)
+    assert verdicts == {True, False}
+
+
+@pytest.mark.parametrize("n", [300, 40_000])
+@pytest.mark.parametrize(
+    ("family", "chosen"),
+    [("poisson", {"firth": True}), ("negative_binomial", {}), ("poisson", {"cov_type": "HC3"})],
+)
+def test_an_aliased_column_changes_nothing_else(family, chosen, n):
+    _, x = logistic(n, 3)
+    y = np.random.default_rng(0).negative_binomial(2, 0.5, n)
+    with pytest.warns(gf.RankWarning):
+        fit = gf.GLM(y, np.c_[x[:, :2], 3 * x[:, 1], x[:, 2]], family).fit(**chosen)
+    expected = gf.GLM(y, x, family).fit(**chosen)
+    assert_allclose(np.delete(fit.tvalues, 2), expected.tvalues, atol=1e-5)
+    assert_allclose(fit.aic, expected.aic, rtol=1e-9)
+    assert_allclose(fit.f_test("x3 = 0").pvalue, expected.f_test("x2 = 0").pvalue, rtol=1e-4)
+    with pytest.raises(gf.InputError, match="aliased"):
+        fit.t_test("x2 = 0")
