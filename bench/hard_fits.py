@@ -24,7 +24,7 @@ def statsmodels_deviance(arguments):
 
 
 def score():
-    """A fit counts if it is valid, and within 1e-6 of the lowest deviance that anything found."""
+    """A fit counts if it is valid, and within 1e-6 of the lowest deviance found."""
     reached = np.zeros(2, int)
     for kind in KINDS:
         for seed in range(25):
