@@ -22,8 +22,8 @@ from glmfast.errors import (
     RankWarning,
     SeparationWarning,
 )
-from glmfast.models.glm import GLM
-from glmfast.results.fit import Fit
+from glmfast.models.glm import GLM, glm
+from glmfast.results.fit import Fit, load
 from glmfast.runtime import __version__, show_config
 
 __all__ = [
@@ -44,10 +44,12 @@ __all__ = [
     "condition_number",
     "dfbeta",
     "families",
+    "glm",
     "goodness_of_fit",
     "hosmer_lemeshow",
     "influence",
     "link_test",
+    "load",
     "outlier_test",
     "overdispersion_test",
     "plots",

@@ -1,11 +1,14 @@
-"""The error and the warnings that glmfast raises."""
+"""The error and the warnings that glmfast raises, and the notes that a fit keeps."""
 
 import sys
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent)
+_MOST_LISTED = 8
 
 
 class InputError(ValueError):
@@ -32,11 +35,26 @@ class DataWarning(UserWarning):
     """The data can be used, but probably are not what was meant."""
 
 
+@dataclass(frozen=True)
+class Note:
+    text: str
+    warning: type[Warning] | None = None
+
+
+def listing(items: Sequence[str], separator: str = ", ") -> str:
+    """The first few items, and how many more there are."""
+    more = len(items) - _MOST_LISTED
+    return separator.join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first frame outside this package, so the user sees their own line."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn so that the user sees their own line."""
+    warnings.warn(message, category, stacklevel=calling_frame()[1])
+
+
+def calling_frame() -> tuple[FrameType, int]:
+    """The first frame outside this package, and how many calls up it is."""
+    frame, level = sys._getframe(), 0
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    return frame, level

@@ -1,7 +1,7 @@
 """Checks of options, so that every function words its refusals alike."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -41,3 +41,22 @@ def flag(name: str, value: Any) -> bool:
     if isinstance(value, str) or value not in (True, False):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def named_objects(name: str, value: Any) -> Mapping[str, Any]:
+    """A dict by name; empty for None."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a dict such as {{'f': f}}, not a {type(value).__name__}.")
+    return value
+
+
+def known_options(given: Collection[str], function: Any) -> None:
+    """Refuse keywords that are not the function's, before any work is done."""
+    code = function.__code__
+    known = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
+    for name in given:
+        if name not in known:
+            hint = " Use var_weights or freq_weights." * (name == "weights")
+            raise InputError(f"{name!r} is not an option.{hint} A fit takes {', '.join(known)}.")

@@ -44,13 +44,10 @@ class ArrayEncoding:
             ("exposure", exposure, self.needs_exposure),
         ):
             if given is not None:
-                shift = _read_shift(name, given, labels)
+                shift = read_shift(name, given, labels)
                 total = shift if total is None else total + shift
             elif needed:
-                raise InputError(
-                    f"the model was fitted with an {name}, so a prediction needs one too. Pass "
-                    f"{name}=, with {int(name == 'exposure')} for none."
-                )
+                raise require_shift(name)
         gaps = tables.rows_with_nan(design)
         if total is not None:
             gaps |= np.isnan(total)
@@ -112,9 +109,9 @@ def read_arrays(
     else:
         design = tables.design_from_columns(columns, len(exog))
     variables = {"response": _read_response(endog)}
-    variables.update((name, _read_vector(name, given)) for name, given in vectors.items())
+    variables.update((name, read_vector(name, given)) for name, given in vectors.items())
     _check_shapes(design, variables)
-    index = _common_index({"endog": endog, "exog": exog, **vectors})
+    index = common_index({"endog": endog, "exog": exog, **vectors})
 
     labels = RowLabels(design.n_rows, None, index)
     if dropping:
@@ -143,7 +140,9 @@ def read_arrays(
         needs_offset="offset" in vectors,
         needs_exposure="exposure" in vectors,
     )
-    return Inputs(design=design, encoding=encoding, labels=labels, notes=(), **variables)
+    return Inputs(
+        design=design, encoding=encoding, labels=labels, notes=(), columns={}, **variables
+    )
 
 
 def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") -> Any:
@@ -254,7 +253,7 @@ def _read_response(endog: Any) -> Variable:
     return Variable(name, np.array(values, np.float64, order="C"))
 
 
-def _read_vector(role: str, given: Any) -> Variable:
+def read_vector(role: str, given: Any) -> Variable:
     """A copy, so that later changes to the caller's array cannot reach the fit."""
     name = _name_of(given, role)
     values = as_numbers(given, name)
@@ -263,11 +262,11 @@ def _read_vector(role: str, given: Any) -> Variable:
     return Variable(name, np.array(values, np.float64).ravel())
 
 
-def _read_shift(role: str, given: Any, labels: RowLabels) -> Floats:
+def read_shift(role: str, given: Any, labels: RowLabels) -> Floats:
     """What an offset or an exposure adds to the linear predictor of new rows."""
     if np.isscalar(given):
         given = np.full(labels.n_given, given)
-    variable = _read_vector(role, given)
+    variable = read_vector(role, given)
     values = variable.values
     if len(values) != labels.n_given:
         raise InputError(f"there are {labels.n_given:,} new rows, but {role} has {len(values):,}.")
@@ -281,6 +280,13 @@ def _read_shift(role: str, given: Any, labels: RowLabels) -> Floats:
         variable, values <= 0, "an exposure cannot be zero or negative", "Correct those rows."
     )
     return np.log(values)
+
+
+def require_shift(role: str) -> InputError:
+    return InputError(
+        f"the model was fitted with an {role}, so a prediction needs one too. Pass {role}=, with "
+        f"{int(role == 'exposure')} for none."
+    )
 
 
 def _name_of(given: Any, otherwise: str) -> str:
@@ -301,7 +307,7 @@ def _check_shapes(design: Design, variables: Mapping[str, Variable]) -> None:
         raise InputError("exog has no columns. For an intercept alone, pass a column of ones.")
 
 
-def _common_index(given: Mapping[str, Any]) -> Any:
+def common_index(given: Mapping[str, Any]) -> Any:
     indexes = [
         (role, index) for role, data in given.items() if (index := index_of(data)) is not None
     ]

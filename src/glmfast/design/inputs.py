@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices, Mask
 from glmfast.design.matrix import Design
-from glmfast.errors import InputError
+from glmfast.errors import InputError, Note
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,12 @@ class RowLabels:
     index: Any = None  # the pandas index of the given rows, if they had one
 
     @property
+    def n_used(self) -> int:
+        return self.n_given if self.kept is None else len(self.kept)
+
+    @property
     def n_dropped(self) -> int:
-        return 0 if self.kept is None else self.n_given - len(self.kept)
+        return self.n_given - self.n_used
 
     def position(self, row: int) -> int:
         """Where a row in use stands among the given rows."""
@@ -106,8 +110,22 @@ class Inputs:
     response: Variable
     encoding: Encoding
     labels: RowLabels
+    notes: tuple[Note, ...]
+    columns: Mapping[str, Any]  # those that a formula read
     offset: Variable | None = None
     exposure: Variable | None = None
     freq_weights: Variable | None = None
     var_weights: Variable | None = None
-    notes: tuple[str, ...] = ()
+
+
+def refuse_too_wide(widths: Mapping[str, int], limit: int) -> None:
+    """Raise InputError if the terms have more coefficients together than the limit allows."""
+    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default="")
+    if total > limit:
+        # At its peak a fit holds the information, its factor, and the next of each.
+        gigabytes = 4 * 8 * total**2 / 1e9
+        raise InputError(
+            f"the model has {total:,} coefficients, and the limit is {limit:,}; {widest!r} alone "
+            f"has {widths[widest]:,}. The fit would need about {gigabytes:,.1f} GB of memory. "
+            "Merge levels or remove that term, or raise max_coefficients."
+        )

@@ -53,8 +53,8 @@ def _as_array(data: Any, name: str) -> NDArray[Any]:
     if is_pandas(data, "Series") and not isinstance(data.dtype, np.dtype):
         if data.dtype.name == "category" and data.dtype.categories.dtype.kind != "b":
             raise InputError(
-                f"{name!r} is categorical, not numeric. Turn it into indicator columns, "
-                "for example with pandas.get_dummies."
+                f"{name!r} is categorical, not numeric. Use a formula, with gf.glm, or turn it "
+                "into indicator columns."
             )
         if data.dtype.kind in "biuf":
             return data.to_numpy(np.float64, na_value=np.nan)
@@ -83,8 +83,8 @@ def _from_objects(data: NDArray[Any], name: str) -> NDArray[Any]:
         place = f"row {row}" + "".join(f", column {position}" for position in column)
         raise InputError(
             f"{name!r} must hold real numbers, but {len(wrong):,} of its values are text or other "
-            f"objects, such as {items[first]!r} in {place}. Convert them to numbers, or to "
-            "indicator columns."
+            f"objects, such as {items[first]!r} in {place}. Convert them to numbers, or use "
+            "a formula, with gf.glm."
         )
     numbers = [np.nan if isinstance(item, absent) else float(item) for item in items]
     return np.array(numbers, np.float64).reshape(data.shape)

@@ -57,7 +57,10 @@ def encode_clusters(groups: Any, labels: RowLabels) -> Clusters:
     import pandas as pd
 
     if isinstance(groups, str):
-        raise InputError(f"the groups must be an id for each row, not the name {groups!r}.")
+        raise InputError(
+            f"the groups must be an id for each row, not the name {groups!r}. Only a formula model "
+            "has named columns."
+        )
     index = index_of(groups)
     if isinstance(groups, list | tuple):
         groups = pd.Series(groups, dtype=object)  # as floats, huge ids would merge

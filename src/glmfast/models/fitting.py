@@ -11,12 +11,13 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.design import tables
 from glmfast.design.inputs import Inputs
-from glmfast.errors import DataWarning, InputError, warn
+from glmfast.errors import DataWarning, InputError, Note, warn
 from glmfast.families import Family
 from glmfast.models.preparation import refuse_empty_response
 from glmfast.results.estimates import Estimates
-from glmfast.results.fit import Facts, Fit
-from glmfast.results.notes import Note, shape_notes, solution_notes
+from glmfast.results.facts import Facts
+from glmfast.results.fit import Fit
+from glmfast.results.notes import shape_notes, solution_notes
 from glmfast.results.sandwich import CovarianceChoice, sandwich
 from glmfast.results.training import Training
 from glmfast.solver.firth import solve_firth
@@ -111,7 +112,13 @@ def fit_rows(
         if note.warning is not None:
             warn(note.text, note.warning)
     training = Training(
-        rows, inputs.labels, fitted_family, solution, chosen.settings, chosen.covariance
+        rows,
+        inputs.labels,
+        fitted_family,
+        solution,
+        chosen.settings,
+        chosen.covariance,
+        inputs.columns,
     )
     return Fit(estimates, facts, fitted_family, inputs.encoding, training, model)
 

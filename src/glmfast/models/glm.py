@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats, Mask
 from glmfast.design.arrays import read_arrays
-from glmfast.design.inputs import Inputs
+from glmfast.design.inputs import Inputs, refuse_too_wide
 from glmfast.design.numbers import as_numbers
-from glmfast.errors import InputError
+from glmfast.errors import InputError, calling_frame
 from glmfast.families import Binomial, Poisson
 from glmfast.families.names import resolve_family
 from glmfast.models import clusters
@@ -23,6 +24,12 @@ from glmfast.models.preparation import prepare_rows
 from glmfast.progress import tracking
 from glmfast.results.fit import Fit
 from glmfast.solver.newton import Settings
+
+if TYPE_CHECKING:
+    from glmfast.design.frames import Frame
+    from glmfast.formulas.reading import Specification
+
+MAX_COEFFICIENTS = 20_000
 
 
 class GLM:
@@ -49,6 +56,8 @@ class GLM:
         ``"drop"`` leaves out rows with a NaN. ``"raise"`` and ``"none"`` refuse them.
     link
         A name such as ``"log"``, or one of `glmfast.families.links`.
+    max_coefficients
+        `fit` refuses a wider model, since its memory grows with the square of the columns.
 
     Examples
     --------
@@ -57,6 +66,10 @@ class GLM:
     >>> model.fit().params.round(3)
     array([-2.649,  1.09 ])
     """
+
+    formula: str | None = None
+    _specification: Specification | None = None
+    _frame: Frame | None = None
 
     def __init__(
         self,
@@ -70,15 +83,56 @@ class GLM:
         missing: str = "raise",
         *,
         link: Any = None,
+        max_coefficients: int = MAX_COEFFICIENTS,
     ) -> None:
-        given = {
-            "offset": offset,
-            "exposure": exposure,
-            "freq_weights": freq_weights,
-            "var_weights": var_weights,
-        }
-        vectors = {role: values for role, values in given.items() if values is not None}
+        vectors = _given(offset, exposure, freq_weights, var_weights)
+        self._limit = options.whole_number("max_coefficients", max_coefficients, 1)
         self._set_up(partial(read_arrays, endog, exog, vectors, missing), family, link)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        family: Any = None,
+        *,
+        link: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        var_weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+        functions: Mapping[str, Any] | None = None,
+        max_coefficients: int = MAX_COEFFICIENTS,
+    ) -> GLM:
+        """The model of a formula and a table, not yet fitted. `glmfast.glm` lists the arguments.
+
+        Examples
+        --------
+        >>> import glmfast as gf
+        >>> data = {"y": [1, 3, 4, 8], "x": ["a", "a", "b", "b"]}
+        >>> gf.GLM.from_formula("y ~ x", data, "poisson").exog_names
+        ['Intercept', 'x[T.b]']
+        """
+        from glmfast.design.frames import Frame
+        from glmfast.formulas.reading import specify
+
+        frame, vectors = Frame(data), _given(offset, exposure, freq_weights, var_weights)
+        limit = options.whole_number("max_coefficients", max_coefficients, 1)
+        specification = specify(formula, frame, callers_names(functions), vectors, missing, limit)
+        return cls._of_specification(specification, frame, family, link)
+
+    @classmethod
+    def _of_specification(
+        cls, specification: Specification, frame: Frame, family: Any, link: Any = None
+    ) -> GLM:
+        from glmfast.formulas.reading import read_formula
+
+        model = cls.__new__(cls)
+        model._specification, model._frame = specification, frame
+        model.formula, model._limit = specification.formula.text, specification.max_coefficients
+        model._set_up(partial(read_formula, specification, frame), family, link)
+        return model
 
     def _set_up(self, read: Callable[[Mask | None], Inputs], family: Any, link: Any) -> None:
         """`read` takes further rows to count as missing, which only `fit` knows of."""
@@ -162,7 +216,10 @@ class GLM:
                 f"firth=True is for binomial and Poisson models, not the {self.family._title}."
             )
         inputs, rows, notes = self._inputs, self._rows, self._notes
+        refuse_too_wide({"exog": len(inputs.encoding.column_names)}, self._limit)
         groups = clusters.cluster_groups(cov_type, cov_kwds)
+        if self._frame is not None:
+            groups = [self._frame.values(way) if isinstance(way, str) else way for way in groups]
         ways = [clusters.encode_clusters(way, inputs.labels) for way in groups]
         if (gaps := clusters.missing_ids(ways, inputs.labels)) is not None:
             inputs = self._read(gaps)
@@ -194,6 +251,79 @@ class GLM:
         if isinstance(scale, str):
             return options.one_of("scale", scale, ("X2", "dev"))
         return options.number("scale", scale, 0)
+
+
+def glm(
+    formula: str,
+    data: Any,
+    family: Any = "gaussian",
+    *,
+    link: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    var_weights: Any = None,
+    freq_weights: Any = None,
+    missing: str = "drop",
+    functions: Mapping[str, Any] | None = None,
+    max_coefficients: int = MAX_COEFFICIENTS,
+    **fit_options: Any,
+) -> Fit:
+    """Fit a generalized linear model to a table.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"claims ~ age + region + offset(log(years))"``.
+    data
+        A pandas, polars or Arrow table, or a dict of columns.
+    family, link
+        Names such as ``"gamma"`` and ``"log"``, or objects from `glmfast.families`.
+    offset, exposure, var_weights, freq_weights
+        As in `GLM`: each the name of a column, or a value per row.
+    missing
+        ``"drop"`` leaves out rows where any value in use is missing. ``"raise"`` refuses them.
+    functions
+        Names that the formula may use, besides those of the calling code.
+    max_coefficients
+        A wider model is refused, since its memory grows with the square of the coefficients.
+    **fit_options
+        Those of `GLM.fit`. Cluster groups may be names of columns.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> data = {"claims": [1, 3, 4, 8], "region": ["north", "north", "south", "south"]}
+    >>> gf.glm("claims ~ region", data, "poisson").params.round(3).to_dict()
+    {'Intercept': 0.693, 'region[T.south]': 1.099}
+    """
+    options.known_options(fit_options, GLM.fit)
+    model = GLM.from_formula(
+        formula,
+        data,
+        family,
+        link=link,
+        offset=offset,
+        exposure=exposure,
+        var_weights=var_weights,
+        freq_weights=freq_weights,
+        missing=missing,
+        functions=functions,
+        max_coefficients=max_coefficients,
+    )
+    return model.fit(**fit_options)
+
+
+def callers_names(functions: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """What a formula may use besides columns: the given names, then those of the calling code."""
+    frame = calling_frame()[0]
+    given = dict(options.named_objects("functions", functions))
+    return ChainMap(given, dict(frame.f_locals), frame.f_globals)
+
+
+def _given(offset: Any, exposure: Any, freq_weights: Any, var_weights: Any) -> dict[str, Any]:
+    roles = ("offset", "exposure", "freq_weights", "var_weights")
+    pairs = zip(roles, (offset, exposure, freq_weights, var_weights), strict=True)
+    return {role: values for role, values in pairs if values is not None}
 
 
 def _read_start(start_params: Any, inputs: Inputs) -> Floats:

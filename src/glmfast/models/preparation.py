@@ -8,9 +8,8 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.design.inputs import Inputs, RowLabels, Variable
-from glmfast.errors import InputError
+from glmfast.errors import InputError, Note
 from glmfast.families import Binomial, Family
-from glmfast.results.notes import Note
 from glmfast.solver.rows import Rows
 
 _CORRECT = "Remove or correct those rows."
@@ -93,7 +92,7 @@ def _total_offset(inputs: Inputs, family: Family) -> Floats | None:
 
 
 def _notes(inputs: Inputs, rows: Rows, family: Family) -> list[Note]:
-    notes = [Note(text) for text in inputs.notes]
+    notes = list(inputs.notes)
     if dropped := inputs.labels.n_dropped:
         text = f"{dropped:,} of {inputs.labels.n_given:,} rows had a missing value and"
         notes.append(Note(f"{text} {'was' if dropped == 1 else 'were'} dropped."))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +15,10 @@ from glmfast._types import Floats
 from glmfast.design.inputs import Encoding, NewRows, RowLabels
 from glmfast.errors import InputError
 from glmfast.families import Family
-from glmfast.results import likelihood, prediction
+from glmfast.results import likelihood, prediction, saving
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.estimates import Estimates
+from glmfast.results.facts import Facts
 from glmfast.results.summary import Summary, format_count, format_number, format_total
 from glmfast.results.training import Training
 
@@ -29,43 +31,15 @@ _PSEUDO_RSQUARED = {
 }
 
 
-@dataclass(frozen=True)
-class Facts:
-    """The plain numbers and words of a fit."""
-
-    response_name: str
-    convention: str
-    cov_type: str
-    firth: bool
-    converged: bool
-    iterations: int
-    deviances: tuple[float, ...]
-    distances: tuple[float, ...]
-    n_rows: int  # with a positive weight
-    n_observations: float  # with frequencies
-    n_dropped: int
-    n_clusters: int | None
-    rank: int
-    null_has_intercept: bool
-    df_tests: float
-    deviance: float
-    pearson_chi2: float
-    scale: float
-    scale_estimated: bool
-    shape_estimated: bool
-    shape_se: float
-    notes: tuple[str, ...]
-
-
 class Fit(Coefficients):
-    """The result of `GLM.fit`: estimates, Wald inference, prediction and a summary.
+    """A fitted model: estimates, Wald inference, prediction and a summary.
 
     Attributes
     ----------
     family
         The family, with its estimated `alpha` or `var_power`.
     model
-        The `GLM` that was fitted.
+        The `GLM` that was fitted; None for a loaded model.
     converged
         Whether the optimum was reached.
     deviance, pearson_chi2, scale
@@ -218,7 +192,8 @@ class Fit(Coefficients):
             Rows in the form that the model was fitted on; by default those it was fitted on.
             `exog` is statsmodels' name for it.
         offset, exposure
-            A number or a value per row. Required if the model was given one as an array.
+            A number, a value per row or, in a formula model, a column's name. Required if the
+            model was given one as an array. One that was a column is found by its name.
         which
             ``"mean"`` or ``"linear"``.
         """
@@ -287,6 +262,15 @@ class Fit(Coefficients):
         title = "Generalized linear model" + " with Firth's correction" * facts.firth
         return Summary(title, left, right, *self._coefficient_table(alpha), facts.notes)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, without its training rows. `glmfast.load` reads it back.
+
+        The file is replaced whole or not at all.
+        """
+        totals = {name: getattr(self, name) for name in saving.TOTALS}
+        saved = saving.Saved(self._estimates, self._facts, self.family, self._encoding, totals)
+        saving.write(saved, path)
+
     def __repr__(self) -> str:
         return (
             f"<{self.family._title} fit of {self._facts.response_name!r}, {self.family.link.name} "
@@ -345,3 +329,29 @@ class Fit(Coefficients):
         labels = RowLabels(len(training.rows))
         index = training.labels.kept_index() if self._labelled else None
         return NewRows(training.rows.design, labels, training.rows.offset), index
+
+
+def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None) -> Fit:
+    """Read a model that `Fit.save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path
+        The file.
+    functions
+        Your own functions that the formula calls, and your own link or variance function, by name.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import glmfast as gf
+    >>> fit = gf.glm("y ~ x", {"y": [1, 3, 4, 8], "x": ["a", "a", "b", "b"]}, "poisson")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "model.json"))
+    ...     gf.load(pathlib.Path(folder, "model.json")).predict({"x": "b"}).round(6).tolist()
+    [6.0]
+    """
+    saved = saving.read(path, options.named_objects("functions", functions))
+    fit = Fit(saved.estimates, saved.facts, saved.family, saved.encoding)
+    vars(fit).update(saved.totals)
+    return fit

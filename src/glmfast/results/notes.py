@@ -3,29 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from glmfast.errors import BoundaryWarning, ConvergenceWarning, RankWarning, SeparationWarning
+from glmfast.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    Note,
+    RankWarning,
+    SeparationWarning,
+    listing,
+)
 from glmfast.families import Binomial, Family, NegativeBinomial, Poisson
 from glmfast.solver.newton import Settings
 from glmfast.solver.shape import Shaped
 from glmfast.solver.solve import Solution
-
-_MOST_LISTED = 8
-
-
-@dataclass(frozen=True)
-class Note:
-    text: str
-    warning: type[Warning] | None = None
-
-
-def listing(items: Sequence[str], separator: str = ", ") -> str:
-    """The first few items, and how many more there are."""
-    more = len(items) - _MOST_LISTED
-    return separator.join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def solution_notes(

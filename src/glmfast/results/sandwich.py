@@ -9,9 +9,8 @@ import numpy as np
 
 from glmfast._types import Codes, Floats
 from glmfast.design.matrix import Design
-from glmfast.errors import DataWarning, InputError
+from glmfast.errors import DataWarning, InputError, Note
 from glmfast.families import Family
-from glmfast.results.notes import Note
 from glmfast.solver.passes import row_terms
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import Solution

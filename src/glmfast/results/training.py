@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +28,7 @@ class Training:
     solution: Solution
     settings: Settings
     covariance: CovarianceChoice
+    columns: Mapping[str, Any]  # those that a formula read
 
     def check_unchanged(self) -> None:
         """X is the caller's own memory, so a later edit of it would change results in silence."""

@@ -1,0 +1,164 @@
+"""A pandas, polars or Arrow frame, or a dict of columns, behind one lookup by name."""
+
+from __future__ import annotations
+
+import os
+import unicodedata
+from collections.abc import Collection, Mapping
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmfast.design.arrays import common_index
+from glmfast.design.columns import Column, read_column
+from glmfast.errors import InputError
+
+_READERS = {".xls": "read_excel", ".xlsx": "read_excel", ".json": "read_json", ".dta": "read_stata"}
+
+
+class Frame:
+    """Only the columns that are asked for are read.
+
+    Attributes
+    ----------
+    names
+        The columns' names, as text.
+    index
+        The pandas index, or None.
+    """
+
+    def __init__(self, data: Any) -> None:
+        data = _as_table(data)
+        self.index: Any = None
+        if isinstance(data, pd.DataFrame):
+            data = data.copy(deep=False)  # columns that the caller replaces later stay as they are
+            keys, self.n_rows, self.index = list(data.columns), len(data), data.index
+        elif isinstance(data, dict):
+            keys, self.n_rows, self.index = list(data), _common_length(data), common_index(data)
+        else:
+            keys = list(getattr(data, "column_names", None) or data.columns)
+            self.n_rows = len(data)
+        self._data, self._keys = data, keys
+        self.names = [str(key) for key in keys]
+
+    def __contains__(self, name: str) -> bool:
+        return _normal(name) in self._positions
+
+    def column(self, name: str) -> Column:
+        return read_column(self.values(name), name)
+
+    def values(self, name: str) -> Any:
+        """A column as its own library has it."""
+        if name not in self:
+            raise unknown_column(name, self.names)
+        positions = self._positions[_normal(name)]
+        positions = [k for k in positions if self.names[k] == name] or positions
+        if len(positions) > 1:
+            raise InputError(f"the data have {len(positions)} columns named {name!r}. Rename them.")
+        key = self._keys[positions[0]]
+        if isinstance(self._data, pd.DataFrame):
+            return self._data.iloc[:, positions[0]]
+        return self._data[key].to_pandas() if key in self._from_pandas else self._data[key]
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            positions.setdefault(_normal(name), []).append(position)
+        return positions
+
+    @cached_property
+    def _from_pandas(self) -> set[str]:
+        """Arrow columns that were pandas categoricals. The user chose the order of their levels."""
+        metadata = getattr(getattr(self._data, "schema", None), "pandas_metadata", None) or {}
+        columns = metadata.get("columns", [])
+        return {column["name"] for column in columns if column["pandas_type"] == "categorical"}
+
+
+def nearest(name: str, names: Collection[str]) -> str | None:
+    """The one most like the name, whatever its letter case and spaces; None if none is close."""
+    bare = {_bare(other): other for other in names}
+    return next((bare[match] for match in get_close_matches(_bare(name), bare, 1)), None)
+
+
+def unknown_column(name: str, names: Collection[str]) -> InputError:
+    match = nearest(name, names)
+    if match is not None and _bare(match) == _bare(name):
+        cause = (
+            "starts with a byte-order mark: read the file with encoding='utf-8-sig'"
+            if match.startswith(("\ufeff", "ï»¿"))
+            else "differs in letter case or spaces"
+        )
+        hint = f"Did you mean {match!r}? It {cause}."
+    elif joined := [other for other in names if name in other.replace("\t", ";").split(";")]:
+        hint = f"There is a column {joined[0]!r}: was the file read with the wrong separator?"
+    elif match is not None:
+        hint = f"Did you mean {match!r}?"
+    elif longer := [other for other in names if name in other.replace("-", " ").split()]:
+        hint = f"Did you mean {longer[0]!r}? In a formula, write it in backquotes."
+    else:
+        listed = ", ".join(repr(other) for other in list(names)[:12])
+        hint = f"The columns are {listed}{', ...' * (len(names) > 12)}."
+    return InputError(f"the data have no column {name!r}. {hint}")
+
+
+def _normal(name: str) -> str:
+    """Python reads the names in a formula in this form, and an accent can be typed in two ways."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def _bare(name: str) -> str:
+    name = name.removeprefix("ï»¿").replace("\ufeff", "")
+    return "".join(_normal(name).casefold().replace("_", " ").split())
+
+
+def _as_table(data: Any) -> Any:
+    if isinstance(data, str | os.PathLike):
+        path = os.fsdecode(data)
+        reader = _READERS.get(os.path.splitext(path)[1].lower(), "read_csv")
+        raise InputError(
+            f"the data must be a table, not the path {path!r}. Read it first, for example with "
+            f"pandas.{reader}({path!r})."
+        )
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):  # one row
+        return {key: [value] for key, value in data.items()}
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return {name: data[name] for name in data.dtype.names}
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        return {key: [row.get(key) for row in data] for key in {k: 0 for r in data for k in r}}
+    if isinstance(data, Mapping):
+        single = {key for key, value in data.items() if _is_single(value)}
+        length = max((len(data[key]) for key in data.keys() - single), default=1)
+        return {key: [value] * length if key in single else value for key, value in data.items()}
+    if type(data).__module__.startswith(("polars", "pyarrow")) and hasattr(data, "shape"):
+        if len(data.shape) == 2:
+            return data
+    else:
+        import narwhals
+
+        frame = narwhals.from_native(data, eager_only=True, pass_through=True)
+        if isinstance(frame, narwhals.DataFrame):
+            return frame.to_pandas()
+    raise InputError(
+        "the data must be a pandas, polars or Arrow table or a dict of columns, not a "
+        f"{type(data).__name__}."
+    )
+
+
+def _is_single(value: Any) -> bool:
+    return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
+
+
+def _common_length(columns: Mapping[Any, Any]) -> int:
+    lengths = {len(values): name for name, values in columns.items()}
+    if len(lengths) > 1:
+        (first, one), (second, other), *_ = lengths.items()
+        raise InputError(
+            f"the columns' lengths differ: {one!r} has {first:,} values and {other!r} {second:,}."
+        )
+    return next(iter(lengths), 0)

@@ -1,0 +1,112 @@
+"""The recipe of a formula model: how to turn any rows into its design and its offset."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmfast._types import Floats, Mask
+from glmfast.design.arrays import read_shift, require_shift
+from glmfast.design.columns import Column, Factor, Numbers
+from glmfast.design.frames import Frame
+from glmfast.design.inputs import NewRows, RowLabels, Term
+from glmfast.design.matrix import Design
+from glmfast.design.text import refuse_disguised
+from glmfast.errors import InputError
+from glmfast.formulas.expressions import Numeric, Value
+from glmfast.formulas.layout import Layout
+from glmfast.formulas.predictors import Predictor
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaEncoding:
+    """`shifts` has the column of a given "offset" or "exposure", or None if it was an array."""
+
+    formula: str
+    layout: Layout
+    offsets: tuple[Predictor, ...] = ()
+    shifts: Mapping[str, str | None] = field(default_factory=dict)
+
+    labelled = True
+
+    @property
+    def column_names(self) -> Sequence[str]:
+        return self.layout.column_names
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        return self.layout.terms
+
+    @property
+    def predictors(self) -> list[Predictor]:
+        return [*self.layout.predictors.values(), *self.offsets]
+
+    def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
+        frame = Frame(new)
+        index = pd.RangeIndex(frame.n_rows) if frame.index is None else frame.index
+        given = RowLabels(frame.n_rows, None, frame.index)
+        shift = None
+        for role, values in (("offset", offset), ("exposure", exposure)):
+            values = self.shifts.get(role) if values is None else values
+            if isinstance(values, str):
+                values = as_floats(frame.column(values), values, given)
+            if values is not None:
+                shift = read_shift(role, values, given) + (0 if shift is None else shift)
+            elif role in self.shifts:
+                raise require_shift(role)
+
+        names = dict.fromkeys(n for p in self.predictors for n in p.expression.columns)
+        columns = {name: frame.column(name) for name in names}
+        gaps = any_missing([c.missing() for c in columns.values()])
+        if shift is not None:
+            gaps = any_missing([gaps, np.isnan(shift)])
+        labels = RowLabels(frame.n_rows, None if gaps is None else np.flatnonzero(~gaps), index)
+        if labels.kept is not None:
+            columns = {name: column.take(labels.kept) for name, column in columns.items()}
+            shift = None if shift is None else shift[labels.kept]
+        if not labels.n_used:
+            return NewRows(Design(0, (np.empty((0, len(self.column_names))),)), labels, None)
+        for predictor in self.offsets:
+            text = predictor.expression.text
+            values = single_column(predictor.evaluate(columns, labels), text, labels)
+            shift = values if shift is None else shift + values
+        return NewRows(self.design(columns, labels), labels, shift)
+
+    def design(self, columns: Mapping[str, Column], labels: RowLabels) -> Design:
+        """Of rows without a missing value."""
+        predictors = self.layout.predictors
+        values = {
+            atom: predictor.evaluate(columns, labels) for atom, predictor in predictors.items()
+        }
+        return self.layout.design(values, labels)
+
+
+def any_missing(masks: Iterable[Mask | None]) -> Mask | None:
+    """The rows that any mask marks, or None if there are none."""
+    marked = [mask for mask in masks if mask is not None and mask.any()]
+    return np.logical_or.reduce(marked) if marked else None
+
+
+def as_floats(column: Column, name: str, labels: RowLabels) -> Floats:
+    """A copy of a column that must hold numbers, with NaN where one is missing."""
+    if isinstance(column, Numbers):
+        values = column.values.astype(np.float64)
+        if column.gaps is not None:
+            values[column.gaps] = np.nan
+        return values
+    found = "text or categories"
+    if isinstance(column, Factor):
+        refuse_disguised(column, name, labels, may_be_factor=False)
+    else:
+        found = column.kind
+    raise InputError(f"{name!r} must hold numbers, but it holds {found}. Convert it first.")
+
+
+def single_column(value: Value, text: str, labels: RowLabels) -> Floats:
+    if isinstance(value, Numeric) and len(value.columns) > 1:
+        raise InputError(f"{text!r} must be one column, but it has {len(value.columns)}.")
+    return as_floats(value.columns[0] if isinstance(value, Numeric) else value.factor, text, labels)

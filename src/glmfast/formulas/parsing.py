@@ -1,0 +1,278 @@
+"""From the text of a formula to its terms.
+
+formulaic parses. The terms are expanded here, so that the expansion can be stopped at a limit.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Token
+
+from glmfast.design.text import quoted
+from glmfast.errors import InputError
+
+LONGEST = 100_000  # characters
+DEEPEST = 50  # brackets within brackets
+MOST_TERMS = 10_000
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
+
+
+class Atom(NamedTuple):
+    """What stands between a formula's operators: a column's name, or Python code."""
+
+    text: str
+    is_code: bool = False
+
+    @property
+    def spelling(self) -> str:
+        """As it must be written in a formula."""
+        if not self.is_code:
+            return quoted(self.text)
+        is_call = re.fullmatch(r"[\w.]+\([^()]*(\([^()]*\)[^()]*)*\)", self.text)
+        return self.text if is_call else f"{{{self.text}}}"
+
+
+Product = tuple[Atom, ...]  # a term; the intercept is the empty one
+_Terms = dict[frozenset[Atom], Product]
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: tuple[Atom, ...]  # one, or successes and failures; none in a one-sided formula
+    terms: tuple[Product, ...]  # by rising degree
+    offsets: tuple[Atom, ...]
+
+
+class Unquoted:
+    """Text with a plain name in the place of each name in backquotes."""
+
+    def __init__(self, text: str) -> None:
+        prefix = "_quoted"
+        while prefix in text:
+            prefix += "x"
+        self.names: dict[str, str] = {}
+        self._pattern = re.compile(rf"{prefix}\d+_")
+        placeholders: dict[str, str] = {}
+
+        def placeholder(match: re.Match[str]) -> str:
+            if match[1] is not None:
+                return match[1]
+            plain = placeholders.setdefault(match[2], f"{prefix}{len(placeholders)}_")
+            self.names[plain] = match[2]
+            return plain
+
+        self.text = _QUOTED.sub(placeholder, text)
+
+    def restore(self, text: str) -> str:
+        return self._pattern.sub(lambda match: f"`{self.names[match[0]]}`", text)
+
+
+def parse(text: str, others: Callable[[Sequence[Atom]], Iterable[str]] = lambda _: ()) -> Formula:
+    """`others` names the columns that a dot stands for, given the response and the offsets."""
+    if not isinstance(text, str):
+        raise InputError(
+            f"a formula must be text such as 'y ~ x + z', not a {type(text).__name__}. For arrays, "
+            "use gf.GLM(y, X)."
+        )
+    unquoted = Unquoted(text)
+    _check_size(text, unquoted.text)
+    try:
+        tree: Any = _PARSER.get_ast(unquoted.text)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise _unreadable(text, unquoted, error) from None
+    left, right = None, tree
+    if not isinstance(tree, Token) and tree.operator.symbol == "~":
+        left, right = tree.args if len(tree.args) == 2 else (None, *tree.args)
+
+    response = [] if left is None else list(_Expansion(unquoted, list).terms(left).values())
+    if left is not None and (len(response) not in (1, 2) or any(len(t) != 1 for t in response)):
+        raise InputError(
+            "the left of a formula must be one response, or successes + failures. For arithmetic, "
+            "write I(...) around it."
+        )
+    responses = tuple(term[0] for term in response)
+    expansion = _Expansion(unquoted, lambda: others([*responses, *expansion.offsets_in(right)]))
+    terms = sorted(expansion.terms(right).values(), key=len)
+    for term in terms:
+        if len(term) > 1 and any(map(_is_offset, term)):
+            name = ":".join(atom.text for atom in term)
+            raise InputError(f"an offset cannot be part of an interaction, as in {name!r}.")
+        if len(term) == 1 and term[0] in responses:
+            raise InputError(f"{term[0].text!r} stands on both sides of the formula.")
+    offsets = tuple(term[0] for term in terms if term and _is_offset(term[0]))
+    plain = tuple(term for term in terms if not any(map(_is_offset, term)))
+    return Formula(text, responses, plain, offsets)
+
+
+def spell(response: Sequence[Atom], terms: Sequence[Product], offsets: Sequence[Atom]) -> str:
+    """The text of a formula with these parts."""
+    right = [":".join(atom.spelling for atom in term) for term in terms if term]
+    right += [atom.spelling for atom in offsets]
+    left = " + ".join(atom.spelling for atom in response)
+    return f"{left} ~ {' + '.join(right) or '1'}{'' if () in terms else ' - 1'}".strip()
+
+
+def _is_offset(atom: Atom) -> bool:
+    return atom.is_code and atom.text.startswith("offset(")
+
+
+def _check_size(text: str, unquoted: str) -> None:
+    if len(text) > LONGEST:
+        raise InputError(
+            f"the formula has {len(text):,} characters, and the limit is {LONGEST:,}. A dot "
+            "stands for all other columns."
+        )
+    depth = 0
+    for bracket in re.findall(r"[][(){}]", _QUOTED.sub("", unquoted)):
+        depth += 1 if bracket in "[({" else -1
+        if depth > DEEPEST:
+            raise InputError(f"the formula nests brackets more than {DEEPEST} deep, the limit.")
+
+
+def _unreadable(text: str, unquoted: Unquoted, error: Exception) -> InputError:
+    shown = text if len(text) < 200 else text[:200] + "..."
+    if isinstance(error, RecursionError | MemoryError):
+        return InputError(f"an expression in the formula {shown!r} is nested too deeply.")
+    reason = error.msg if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
+    return InputError(
+        f"the formula {shown!r} cannot be read: {unquoted.restore(reason).rstrip('.')}. A name "
+        "with spaces or signs, or one that Python reserves, needs backquotes."
+    )
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    unquoted: Unquoted
+    others: Callable[[], Iterable[str]]
+
+    def terms(self, tree: Any) -> _Terms:
+        # A sum of thousands of terms is a tree as deep as that, so there is no recursion here.
+        done: dict[int, _Terms] = {}
+        for node in reversed(_nodes(tree)):
+            if isinstance(node, Token):
+                terms = self._leaf(node)
+            elif node.operator.symbol in ("**", "^"):
+                terms = _power(done.pop(id(node.args[0])), node.args[1])
+            else:
+                # The parser reuses one token for every intercept, so each use gets its own copy.
+                sides = [
+                    dict(done[id(a)]) if isinstance(a, Token) else done.pop(id(a))
+                    for a in node.args
+                ]
+                terms = self._apply(node.operator.symbol, sides)
+            done[id(node)] = _within_limit(terms)
+        return done[id(tree)]
+
+    def offsets_in(self, tree: Any) -> list[Atom]:
+        atoms = (self._atom(node) for node in _nodes(tree) if isinstance(node, Token))
+        return [atom for atom in atoms if _is_offset(atom)]
+
+    def _atom(self, token: Token) -> Atom:
+        if token.token in self.unquoted.names:
+            return Atom(self.unquoted.names[token.token])
+        return Atom(self.unquoted.restore(token.token), token.kind is Token.Kind.PYTHON)
+
+    def _leaf(self, token: Token) -> _Terms:
+        if token.kind is Token.Kind.VALUE:
+            # Any other value is refused where it is used, unless that is as an exponent.
+            return {frozenset(): ()} if token.token == "1" else _literal(token.token)
+        atom = self._atom(token)
+        return {frozenset([atom]): (atom,)}
+
+    def _apply(self, symbol: str, sides: list[_Terms]) -> _Terms:
+        for side in sides:
+            if _LITERAL in side:
+                raise InputError(
+                    f"a formula cannot have {side[_LITERAL][0].text} as a term. For arithmetic, "
+                    "write I(...) around it; for a column of that name, use backquotes."
+                )
+        match symbol, sides:
+            case ".", []:
+                return {frozenset([Atom(name)]): (Atom(name),) for name in self.others()}
+            case "+", [only]:
+                return only
+            case "-", [_]:
+                return {}
+            case "+", [left, right]:
+                left.update({key: term for key, term in right.items() if key not in left})
+                return left
+            case "-", [left, right]:
+                return {key: term for key, term in left.items() if key not in right}
+            case ":", [left, right]:
+                return _products(left, right)
+            case "*", [left, right]:
+                return _union(left, right, _products(left, right))
+            case ("/", [outer, inner]) | ("in", [inner, outer]):
+                common = tuple(dict.fromkeys(atom for term in outer.values() for atom in term))
+                return _union(outer, _products({frozenset(common): common}, inner))
+        raise InputError(f"a formula cannot have the operator {symbol!r} in this place.")
+
+
+_LITERAL = frozenset([Atom("", True)])
+
+
+def _literal(text: str) -> _Terms:
+    return {_LITERAL: (Atom(text),)}
+
+
+def _nodes(tree: Any) -> list[Any]:
+    """Each node before those below it."""
+    nodes = [tree]
+    for node in nodes:
+        nodes.extend(getattr(node, "args", ()))
+    return nodes
+
+
+def _union(*sets: _Terms) -> _Terms:
+    merged: _Terms = {}
+    for terms in sets:
+        for key, term in terms.items():
+            merged.setdefault(key, term)
+    return merged
+
+
+def _products(left: _Terms, right: _Terms) -> _Terms:
+    products: _Terms = {}
+    _within_limit(range(len(left) * len(right) // 100))  # most may be repeats, but each takes time
+    for left_key, first in left.items():
+        for right_key, second in right.items():
+            if (key := left_key | right_key) not in products:
+                products[key] = tuple(dict.fromkeys(first + second))
+        _within_limit(products)
+    return products
+
+
+def _power(base: _Terms, exponent: Any) -> _Terms:
+    if not isinstance(exponent, Token) or not re.fullmatch(r"[1-9]\d{0,8}", exponent.token):
+        raise InputError(
+            "** in a formula needs a whole number, and gives interactions up to that order. For a "
+            "power of a column, write I(x**0.5)."
+        )
+    if len(base) == 1 and exponent.token != "1":
+        name = ":".join(atom.spelling for atom in next(iter(base.values())))
+        raise InputError(
+            f"** in a formula gives interactions, so {name}**{exponent.token} would be {name} "
+            f"alone. For the power, write I({name}**{exponent.token})."
+        )
+    terms = base
+    for _ in range(min(int(exponent.token), len(base)) - 1):
+        terms = _products(terms, base)
+    return terms
+
+
+def _within_limit(terms: Any) -> Any:
+    if len(terms) > MOST_TERMS:
+        raise InputError(
+            f"the formula expands to more than {MOST_TERMS:,} terms, the limit. Use fewer or "
+            "lower interactions."
+        )
+    return terms

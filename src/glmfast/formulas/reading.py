@@ -1,0 +1,278 @@
+"""Reads a model given as a formula and a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from glmfast import options
+from glmfast._types import Mask
+from glmfast.design import tables
+from glmfast.design.arrays import compare_indexes, read_vector
+from glmfast.design.columns import Column, Level, Numbers
+from glmfast.design.frames import Frame
+from glmfast.design.inputs import Inputs, RowLabels, Variable, refuse_too_wide
+from glmfast.design.numbers import index_of
+from glmfast.design.text import refuse_disguised, similar_levels
+from glmfast.errors import DataWarning, InputError, Note, listing
+from glmfast.formulas.encoding import FormulaEncoding, any_missing, as_floats, single_column
+from glmfast.formulas.expressions import Expression, Numeric, Value
+from glmfast.formulas.layout import Layout
+from glmfast.formulas.parsing import Atom, Formula, parse
+from glmfast.formulas.predictors import Predictor, is_row_by_row, learn, levels_of
+from glmfast.formulas.vocabulary import Categorical
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """A formula with its names looked up, and the options that say which rows and columns to use.
+
+    `vectors` holds the offset, exposure and weights that were given: names of columns, or arrays.
+    """
+
+    formula: Formula
+    expressions: Mapping[Atom, Expression]
+    vectors: Mapping[str, Any]
+    dropping: bool
+    max_coefficients: int
+    notes: tuple[Note, ...] = field(default=())
+
+    @property
+    def column_names(self) -> list[str]:
+        """Of every column in use."""
+        names = [name for expression in self.expressions.values() for name in expression.columns]
+        names += [given for given in self.vectors.values() if isinstance(given, str)]
+        return list(dict.fromkeys(names))
+
+    @property
+    def predictor_atoms(self) -> list[Atom]:
+        return list(dict.fromkeys(atom for term in self.formula.terms for atom in term))
+
+    def unlearnt(self) -> dict[Atom, Expression]:
+        """The expressions afresh, as centres and knots depend on which rows are in use."""
+        return {atom: Expression(atom, e.columns, e.own) for atom, e in self.expressions.items()}
+
+
+def specify(
+    text: str,
+    frame: Frame,
+    scope: Mapping[str, Any],
+    vectors: Mapping[str, Any],
+    missing: str,
+    max_coefficients: int,
+) -> Specification:
+    notes = []
+
+    def others(taken: Sequence[Atom]) -> list[str]:
+        """What a dot stands for."""
+        used = {name for atom in taken for name in Expression.bind(atom, frame, scope).columns}
+        named = [given for given in vectors.values() if isinstance(given, str)]
+        if named:
+            notes.append(Note(f"The dot leaves out {listing([repr(name) for name in named])}."))
+        return [name for name in frame.names if name not in used and name not in named]
+
+    formula = parse(text, others)
+    if not formula.response:
+        raise InputError(f"the formula {text!r} has no response. Write it as 'y ~ x + z'.")
+    atoms = [*formula.response, *(a for term in formula.terms for a in term), *formula.offsets]
+    return Specification(
+        formula,
+        {atom: Expression.bind(atom, frame, scope) for atom in dict.fromkeys(atoms)},
+        vectors,
+        options.one_of("missing", missing, ("raise", "drop", "none")) == "drop",
+        max_coefficients,
+        tuple(notes[:1]),
+    )
+
+
+def read_formula(
+    specification: Specification, frame: Frame, also_drop: Mask | None = None
+) -> Inputs:
+    if not frame.n_rows:
+        raise InputError("the data have no rows.")
+    columns, vectors, labels = complete_rows(specification, frame, also_drop)
+    if not labels.n_used:
+        empty = [repr(name) for name in specification.column_names if _is_empty(frame.column(name))]
+        cause = f" Every value of {listing(empty)} is missing." if empty else ""
+        raise InputError(
+            f"no rows are left: each of the {frame.n_rows:,} has a missing value.{cause}"
+        )
+    formula, expressions = specification.formula, specification.unlearnt()
+    values = {atom: e.evaluate(columns, labels) for atom, e in expressions.items()}
+    for atom, value in values.items():
+        if isinstance(value, Categorical) and atom not in formula.offsets:
+            refuse_disguised(value.factor, atom.text, labels)
+    row_by_row = {
+        atom: is_row_by_row(expressions[atom], values[atom], columns)
+        for atom in (*specification.predictor_atoms, *formula.offsets)
+    }
+    encoding, notes = learn_encoding(specification, expressions, values, row_by_row)
+    outcomes, response_notes = response_levels(formula, values)
+    return assemble(
+        formula, encoding, outcomes, columns, values, vectors, labels, (*response_notes, *notes)
+    )
+
+
+def complete_rows(
+    specification: Specification, frame: Frame, also_drop: Mask | None = None
+) -> tuple[dict[str, Column], dict[str, Variable], RowLabels]:
+    """The columns in use and the vectors, on the rows where none of them is missing."""
+    labels = RowLabels(frame.n_rows, None, frame.index)
+    columns = {name: frame.column(name) for name in specification.column_names}
+    vectors = {
+        role: Variable(given, as_floats(columns[given], given, labels))
+        if isinstance(given, str)
+        else _aligned_vector(role, given, labels)
+        for role, given in specification.vectors.items()
+    }
+    masks = [(name, column.missing()) for name, column in columns.items()]
+    masks += [(vector.name, Numbers(vector.values).missing()) for vector in vectors.values()]
+    if not specification.dropping:
+        also_drop = None
+        for name, mask in masks:
+            if mask is not None and mask.any():
+                raise InputError(
+                    f"a value cannot be missing, but {np.count_nonzero(mask):,} of {name!r} are; "
+                    f"the first is in row {np.argmax(mask)}. {tables.DROP_REMEDY}"
+                )
+    gaps = any_missing([also_drop, *(mask for _, mask in masks)])
+    if gaps is not None:
+        kept = np.flatnonzero(~gaps)
+        labels = RowLabels(frame.n_rows, kept, frame.index)
+        columns = {name: column.take(kept) for name, column in columns.items()}
+        vectors = {role: Variable(v.name, v.values[kept]) for role, v in vectors.items()}
+    for vector in vectors.values():
+        tables.refuse_gaps(vector, labels)
+    return columns, vectors, labels
+
+
+def learn_encoding(
+    specification: Specification,
+    expressions: Mapping[Atom, Expression],
+    values: Mapping[Atom, Value],
+    row_by_row: Mapping[Atom, bool],
+) -> tuple[FormulaEncoding, list[Note]]:
+    formula, limit = specification.formula, specification.max_coefficients
+    for atom in specification.predictor_atoms:
+        # Before the contrasts, some of which take memory by the square of the levels.
+        if isinstance(value := values[atom], Categorical) and len(value.factor.levels) > limit:
+            refuse_too_wide({atom.text: len(value.factor.used_levels) - 1}, limit)
+    learnt = {atom: learn(expressions[atom], values[atom], ok) for atom, ok in row_by_row.items()}
+    layout = Layout({atom: learnt[atom] for atom in specification.predictor_atoms}, formula.terms)
+    refuse_too_wide(layout.widths, limit)
+    if not layout.column_names:
+        raise InputError(f"the formula {formula.text!r} has no coefficient to estimate.")
+    if len(set(names := layout.column_names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"two coefficients would be named {twice!r}. Rename a column or a level.")
+    shifts = {
+        role: given if isinstance(given, str) else None
+        for role, given in specification.vectors.items()
+        if role in ("offset", "exposure")
+    }
+    offsets = tuple(learnt[atom] for atom in formula.offsets)
+    notes = [*specification.notes, *(note for p in learnt.values() for note in _notes_on(p))]
+    return FormulaEncoding(formula.text, layout, offsets, shifts), notes
+
+
+def response_levels(
+    formula: Formula, values: Mapping[Atom, Value]
+) -> tuple[tuple[Level, ...] | None, list[Note]]:
+    """The two levels of a response that is a factor, and a note of which is modelled."""
+    name, value = formula.response[0].text, values[formula.response[0]]
+    if len(formula.response) == 2:
+        return None, []
+    if isinstance(value, Numeric):
+        boolean = value.fields is None and value.columns[0].values.dtype.kind == "b"
+        return None, [Note(f"The model is of the chance that {name!r} is True.")] * boolean
+    levels = levels_of(value, name)
+    if len(levels) != 2:
+        raise InputError(
+            f"a response of text or categories needs two levels, but {name!r} has {len(levels):,}: "
+            f"{listing([repr(level) for level in levels])}. Compare with one of them, as in "
+            f"I({formula.response[0].spelling} == {levels[0]!r})."
+        )
+    if not value.factor.declared:  # so that "Yes" still comes after "no"
+        levels = tuple(sorted(levels, key=lambda level: str(level).strip().casefold()))
+    text = f"The model is of the chance that {name!r} is {levels[1]!r} rather than {levels[0]!r}."
+    return levels, [Note(text), *similar_levels(levels, name)]
+
+
+def assemble(
+    formula: Formula,
+    encoding: FormulaEncoding,
+    outcomes: tuple[Level, ...] | None,
+    columns: Mapping[str, Column],
+    values: Mapping[Atom, Value],
+    vectors: Mapping[str, Variable],
+    labels: RowLabels,
+    notes: tuple[Note, ...] = (),
+) -> Inputs:
+    vectors = dict(vectors)
+    for atom in formula.offsets:
+        offset = single_column(values[atom], atom.text, labels)
+        earlier = vectors.get("offset")
+        vectors["offset"] = Variable(atom.text, offset + (earlier.values if earlier else 0))
+    return Inputs(
+        design=encoding.layout.design(values, labels),
+        response=_response(formula, outcomes, values, labels),
+        encoding=encoding,
+        labels=labels,
+        notes=notes,
+        columns=columns,
+        **vectors,
+    )
+
+
+def _response(
+    formula: Formula,
+    outcomes: tuple[Level, ...] | None,
+    values: Mapping[Atom, Value],
+    labels: RowLabels,
+) -> Variable:
+    name, value = " + ".join(a.text for a in formula.response), values[formula.response[0]]
+    if len(formula.response) == 2:
+        parts = [single_column(values[atom], atom.text, labels) for atom in formula.response]
+    elif isinstance(value, Numeric):
+        parts = [as_floats(column, name, labels) for column in value.columns]
+    else:
+        assert outcomes is not None
+        modelled = np.array([level == outcomes[1] for level in value.factor.levels], np.float64)
+        parts = [modelled.take(value.factor.codes)]
+    if len(parts) > 2:
+        raise InputError(
+            f"the response must be one column, or successes and failures, but {name!r} has "
+            f"{len(parts)} columns."
+        )
+    return Variable(name, parts[0] if len(parts) == 1 else np.column_stack(parts))
+
+
+def _aligned_vector(role: str, given: Any, labels: RowLabels) -> Variable:
+    vector = read_vector(role, given)
+    if len(vector.values) != labels.n_given:
+        raise InputError(
+            f"the lengths differ: the data have {labels.n_given:,} rows, but {role} has "
+            f"{len(vector.values):,}."
+        )
+    if labels.index is not None and (index := index_of(given)) is not None:
+        compare_indexes("the data", labels.index, role, index)
+    return vector
+
+
+def _is_empty(column: Column) -> bool:
+    gaps = column.missing()
+    return gaps is not None and bool(gaps.all())
+
+
+def _notes_on(predictor: Predictor) -> Iterator[Note]:
+    text = predictor.expression.text
+    if predictor.levels is not None:
+        yield from similar_levels(predictor.levels, predictor.expression.plain_column or text)
+        if len(predictor.levels) == 1:
+            message = f"{text!r} has only the level {predictor.levels[0]!r}, so it has no contrast."
+            yield Note(message, DataWarning)
+    if not predictor.row_by_row:
+        yield Note(f"{text!r} depends on all rows at once, so the model cannot predict new rows.")

@@ -1,0 +1,173 @@
+import json
+import os
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import glmfast as gf
+from tests.samples import firms, policies
+
+DATA = policies().assign(twice=lambda t: 2 * t["x"], when=lambda t: 1.7e9 + t["z"])
+DATA["rare"] = np.where((DATA["y"] == 0) & (DATA.index < 60), "none", "some")
+SAVED = Path(__file__).parent / "saved"
+KNOTS = np.array([1.5, 2.2])
+
+
+def squash(values):
+    return np.tanh(values)
+
+
+class Softplus(gf.families.links.Link):
+    def __call__(self, mu):
+        return np.log(np.expm1(mu))
+
+    def inverse(self, eta):
+        return np.logaddexp(0, eta)
+
+
+def spread(mu):
+    return mu + mu**1.5
+
+
+OWN = {"squash": squash, "Softplus": Softplus, "spread": spread}
+CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "b"]}, "use_t": True}
+MODELS = {
+    "transforms": lambda: gf.glm(
+        "y ~ poly(x, 2) * C(a, contr.poly) + bs(z, knots=KNOTS) + cr(cost, df=3, "
+        "constraints='center') + scale(w) + C(k) + I(c.isin(['u'])) + offset(np.log(years))",
+        DATA,
+        "negative_binomial",
+    ),
+    "hard": lambda: gf.glm("y ~ x + twice + when + rare", DATA, "poisson", exposure="years"),
+    "own": lambda: gf.glm("y ~ x + squash(z)", DATA, gf.families.Quasi(Softplus(), spread)),
+    "clustered": lambda: gf.glm(
+        "cost ~ x", DATA, "gamma", link=gf.families.links.Power(0.3), **CLUSTERS
+    ),
+    "firth": lambda: gf.glm("sold ~ x + b", DATA, "binomial", firth=True, convention="r"),
+    "frame": lambda: gf.GLM(DATA["y"], DATA[["z", "x"]], "quasipoisson").fit(),
+}
+
+
+@pytest.mark.parametrize("through", ["file", "pickle"])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_comes_back_to_the_last_bit(name, through, tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        fit = MODELS[name]()
+    fit.save(tmp_path / "model.json")
+    if through == "file":
+        back = gf.load(tmp_path / "model.json", functions=OWN)
+    else:
+        back = pickle.loads(pickle.dumps(fit))
+        assert_array_equal(back.resid_deviance, fit.resid_deviance)
+    assert str(back.summary()) == str(fit.summary())
+    assert_array_equal(back.cov_params(), fit.cov_params())
+    assert_array_equal(*(m.get_prediction(DATA).summary_frame() for m in (back, fit)))
+    second = np.eye(len(fit.params))[1]
+    assert back.wald_test(second) == fit.wald_test(second)
+    back.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
+
+
+def test_the_file_is_strict_json_without_rows(tmp_path):
+    sizes = []
+    for rows in (600, 60_000):
+        gf.glm("y ~ x + a", policies(rows), "quasipoisson").save(tmp_path / "model.json")
+        json.loads((tmp_path / "model.json").read_text(), parse_constant=pytest.fail)
+        sizes.append((tmp_path / "model.json").stat().st_size)
+    assert sizes[1] < sizes[0] + 100
+
+
+def test_files_of_format_1_keep_opening():
+    """The coefficients are Fox's; the other fit is checked against its own model, fitted anew."""
+    fit = gf.load(SAVED / "format1_firms.json")
+    assert_allclose(fit.params[:3], [0.879075, 0.0208506, 0.825933], atol=1e-6)
+    assert_allclose([fit.deviance, fit.aic], [1887.402, 2813.421], atol=1e-3)
+    assert fit.predict(firms()).sum() == pytest.approx(firms()["interlocks"].sum())
+    old, new = gf.load(SAVED / "format1_transforms.json"), MODELS["transforms"]()
+    assert_allclose(*(m.get_prediction(DATA).summary_frame() for m in (old, new)), rtol=1e-5)
+
+
+@pytest.fixture
+def path(tmp_path):
+    gf.glm("y ~ log(z) + a", DATA, "poisson").save(tmp_path / "model.json")
+    return tmp_path / "model.json"
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open('MARK', 'w')",
+        "I(__import__('pathlib').Path('MARK').touch())",
+        "np.save('MARK', z)",
+        "z.to_csv('MARK')",
+        "I(z.__class__)",
+        "I((lambda: z)())",
+        "I([v for v in z])",
+        "np.exp(z, out=z)",
+        "I(z + 9**9**9)",
+    ],
+)
+def test_loading_runs_no_code(code, path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    path.write_text(path.read_text().replace("log(z)", code))
+    with pytest.raises(gf.InputError, match="may call only the known transforms"):
+        gf.load(path)
+    assert os.listdir() == ["model.json"]
+
+
+def test_own_functions_must_be_handed_to_load(tmp_path):
+    MODELS["own"]().save(tmp_path / "model.json")
+    for name in OWN:
+        with pytest.raises(gf.InputError, match=rf"functions=\{{'{name}'"):
+            gf.load(tmp_path / "model.json", {k: v for k, v in OWN.items() if k != name})
+
+
+def test_what_load_would_refuse_is_not_saved(path):
+    before = path.read_text()
+    with pytest.raises(gf.InputError, match=r"cannot be saved.*pd.cut"):
+        gf.glm("y ~ pd.cut(z, [0, 2, 3])", DATA, functions={"pd": pd}).save(path)
+    assert path.read_text() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "cut off"),
+        (lambda text: text[:5], "cut off"),
+        (lambda text: "", "cut off"),
+        (lambda text: "y,x\n1,2\n", "not a model that glmfast saved"),
+        (lambda text: '{"format": "other"}', "not a model that glmfast saved"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer"),
+        (lambda text: text.replace('"covariance"', '"gone"'), "damaged: it lacks 'covariance'"),
+        (lambda text: text.replace('{"floats": [', '{"floats": [1, '), "damaged: its estimates"),
+        (lambda text: text.replace("y ~ log(z)", "y ~ exp(z)"), "damaged: its formula"),
+    ],
+)
+def test_a_bad_file_gets_a_message(change, message, path):
+    path.write_text(change(path.read_text()))
+    with pytest.raises(gf.InputError, match=message):
+        gf.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before = path.read_text()
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match=r"No space.*model.json"):
+        gf.glm("y ~ x", DATA).save(path)
+    assert (path.read_text(), os.listdir(path.parent)) == (before, ["model.json"])
+
+
+@pytest.mark.parametrize(
+    "ask", [lambda fit: fit.mu, lambda fit: fit.resid_pearson, gf.Fit.predict, gf.influence]
+)
+def test_a_loaded_model_has_no_rows(ask, path):
+    with pytest.raises(gf.InputError, match="loaded model has no training rows"):
+        ask(gf.load(path))
