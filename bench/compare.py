@@ -1,14 +1,10 @@
 """Prints the comparison table: python -m bench.compare [workload ...] [layouts]."""
 
-import multiprocessing
 import sys
-import threading
-import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import psutil
 
+from bench.measuring import isolated, measure
 from bench.workloads import LIBRARIES, WORKLOADS, fitter
 
 LAYOUTS = {
@@ -20,43 +16,20 @@ LAYOUTS = {
 }
 
 
-def measure(library, name, layout="C order"):
+def run(library, name, layout="C order"):
     """The best time, the peak of added memory in MB, and the estimates."""
     workload = WORKLOADS[name]
     x, y = workload.data()
     x, fit = LAYOUTS[layout](x), fitter(library, workload)
     fit(x[:1000, :5].copy(), y[:1000])  # so that no import is counted
-    time.sleep(0.3)  # for the BLAS threads that made the data to stop spinning
-
-    process, done = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch():
-        while not done.wait(0.005):
-            sizes.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    times = []
-    while sum(times) < 1.5 and len(times) < 300:
-        started = time.perf_counter()
-        estimates = fit(x, y)
-        times.append(time.perf_counter() - started)
-        done.set()
-        watcher.join()
-    return min(times), (max(sizes) - sizes[0]) / 1e6, *estimates
-
-
-def isolated(*arguments):
-    """In a process of its own, because some libraries free their memory late."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, *arguments).result()
+    seconds, megabytes, estimates = measure(lambda: fit(x, y))
+    return seconds, megabytes, *estimates
 
 
 def compare(name):
     """Print one workload, and return whether its answers agree and its targets hold."""
     workload = WORKLOADS[name]
-    results = {library: isolated(library, name) for library in LIBRARIES}
+    results = {library: isolated(run, library, name) for library in LIBRARIES}
     seconds, _, coefficients, errors = results["glmfast"]
     print(f"\n{workload.rows:,} x {workload.columns} {workload.family}, {workload.link} link")
     print(f"{'':16}{'seconds':>10}{'ratio':>8}{'added MB':>10}  largest difference in se")
@@ -76,7 +49,7 @@ def compare(name):
 
 def layouts():
     print("\n1,000,000 x 50 binomial by layout; the target is under 40 MB")
-    results = {layout: isolated("glmfast", "logistic", layout) for layout in LAYOUTS}
+    results = {layout: isolated(run, "glmfast", "logistic", layout) for layout in LAYOUTS}
     for layout, (seconds, memory, *_) in results.items():
         print(f"{layout:16}{seconds:10.4g} s{memory:8.0f} MB")
     return all(result[1] < 40 for result in results.values())

@@ -101,3 +101,17 @@ def invert(double[:, ::1] lower, const double[::1] scales):
                     for j in range(left, min(left + 64, i + 1)):
                         lower[i, j] *= scales[i] * scales[j]
                         lower[j, i] = lower[i, j]
+
+
+def longest_diagonal_block(const double[:, ::1] matrix):
+    """Where the longest run of mutually orthogonal columns starts and stops."""
+    cdef Py_ssize_t n = order_of(matrix), i, j, start = 0, best_start = 0, best_stop = 0
+    with nogil:
+        for i in range(n):
+            j = i
+            while j > start and matrix[i, j - 1] == 0:
+                j -= 1
+            start = j
+            if i + 1 - start > best_stop - best_start:
+                best_start, best_stop = start, i + 1
+    return best_start, best_stop

@@ -4,6 +4,7 @@
 #include <initializer_list>
 
 #include "pack.hpp"
+#include "scatter.hpp"
 
 namespace glmfast::GLMFAST_ISA {
 
@@ -96,11 +97,16 @@ class Block {
             for (Index k = 0; k < std::min(group, width - first); ++k) sums[first + k] += totals[k];
         }
         prefetcher = local;
-        if (coded_.empty() && !design_.sparse.width) return;
-        for (Index row = 0; row < count(); ++row) {
+        for (const CodedBlock& term : coded_) {
+            scatter.add(
+                sums + term.first_column, [&](Index row) { return term.codes[row]; },
+                [&](Index row) { return values.load(row) * term.values.load(row); });
+        }
+        if (!coded_.empty()) scatter.finish();
+        for (Index row = 0; design_.sparse.width && row < count(); ++row) {
             const double factor = values[row];
-            for_each_entry(row,
-                           [&](Index column, double value) { sums[column] += factor * value; });
+            for_each_sparse_entry(
+                row, [&](Index column, double value) { sums[column] += factor * value; });
         }
     }
 
@@ -118,6 +124,7 @@ class Block {
     }
 
     Prefetcher prefetcher;
+    Scatter scatter;
 
   private:
     template <class Visit>
@@ -163,6 +170,15 @@ class Block {
 
     void load_codes(const CodedPart& part, CodedBlock& term) const {
         const Index count = rows_.count;
+        if (rows_.consecutive && count == block_rows && !part.values) {
+            const std::int32_t* codes = part.codes + rows_.positions[0];
+            for (Index row = 0; row < block_rows; ++row) {
+                const std::int32_t code = codes[row];
+                term.values[row] = static_cast<std::int32_t>(code >= 0);
+                term.codes[row] = std::max(code, 0);
+            }
+            return;
+        }
         if (rows_.consecutive) {
             std::copy_n(part.codes + rows_.positions[0], count, term.codes);
             term.values.fill(part.values, rows_.positions[0], count, 1.0);
@@ -199,8 +215,12 @@ class Block {
         prefetcher = local;
         for (const CodedBlock& term : coded_) {
             const double* effects = coefficients + term.first_column;
-            for (Index row = 0; row < block_rows; ++row) {
-                target[row] += effects[term.codes[row]] * term.values[row];
+            for (Index row = 0; row < block_rows; row += lanes) {
+                alignas(64) double found[lanes];
+                for (Index lane = 0; lane < lanes; ++lane)
+                    found[lane] = effects[term.codes[row + lane]];
+                target.store(
+                    row, fma(Vector::load_aligned(found), term.values.load(row), target.load(row)));
             }
         }
         for (Index row = 0; design_.sparse.width && row < count(); ++row) {

@@ -64,47 +64,70 @@ class Gram {
     static Index triangle(Index size) { return size * (size + 1) / 2; }
 
     void add_indexed_by_dense(const Block& block, const Column& weights, double* sums) {
-        const Index width = padded_width_;
+        const Index width = padded_width_, first = dense_width_, count = block.count();
         double* const weighted_rows = weighted_rows_.data();
-        for (Index column = 0; column < dense_width_; ++column) {
-            const Column& values = block.dense(column);
-            for (Index row = 0; row < block_rows; ++row) {
-                weighted_rows[row * width + column] = weights[row] * values[row];
+        for (Index left = 0; left < width; left += lanes) {
+            for (Index row = 0; row < block_rows; row += lanes) {
+                Vector square[lanes];
+                for (Index k = 0; k < lanes; ++k) {
+                    square[k] = left + k < first
+                                    ? block.dense(left + k).load(row) * weights.load(row)
+                                    : 0.0;
+                }
+                xsimd::transpose(square, square + lanes);
+                for (Index k = 0; k < lanes; ++k) {
+                    square[k].store_aligned(weighted_rows + (row + k) * width + left);
+                }
             }
         }
-        for (Index row = 0; row < block.count(); ++row) {
+        const auto add_part = [](Vector source, double value, double* target) {
+            fma(source, Vector(value), Vector::load_unaligned(target)).store_unaligned(target);
+        };
+        if (width == lanes && !design_.sparse.width) {
+            const CodedBlock *begin = block.coded().data(), *end = begin + block.coded().size();
+            for (Index row = 0; row < count; ++row) {
+                const Vector source = Vector::load_aligned(weighted_rows + row * lanes);
+                for (const CodedBlock* term = begin; term != end; ++term) {
+                    const Index line = term->first_column - first + term->codes[row];
+                    add_part(source, term->values[row], sums + line * lanes);
+                }
+            }
+            return;
+        }
+        for (Index row = 0; row < count; ++row) {
             const double* source = weighted_rows + row * width;
-            block.for_each_entry(row, [=, first = dense_width_](Index column, double value) {
+            block.for_each_entry(row, [=](Index column, double value) {
                 double* target = sums + (column - first) * width;
                 for (Index k = 0; k < width; k += lanes) {
-                    fma(Vector::load_aligned(source + k), Vector(value),
-                        Vector::load_unaligned(target + k))
-                        .store_unaligned(target + k);
+                    add_part(Vector::load_aligned(source + k), value, target + k);
                 }
             });
         }
     }
 
     // Each level has a line of sums: one for every earlier coded column, then its own diagonal.
-    void add_coded(const Block& block, const Column& weights, double* sums) const {
+    void add_coded(Block& block, const Column& weights, double* sums) const {
         const CodedBlock* const terms = block.coded().data();
         for (const CodedBlock& term : block.coded()) {
             const Index length = term.first_column - dense_width_ + 1;
-            double* lines[block_rows];
+            Index lines[block_rows];
             Column weighted;
             for (Index row = 0; row < block_rows; ++row) {
-                lines[row] = sums + term.codes[row] * length;
+                // Unsigned halves, which every instruction set can multiply as vectors.
+                lines[row] = std::uint64_t{static_cast<std::uint32_t>(term.codes[row])} *
+                             static_cast<std::uint32_t>(length);
                 weighted[row] = weights[row] * term.values[row];
-                lines[row][length - 1] += weighted[row] * term.values[row];
             }
-            for (const CodedBlock* earlier = terms; earlier != &term; ++earlier) {
-                const Index first = earlier->first_column - dense_width_;
-                for (Index row = 0; row < block_rows; ++row) {
-                    lines[row][first + earlier->codes[row]] += weighted[row] * earlier->values[row];
-                }
+            for (const CodedBlock* other = terms; other <= &term; ++other) {
+                const std::int32_t mask = other == &term ? 0 : -1;
+                block.scatter.add(
+                    sums + other->first_column - dense_width_,
+                    [&](Index row) { return lines[row] + (other->codes[row] & mask); },
+                    [&](Index row) { return weighted.load(row) * other->values.load(row); });
             }
             sums += term.width * length;
         }
+        block.scatter.finish();
     }
 
     void add_sparse(const Block& block, const Column& weights, double* sums) const {

@@ -13,7 +13,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices
 from glmfast.design.matrix import Design
-from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.cholesky import Cholesky, shifted
 
 # With variance inflation up to this, the inverse of X'WX keeps about eight digits.
 LARGEST_INFLATION = 1e8
@@ -100,7 +100,7 @@ class Basis:
 
 def orthogonalize(gram: Floats) -> tuple[Indices, Floats]:
     """The columns that lean heavily on earlier ones, and the combinations that remove the lean."""
-    factor = Cholesky.shifted(gram)
+    factor = shifted(Cholesky.of, gram)
     inverse = factor.into_inverse_factor()
     # Row j of L⁻¹ makes column j orthogonal to the earlier ones; its size is what cancels in that.
     cancellation = np.einsum("ij,ij->i", inverse, inverse)

@@ -14,7 +14,7 @@ from glmfast._types import Floats
 from glmfast.families import Family
 from glmfast.solver import newton, start, warmup
 from glmfast.solver.basis import LARGEST_INFLATION, Basis
-from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.cholesky import factorize
 from glmfast.solver.newton import History, Settings
 from glmfast.solver.passes import Information, Objective, Summary, row_terms
 from glmfast.solver.rank import NullSpace, find_rank
@@ -49,7 +49,7 @@ def adjusted_point(objective: Objective, coefficients: Floats) -> AdjustedPoint 
     summary = objective.summarize(coefficients, Information.expected)
     if summary.objective == math.inf:
         return None
-    factor = Cholesky.of(summary.information)
+    factor = factorize(summary.information)
     if not factor.reliable:
         return None
     penalized = summary.deviance - factor.log_determinant

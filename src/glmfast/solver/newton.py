@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.cholesky import Factor, factorize, shifted
 from glmfast.solver.passes import Information, Objective, Summary
 
 # The relative error of a sum over rows, or of η, with room to spare.
@@ -53,7 +53,7 @@ class Point(NamedTuple):
 class Step(NamedTuple):
     change: Floats
     decrement: float  # score' · information⁻¹ · score: the fall in deviance that it promises
-    factor: Cholesky
+    factor: Factor
     reliable: bool
 
 
@@ -98,13 +98,13 @@ def minimize(
 
 def newton_step(objective: Objective, point: Point) -> tuple[Point, Step]:
     """The step from a point; with the expected information if the observed is not positive."""
-    factor = Cholesky.of(point.summary.information)
+    factor = factorize(point.summary.information)
     if not factor.reliable and point.kind == Information.observed:
         point = evaluate(objective, point.coefficients, Information.expected)
-        factor = Cholesky.of(point.summary.information)
+        factor = factorize(point.summary.information)
     reliable = factor.reliable
     if not reliable:
-        factor = Cholesky.shifted(point.summary.information, 1e-11)
+        factor = shifted(factorize, point.summary.information, 1e-11)
     return point, Step(*factor.solve(point.summary.score), factor, reliable)
 
 

@@ -10,7 +10,7 @@ from glmfast._types import Floats, Indices, Mask
 from glmfast.design.matrix import Design
 from glmfast.errors import InputError
 from glmfast.solver.basis import Basis, orthogonalize
-from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.newton import ROUNDING
 from glmfast.solver.rows import Rows
 
@@ -102,7 +102,7 @@ def _look_for_aliased(
 def _all_aliased(rows: Rows, gram: Floats, norms: Floats, kept: Indices, suspects: Indices) -> bool:
     """Whether every suspect repeats the other columns: the usual case, settled by one product."""
     others, columns = np.delete(kept, suspects), kept[suspects]
-    factor = Cholesky.of(gram[np.ix_(others, others)])
+    factor = factorize(gram[np.ix_(others, others)])
     if not factor.reliable:
         return False
     direction = np.zeros(len(norms))
@@ -127,7 +127,7 @@ def _null_space(rows: Rows, gram: Floats, norms: Floats, basis: Basis) -> NullSp
             combinations = np.zeros((len(norms), len(basis.replaced)))
             combinations[basis.kept] = basis.combinations
             gram = _gram(rows, rows.design.with_combinations(combinations).select(order))
-        factor = Cholesky.shifted(gram[np.ix_(basis.kept, basis.kept)], 1e-16)
+        factor = shifted(factorize, gram[np.ix_(basis.kept, basis.kept)], 1e-16)
         for k in filled:
             part = basis.to_model(factor.solve(gram[basis.kept, aliased[k]])[0])
             directions[:, k] -= np.where(

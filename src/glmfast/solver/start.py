@@ -9,7 +9,7 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.errors import InputError
-from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.passes import Information, Objective, row_terms
 from glmfast.solver.programs import inside_interval
 from glmfast.solver.rank import ExtremeColumn
@@ -70,7 +70,7 @@ def _discriminant(objective: Objective, mean: float) -> Floats:
     """
     zeros = np.zeros(objective.rows.design.n_columns)
     summary = objective.summarize(zeros, Information.expected, deviance=False)
-    factor = Cholesky.of(summary.information)
+    factor = factorize(summary.information)
     if not factor.reliable:
         return zeros
     change, decrement = factor.solve(summary.score)
@@ -111,4 +111,4 @@ def _least_squares(
         if not np.isfinite(rows.design.gram(rows.prior_weights).diagonal()).all():
             raise ExtremeColumn
         return np.full(len(product), np.nan)
-    return Cholesky.shifted(gram, 1e-11).solve(product)[0]
+    return shifted(factorize, gram, 1e-11).solve(product)[0]

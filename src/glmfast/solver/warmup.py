@@ -13,7 +13,7 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.solver import newton, start
-from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.cholesky import factorize
 from glmfast.solver.newton import History, Outcome, Settings
 from glmfast.solver.passes import Information, Objective
 
@@ -92,7 +92,7 @@ def approach(objective: Objective, guess: Guess, settings: Settings, history: Hi
     coefficients = guess.coefficients
     if guess.information is None or guess.dispersion <= 0 or objective.kernel is None:
         return coefficients
-    factor = Cholesky.of(guess.information)
+    factor = factorize(guess.information)
     kind = Information.expected if objective.family._canonical else Information.observed
     plan = _Plan(
         objective.rows.design.gram_cost,
@@ -106,7 +106,7 @@ def approach(objective: Objective, guess: Guess, settings: Settings, history: Hi
         refresh = plan.refreshes(expected, rate)
         summary = objective.summarize(coefficients, kind if refresh else Information.none, False)
         if refresh:
-            factor = Cholesky.of(summary.information)
+            factor = factorize(summary.information)
         if not factor.reliable or summary.invalid_rows or not np.isfinite(summary.score).all():
             return last_good
         change, decrement = factor.solve(summary.score)
