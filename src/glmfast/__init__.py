@@ -22,6 +22,14 @@ from glmfast.errors import (
     RankWarning,
     SeparationWarning,
 )
+from glmfast.inference.anova import anova
+from glmfast.inference.comparison import compare
+from glmfast.inference.derived import delta_method, ratios
+from glmfast.inference.displays import effects
+from glmfast.inference.intervals import confint
+from glmfast.inference.margins import marginal_effects
+from glmfast.inference.quasi_variances import quasi_variances
+from glmfast.inference.selection import step
 from glmfast.models.glm import GLM, glm
 from glmfast.results.fit import Fit, load
 from glmfast.runtime import __version__, show_config
@@ -37,12 +45,17 @@ __all__ = [
     "SeparationWarning",
     "__version__",
     "add_constant",
+    "anova",
     "auc",
     "box_tidwell",
     "brier_score",
     "check",
+    "compare",
     "condition_number",
+    "confint",
+    "delta_method",
     "dfbeta",
+    "effects",
     "families",
     "glm",
     "goodness_of_fit",
@@ -50,11 +63,15 @@ __all__ = [
     "influence",
     "link_test",
     "load",
+    "marginal_effects",
     "outlier_test",
     "overdispersion_test",
     "plots",
+    "quasi_variances",
+    "ratios",
     "residuals",
     "show_config",
+    "step",
     "vif",
     "zero_test",
 ]

@@ -1,11 +1,14 @@
 """The error and the warnings that glmfast raises, and the notes that a fit keeps."""
 
 import sys
+import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 _MOST_LISTED = 8
@@ -47,6 +50,25 @@ def listing(items: Sequence[str], separator: str = ", ") -> str:
     return separator.join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
+def nearest(name: str, names: Collection[str]) -> str | None:
+    """The one most like the name, whatever its letter case and spaces; None if none is close."""
+    bare = {bare_name(other): other for other in names}
+    return next((bare[match] for match in get_close_matches(bare_name(name), bare, 1)), None)
+
+
+def bare_name(name: str) -> str:
+    """Without letter case, spaces or a byte-order mark."""
+    name = unicodedata.normalize("NFKC", name.removeprefix("ï»¿").replace("\ufeff", ""))
+    return "".join(name.casefold().replace("_", " ").split())
+
+
+def did_you_mean(given: object, choices: Collection[Any]) -> str:
+    by_text = {str(choice): choice for choice in choices}
+    if (close := nearest(str(given), by_text)) is not None:
+        return f"Did you mean {by_text[close]!r}?"
+    return f"The choices are {listing([repr(choice) for choice in choices]) or 'none'}."
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn so that the user sees their own line."""
     warnings.warn(message, category, stacklevel=calling_frame()[1])
@@ -58,3 +80,9 @@ def calling_frame() -> tuple[FrameType, int]:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     return frame, level
+
+
+def warn_of(notes: Sequence[Note]) -> None:
+    for note in notes:
+        if note.warning is not None:
+            warn(note.text, note.warning)

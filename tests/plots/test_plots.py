@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import glmfast as gf
+from tests.samples import policies
 
 NAME = r"$\bad{$"
 
@@ -32,7 +33,9 @@ def fitted(n_rows, family="poisson"):
 def test_draws_on_the_given_axes_and_leaves_styles_alone(name):
     styles, (figure, ax) = dict(matplotlib.rcParams), pyplot.subplots()
     fit = fitted(100, "binomial" if name == "roc" else "poisson")
-    terms = [NAME] * (name in ("added_variable", "component_residual", "ceres"))
+    terms = [NAME] * (
+        name in ("added_variable", "component_residual", "ceres", "effects", "profile")
+    )
     assert getattr(gf.plots, name)(fit, *terms, ax=ax) is ax
     figure.savefig(io.BytesIO())  # fails if the name is read as mathematics
     assert ax.has_data()
@@ -50,6 +53,39 @@ def test_added_variable_has_the_coefficient_as_its_slope():
     x, y = gf.plots.added_variable(fit, "z").collections[0].get_offsets().T
     assert np.sum(x * y) / np.sum(x * x) == pytest.approx(fit.params["z"], abs=1e-6)
     assert np.sum(x * x) ** -0.5 == pytest.approx(fit.bse["z"])
+
+
+def test_ceres_finds_a_curve_that_a_bent_neighbour_hides():
+    random = np.random.default_rng(0)
+    x = random.uniform(-1, 1, 2000)
+    z = x**2 + random.normal(0, 0.05, 2000)
+    fit = gf.glm("y ~ x + z", {"x": x, "z": z, "y": 2 * x**2 + z + random.normal(0, 0.1, 2000)})
+    bends = [
+        np.polyfit(*plot(fit, "x").collections[0].get_offsets().T, 2)[0]
+        for plot in (gf.plots.ceres, gf.plots.component_residual)
+    ]
+    assert bends[0] == pytest.approx(2, abs=0.15) and abs(bends[1]) < 0.2
+
+
+def test_plots_of_factors_and_splines():
+    data = policies().assign(a=lambda t: t["a"].replace("east", NAME), c=lambda t: "_" + t["c"])
+    fit = gf.glm("y ~ bs(x, df=4) + a * c", data, "poisson")
+    partial = gf.residuals(fit, "partial")
+    drawn = gf.plots.component_residual(fit, "bs(x, df=4)").collections[0].get_offsets()
+    assert drawn.data == pytest.approx(np.c_[data["x"], partial["bs(x, df=4)"]])
+    for ax in (gf.plots.component_residual(fit, "a"), gf.plots.effects(fit, ["a", "c"])):
+        ax.figure.savefig(io.BytesIO())
+        assert [label.get_text().count("bad") for label in ax.get_xticklabels()] == [1, 0, 0]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_u", "_v"]
+    assert gf.plots.added_variable(fit, "a[T.north]").has_data()
+    curve = gf.plots.effects(fit, "x").lines[0].get_ydata()
+    assert curve == pytest.approx(gf.effects(fit, "x")["estimate"])
+
+
+def test_the_profile_of_a_poisson_rate():
+    fit = gf.glm("y ~ 1", {"y": [1, 0, 2]}, "poisson")
+    value, rise = gf.plots.profile(fit, "Intercept").lines[0].get_data()
+    assert rise == pytest.approx(6 * (np.exp(value) - 1 - value), abs=1e-7)
 
 
 def test_rootogram_expects_poisson_frequencies():

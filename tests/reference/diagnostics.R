@@ -30,4 +30,9 @@ for (name in names(families)) {
   }
 }
 out$generalized_vif <- car::vif(settle(poisson(), hp ~ wt + factor(cyl) + drat))[, 1]
+gamma <- settle(Gamma("log"), mpg ~ wt + drat)
+inverse <- settle(inverse.gaussian("log"), hp ~ wt + drat)
+out$quantile <- list(gamma = statmod::qresiduals(gamma, summary(gamma)$dispersion),
+                     inverse_gaussian = statmod::qresiduals(inverse, summary(inverse)$dispersion))
+out$partial_terms <- residuals(settle(poisson(), hp ~ poly(wt, 2) + factor(cyl)), "partial")
 jsonlite::write_json(out, "tests/reference/diagnostics.json", digits = 12, auto_unbox = TRUE)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,11 @@ class ArrayEncoding:
             Term(str(name), (column,), frozenset([] if column == self.constant else [f"#{column}"]))
             for column, name in enumerate(self.column_names)
         )
+
+    def narrowed(self, columns: list[int]) -> ArrayEncoding:
+        names = tuple(self.column_names[column] for column in columns)
+        constant = columns.index(self.constant) if self.constant in columns else None
+        return replace(self, column_names=names, constant=constant)
 
     def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
         design, index = self._read(new)

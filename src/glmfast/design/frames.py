@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import unicodedata
 from collections.abc import Collection, Mapping
-from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,7 @@ import pandas as pd
 
 from glmfast.design.arrays import common_index
 from glmfast.design.columns import Column, read_column
-from glmfast.errors import InputError
+from glmfast.errors import InputError, bare_name, nearest
 
 _READERS = {".xls": "read_excel", ".xlsx": "read_excel", ".json": "read_json", ".dta": "read_stata"}
 
@@ -78,15 +77,9 @@ class Frame:
         return {column["name"] for column in columns if column["pandas_type"] == "categorical"}
 
 
-def nearest(name: str, names: Collection[str]) -> str | None:
-    """The one most like the name, whatever its letter case and spaces; None if none is close."""
-    bare = {_bare(other): other for other in names}
-    return next((bare[match] for match in get_close_matches(_bare(name), bare, 1)), None)
-
-
 def unknown_column(name: str, names: Collection[str]) -> InputError:
     match = nearest(name, names)
-    if match is not None and _bare(match) == _bare(name):
+    if match is not None and bare_name(match) == bare_name(name):
         cause = (
             "starts with a byte-order mark: read the file with encoding='utf-8-sig'"
             if match.startswith(("\ufeff", "ï»¿"))
@@ -108,11 +101,6 @@ def unknown_column(name: str, names: Collection[str]) -> InputError:
 def _normal(name: str) -> str:
     """Python reads the names in a formula in this form, and an accent can be typed in two ways."""
     return unicodedata.normalize("NFKC", name)
-
-
-def _bare(name: str) -> str:
-    name = name.removeprefix("ï»¿").replace("\ufeff", "")
-    return "".join(_normal(name).casefold().replace("_", " ").split())
 
 
 def _as_table(data: Any) -> Any:

@@ -111,9 +111,7 @@ class Design:
         return self.from_stored(sums.T).T
 
     def column(self, position: int) -> Floats:
-        unit = np.zeros(self.n_columns)
-        unit[position] = 1.0
-        return self.times(unit)
+        return self.select(np.array([position])).times(np.ones(1))
 
     def to_dense(self) -> Floats:
         """A copy as an ordinary matrix, for a few rows."""
@@ -146,10 +144,10 @@ class Design:
         if len(np.unique(columns)) < len(columns):
             raise ValueError("a column is chosen twice")
         if self.mapping is None:
-            return self._viewed(mapping=columns)
+            return self._with_mapping(columns)
         if isinstance(self.mapping, np.ndarray):
-            return self._viewed(mapping=self.mapping[columns])
-        return self._viewed(mapping=self.mapping[:, columns])
+            return self._with_mapping(self.mapping[columns])
+        return self._with_mapping(self.mapping[:, columns])
 
     def using_threads(self, threads: int | None) -> Design:
         return self if threads == self.threads else self._viewed(threads=threads)
@@ -238,6 +236,34 @@ class Design:
         view = replace(self, **changes)
         view.__dict__["compiled"] = self.compiled  # the same parts need no second check
         return view
+
+    def _with_mapping(self, mapping: Any) -> Design:
+        """Stored parts that no column uses any more are no longer read."""
+        picking = isinstance(mapping, np.ndarray)
+        used = np.zeros(self.compiled.width, bool)
+        used[mapping if picking else mapping.indices] = True
+        if self.derived is not None or used.all():
+            return self._viewed(mapping=mapping)
+        dense, coded, kept, start = [], [], np.ones(len(used), bool), 0
+        for part in self.dense:
+            width = 1 if part.ndim == 1 else part.shape[1]
+            found = np.flatnonzero(used[start : start + width])
+            # The core reads whole rows of a matrix fastest, so only a narrow piece is cut out.
+            piece = slice(found[0], found[-1] + 1) if len(found) else slice(0, 0)
+            if 4 * (piece.stop - piece.start) > width:
+                dense.append(part)
+            else:
+                dense += [part[:, piece]] if len(found) else []
+                kept[start : start + width] = np.isin(range(width), range(width)[piece])
+            start += width
+        for factor in self.coded:
+            kept[start : start + factor.width] = needed = used[start : start + factor.width].any()
+            coded += [factor] * bool(needed)
+            start += factor.width
+        if kept.all():
+            return self._viewed(mapping=mapping)
+        mapping = (np.cumsum(kept) - 1)[mapping] if picking else mapping[np.flatnonzero(kept)]
+        return replace(self, dense=tuple(dense), coded=tuple(coded), mapping=mapping)
 
     @property
     def _dense_width(self) -> int:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from glmfast._types import Floats
 from glmfast.design.inputs import Term
-from glmfast.errors import InputError
-from glmfast.results.fit import Fit
+from glmfast.errors import InputError, did_you_mean
+from glmfast.results.fit import Fit, require_fit
 from glmfast.results.sandwich import FULL_LEVERAGE, per_observation
 from glmfast.solver.passes import row_terms
 
@@ -20,10 +20,9 @@ class Cases:
     """Computes each quantity once for one call, so that nothing stays on the fit."""
 
     def __init__(self, fit: Fit, purpose: str) -> None:
-        if not isinstance(fit, Fit):
-            raise InputError(f"{purpose} needs the fit of a GLM, not a {type(fit).__name__}.")
+        require_fit(fit, purpose)
         self.fit, self.purpose, self.family = fit, purpose, fit.family
-        self.training = fit._trained(purpose)
+        self.training = fit._trained_in_memory(purpose)
         self.rows, self.solution = self.training.rows, self.training.solution
         self.eta = self.training.linear_predictor()
 
@@ -33,8 +32,7 @@ class Cases:
 
     @cached_property
     def counts(self) -> Floats:
-        frequencies = self.rows.frequencies
-        return np.where(self.rows.prior_weights > 0, 1.0 if frequencies is None else frequencies, 0)
+        return self.rows.observation_counts
 
     @cached_property
     def information(self) -> Floats:
@@ -104,7 +102,7 @@ class Cases:
 
     def term(self, name: str) -> Term:
         if str(name) not in self.terms:
-            raise InputError(f"the model has no term {name!r}. Choose from {list(self.terms)}.")
+            raise InputError(f"the model has no term {name!r}. {did_you_mean(name, self.terms)}")
         return self.terms[str(name)]
 
     def component(self, term: Term) -> Floats:

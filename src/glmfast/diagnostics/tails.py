@@ -15,6 +15,8 @@ def has_distribution(cases: Cases) -> bool:
         trials = cases.rows.variance_weights
         counts = (trials, trials * cases.rows.response)
         return all(np.allclose(count, np.rint(count), rtol=0, atol=1e-6) for count in counts)
+    if cases.family.name == "tweedie":
+        return cases.family._variance.shape in (2, 3) or 1 < cases.family._variance.shape < 2
     return cases.is_count or cases.family.name in ("gaussian", "gamma", "inverse_gaussian")
 
 
@@ -32,56 +34,36 @@ def quantile_residuals(cases: Cases, seed: int | None) -> Floats:
     """Dunn and Smyth's. The smaller tail is used, so that far outliers keep their size."""
     cases.require(
         has_distribution(cases),
-        "a Gaussian, gamma or inverse Gaussian family, or whole counts without variance weights, "
-        "for quantile residuals",
+        "a family with a known distribution, and whole counts without variance weights where it "
+        "is discrete, for quantile residuals",
         "kind='standardized_deviance'",
     )
     generator = np.random.default_rng(
         None if seed is None else options.whole_number("seed", seed, 0)
     )
+    family, y, weights = cases.family, cases.rows.response, cases.rows.variance_weights
     with np.errstate(all="ignore"):
-        if cases.family.name == "gaussian":
+        if family.name == "gaussian":
             residuals = cases.pearson / np.sqrt(cases.fit.scale)
         else:
-            discrete = cases.is_count or cases.is_proportion
-            below, above = _discrete_tails(cases) if discrete else _continuous_tails(cases)
-            if discrete:
-                below, above = _randomized(cases, below, above, generator.random(len(below)))
-            smaller = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
-            residuals = np.copysign(special.ndtri(smaller), below - above)
+            dispersion = 1.0 if family._is_discrete else cases.fit.scale
+            below, above = family._tails(y, cases.mu, weights, dispersion)
+            if family._is_discrete:
+                # The probability of the observed count is shared out between the two tails.
+                under, over = family._tails(np.maximum(y - 1 / weights, 0), cases.mu, weights, 1.0)
+                ends = np.where(y > 0, under, 0.0), np.where(y > 0, over, 1.0)
+            else:
+                ends = np.where(y == 0, 0.0, below), np.where(y == 0, 1.0, above)
+            residuals = normal_scores(ends, (below, above), generator.random(len(y)))
     return np.where(cases.counts > 0, residuals, np.nan)
 
 
-def _randomized(cases: Cases, below: Floats, above: Floats, share: Floats) -> tuple[Floats, Floats]:
-    """The probability of the observed count is shared out between the two tails."""
-    y, mu = cases.rows.response, cases.mu
-    peak = cases.family._saturated_log_likelihood(y, cases.rows.variance_weights, 1.0)
-    mass = np.where((y == mu) & (peak == 0), 1.0, np.exp(peak - cases.deviance**2 / 2))
-    return below + share * mass, above + (1 - share) * mass
-
-
-def _discrete_tails(cases: Cases) -> tuple[Floats, Floats]:
-    """P(Y < y) and P(Y > y)."""
-    y, mu = cases.rows.response, cases.mu
-    if cases.is_proportion:
-        trials = np.rint(cases.rows.variance_weights)
-        y = np.rint(y * trials)
-        below = special.betainc(trials - y + 1, y, 1 - mu)
-        above = np.where(y < trials, special.betainc(y + 1, trials - y, mu), 0.0)
-    elif alpha := getattr(cases.family, "alpha", 0):
-        below = special.betainc(1 / alpha, y, 1 / (1 + alpha * mu))
-        above = special.betainc(y + 1, 1 / alpha, alpha * mu / (1 + alpha * mu))
-    else:
-        below, above = special.gammaincc(y, mu), special.gammainc(y + 1, mu)
-    return np.where(y > 0, below, 0.0), above
-
-
-def _continuous_tails(cases: Cases) -> tuple[Floats, Floats]:
-    y, mu = cases.rows.response, cases.mu
-    shape = cases.rows.variance_weights / cases.fit.scale
-    if cases.family.name == "gamma":
-        return special.gammainc(shape, shape * y / mu), special.gammaincc(shape, shape * y / mu)
-    root = np.sqrt(shape / y)
-    mirrored = np.exp(2 * shape / mu + special.log_ndtr(-root * (y / mu + 1)))
-    distance = root * (y / mu - 1)
-    return special.ndtr(distance) + mirrored, special.ndtr(-distance) - mirrored
+def normal_scores(
+    before: tuple[Floats, Floats], after: tuple[Floats, Floats], shares: Floats
+) -> Floats:
+    """From both tails just before and just after each observed value, and a share of the way."""
+    below, above = (
+        (1 - shares) * old + shares * new for old, new in zip(before, after, strict=True)
+    )
+    smaller = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
+    return np.copysign(special.ndtri(smaller), below - above)

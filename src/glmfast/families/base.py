@@ -89,6 +89,23 @@ class Family:
         """Each row's log density at μ = y. At any other μ it is lower by deviance / 2φ."""
         raise NotImplementedError
 
+    def _tails(
+        self, y: Floats, mu: Floats, weights: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        """P(Y ≤ y) and P(Y > y), each to full relative accuracy, and smooth between counts."""
+        raise InputError(
+            f"the {self._title} family has no known distribution. Use the negative binomial, the "
+            "gamma, or a Tweedie power between 1 and 2."
+        )
+
+    @property
+    def _is_quasi(self) -> bool:
+        return self.name.startswith("quasi")
+
+    @property
+    def _is_discrete(self) -> bool:
+        return not self._has_dispersion
+
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(changes)
@@ -182,3 +199,12 @@ class Family:
         only_information = (False, True, False, False)
         (observed,) = _core.row_terms(mu, y, None, model, kinds.observed, only_information, 1)
         return score, expected, observed, deviance, pearson
+
+
+def both_tails(below: Any, above: Any, use_below: Any, *arguments: Any) -> tuple[Floats, Floats]:
+    """Evaluate in each place only the function for the tail that is expected to be the smaller."""
+    use_below, *arguments = np.broadcast_arrays(use_below, *arguments)  # type: ignore[assignment]
+    small = np.empty(use_below.shape)
+    for function, chosen in ((below, use_below), (above, ~use_below)):
+        small[chosen] = function(*(argument[chosen] for argument in arguments))
+    return np.where(use_below, small, 1 - small), np.where(use_below, 1 - small, small)

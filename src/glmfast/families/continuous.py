@@ -1,10 +1,11 @@
 """Families for measurements."""
 
 import numpy as np
+from scipy import special
 
 from glmfast._types import Floats
 from glmfast.families import links
-from glmfast.families.base import Family
+from glmfast.families.base import Family, both_tails
 from glmfast.families.stirling import log_poisson_peak
 from glmfast.families.variances import PowerVariance
 
@@ -24,6 +25,12 @@ class Gaussian(Family):
     def _saturated_log_likelihood(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
         return -0.5 * np.log(2 * np.pi * dispersion / weights)
 
+    def _tails(
+        self, y: Floats, mu: Floats, weights: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        distance = (y - mu) * np.sqrt(weights / dispersion)
+        return special.ndtr(distance), special.ndtr(-distance)
+
 
 class Gamma(Family):
     """Positive responses with variance φμ². The default link is the inverse.
@@ -41,6 +48,12 @@ class Gamma(Family):
         shape = weights / dispersion
         return log_poisson_peak(shape) + np.log(shape / y)
 
+    def _tails(
+        self, y: Floats, mu: Floats, weights: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        shape = weights / dispersion
+        return both_tails(special.gammainc, special.gammaincc, y < mu, shape, shape * y / mu)
+
 
 class InverseGaussian(Family):
     """Positive responses with variance φμ³. The default link is 1 / μ².
@@ -56,3 +69,12 @@ class InverseGaussian(Family):
 
     def _saturated_log_likelihood(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
         return -0.5 * np.log(2 * np.pi * dispersion / weights) - 1.5 * np.log(y)
+
+    def _tails(
+        self, y: Floats, mu: Floats, weights: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        shape = weights / dispersion
+        root = np.sqrt(shape / y)
+        mirrored = np.exp(2 * shape / mu + special.log_ndtr(-root * (y / mu + 1)))
+        distance = root * (y / mu - 1)
+        return special.ndtr(distance) + mirrored, special.ndtr(-distance) - mirrored

@@ -1,11 +1,12 @@
 """Families for proportions and counts. Their dispersion is 1."""
 
 import numpy as np
+from scipy import special
 
 from glmfast import options
 from glmfast._types import Floats
 from glmfast.families import links
-from glmfast.families.base import Family
+from glmfast.families.base import Family, both_tails
 from glmfast.families.stirling import log_poisson_peak
 from glmfast.families.variances import (
     BinomialVariance,
@@ -38,6 +39,19 @@ class Binomial(Family):
         )
         return result
 
+    def _tails(
+        self, y: Floats, mu: Floats, weights: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        successes, failures = y * weights + 1, np.maximum(weights * (1 - y), 1e-300)
+        return both_tails(
+            lambda a, b, p: special.betainc(b, a, 1 - p),
+            special.betainc,
+            y < mu,
+            successes,
+            failures,
+            mu,
+        )
+
 
 class Poisson(Family):
     """Counts with variance μ. The default link is the logarithm.
@@ -53,6 +67,13 @@ class Poisson(Family):
 
     def _saturated_log_likelihood(self, y: Floats, weights: Floats, dispersion: float) -> Floats:
         return weights * log_poisson_peak(y) / dispersion
+
+    def _tails(
+        self, y: Floats, mu: Floats, weights: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        return both_tails(
+            special.gammaincc, special.gammainc, y < mu, y * weights + 1, mu * weights
+        )
 
 
 class NegativeBinomial(Family):
@@ -88,3 +109,18 @@ class NegativeBinomial(Family):
             size = 1 / self.alpha
             peak += log_poisson_peak(size) - log_poisson_peak(y + size) - np.log1p(self.alpha * y)
         return weights * peak / dispersion
+
+    def _tails(
+        self, y: Floats, mu: Floats, weights: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        if not self.alpha:
+            return Poisson()._tails(y, mu, weights, dispersion)
+        size, odds = weights / self.alpha, self.alpha * mu
+        return both_tails(
+            lambda n, k, odds: special.betainc(n, k, 1 / (1 + odds)),
+            lambda n, k, odds: special.betainc(k, n, odds / (1 + odds)),
+            y < mu,
+            size,
+            y * weights + 1,
+            odds,
+        )

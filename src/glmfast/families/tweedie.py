@@ -1,12 +1,15 @@
 """The Tweedie family, and its density between the Poisson and the gamma."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from glmfast import options
 from glmfast._types import Floats
 from glmfast.families import links
-from glmfast.families.base import Family
+from glmfast.families.base import Family, both_tails
 from glmfast.families.continuous import Gamma, Gaussian, InverseGaussian
 from glmfast.families.discrete import Poisson
 from glmfast.families.stirling import stirling_remainder
@@ -60,6 +63,53 @@ class Tweedie(Family):
         log_rate = (2 - power) * log_y + log_precision - np.log(2 - power)
         result[positive] = _log_series(log_rate, (2 - power) / (power - 1)) - log_y
         return result
+
+    def _tails(
+        self, y: Floats, mu: Floats, weights: Floats, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        power = self._variance.shape
+        if power in _NAMED_POWERS and power != 1:
+            return _NAMED_POWERS[power]()._tails(y, mu, weights, dispersion)
+        if not 1 < power < 2:
+            return super()._tails(y, mu, weights, dispersion)
+        rate, shape = (
+            mu ** (2 - power) * weights / (dispersion * (2 - power)),
+            (2 - power) / (power - 1),
+        )
+        below = partial(_compound_tail, special.gammainc, shape)
+        above = partial(_compound_tail, special.gammaincc, shape)
+        return both_tails(
+            lambda rate, amount: np.exp(-rate) + below(rate, amount),
+            above,
+            y < mu,
+            rate,
+            y / mu * rate * shape,
+        )
+
+
+def _compound_tail(tail: Any, shape: float, rate: Floats, amount: Floats) -> Floats:
+    """Σ over j ≥ 1 of P(j claims) · tail(j · shape, amount), with strides as in `_sum_series`."""
+    total, rows = np.zeros(len(rate)), np.flatnonzero(amount > 0)
+    rate, amount = rate[rows], amount[rows]
+    stride = np.maximum(1.0, np.floor(np.sqrt(rate / (1 + shape)) / 1.5))
+    # Far in a tail, the counts that matter lie between the rate and what the amount suggests.
+    peak = rate ** (1 / (1 + shape)) * (amount / shape) ** (shape / (1 + shape))
+    first = np.maximum(1.0, np.floor(np.minimum(rate, peak) - 8 * np.sqrt(rate)))
+    last = np.minimum(np.maximum(rate, peak), 40 * np.sqrt(rate) + rate + 400)
+    count, last = first, last + 8 * np.sqrt(last) + 6
+    while len(rows):
+        chance = np.exp(count * np.log(rate) - rate - special.gammaln(count + 1))
+        total[rows] += stride * chance * tail(count * shape, amount)
+        more = count + stride <= last
+        rows, rate, amount, stride, last = (
+            rows[more],
+            rate[more],
+            amount[more],
+            stride[more],
+            last[more],
+        )
+        count = count[more] + stride
+    return total
 
 
 def _log_series(log_rate: Floats, shape: float) -> Floats:

@@ -39,6 +39,10 @@ class Numeric:
     fields: tuple[str, ...] | None = None
     spans_intercept: bool = False
 
+    @property
+    def is_discrete(self) -> bool:
+        return any(column.values.dtype.kind == "b" for column in self.columns)
+
 
 Value = Numeric | Categorical
 

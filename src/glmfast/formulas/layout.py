@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmfast._types import Codes, Indices
+from glmfast._types import Codes, Floats, Indices
 from glmfast.design.inputs import RowLabels, Term
 from glmfast.design.matrix import CodedColumns, Design
 from glmfast.errors import InputError
@@ -102,6 +102,27 @@ class Layout:
         return Design(
             n_rows, tuple(dense), tuple(coded), mapping=_mapping(places, [None, *mixings])
         )
+
+    def dense_rows(self, matrices: Mapping[Atom, Floats], n_rows: int) -> Floats:
+        """A few rows of the design from `Predictor.as_matrix`, in which levels may be mixed."""
+        parts = []
+        for block in self._all_blocks():
+            part = np.ones((n_rows, 1))
+            for (atom, _), coding in zip(block, self._codings(block), strict=True):
+                part = np.einsum("ij,ik->ijk", coding.apply(matrices[atom]), part).reshape(
+                    n_rows, -1
+                )
+            parts.append(part)
+        return np.hstack(parts)
+
+    def level_effects(self, atom: Atom) -> Floats:
+        """For a factor that is a term: what each level adds to η, as a row of coefficients."""
+        (term,) = (term for term in self.terms if term.factors == {atom.text})
+        (coding,) = self._codings(self.blocks[atom,][0])
+        levels = np.eye(len(self.predictors[atom].levels or ()))
+        effects = np.zeros((len(levels), len(self.column_names)))
+        effects[:, term.columns] = coding.apply(levels)
+        return effects
 
     def _pieces(self, product: Product) -> list[Block]:
         """The parts of a term that do not overlap: each factor is either reduced or absent."""

@@ -51,6 +51,11 @@ class Formula:
     terms: tuple[Product, ...]  # by rising degree
     offsets: tuple[Atom, ...]
 
+    @property
+    def atoms(self) -> list[Atom]:
+        parts = (self.response, *self.terms, self.offsets)
+        return list(dict.fromkeys(atom for part in parts for atom in part))
+
 
 class Unquoted:
     """Text with a plain name in the place of each name in backquotes."""
@@ -76,8 +81,10 @@ class Unquoted:
         return self._pattern.sub(lambda match: f"`{self.names[match[0]]}`", text)
 
 
-def parse(text: str, others: Callable[[Sequence[Atom]], Iterable[str]] = lambda _: ()) -> Formula:
-    """`others` names the columns that a dot stands for, given the response and the offsets."""
+def parse(
+    text: str, others: Callable[[Sequence[Atom]], Iterable[Product]] = lambda _: ()
+) -> Formula:
+    """`others` gives the terms that a dot stands for, given the response and the offsets."""
     if not isinstance(text, str):
         raise InputError(
             f"a formula must be text such as 'y ~ x + z', not a {type(text).__name__}. For arrays, "
@@ -152,7 +159,7 @@ def _unreadable(text: str, unquoted: Unquoted, error: Exception) -> InputError:
 @dataclass(frozen=True)
 class _Expansion:
     unquoted: Unquoted
-    others: Callable[[], Iterable[str]]
+    others: Callable[[], Iterable[Product]]
 
     def terms(self, tree: Any) -> _Terms:
         # A sum of thousands of terms is a tree as deep as that, so there is no recursion here.
@@ -197,7 +204,7 @@ class _Expansion:
                 )
         match symbol, sides:
             case ".", []:
-                return {frozenset([Atom(name)]): (Atom(name),) for name in self.others()}
+                return {frozenset(term): term for term in self.others()}
             case "+", [only]:
                 return only
             case "-", [_]:

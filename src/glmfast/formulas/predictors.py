@@ -11,11 +11,10 @@ import numpy as np
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from scipy import sparse
 
-from glmfast._types import Codes, Indices
+from glmfast._types import Codes, Floats, Indices
 from glmfast.design.columns import Column, Factor, Level, plain_level
-from glmfast.design.frames import nearest
 from glmfast.design.inputs import RowLabels
-from glmfast.errors import InputError, listing
+from glmfast.errors import InputError, did_you_mean, listing
 from glmfast.formulas.expressions import Expression, Numeric, Value
 from glmfast.formulas.vocabulary import Categorical
 
@@ -28,6 +27,10 @@ class Coding:
     picks: Indices | None
     mixing: sparse.csc_array | None = None  # a row per level
 
+    def apply(self, matrix: Floats) -> Floats:
+        """To a matrix with a column for each level or numeric column."""
+        return matrix[:, self.picks] if self.mixing is None else matrix @ self.mixing
+
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
@@ -38,6 +41,33 @@ class Predictor:
     full: Coding
     reduced: Coding | None
     row_by_row: bool = True  # false where a row's value depends on the other rows
+
+    @property
+    def sums_to_zero(self) -> bool:
+        """Whether its reduced columns are zero at the mean over the levels."""
+        if self.levels is None or self.reduced is None:
+            return True
+        return bool(np.allclose(self.reduced.apply(np.ones((1, len(self.levels)))), 0))
+
+    @property
+    def levels_from_baseline(self) -> tuple[Level, ...]:
+        assert self.levels is not None
+        picks = None if self.reduced is None else self.reduced.picks
+        first = 0 if picks is None else min(set(range(len(self.levels))) - set(picks), default=0)
+        return (self.levels[first], *self.levels[:first], *self.levels[first + 1 :])
+
+    def as_matrix(self, value: Value, labels: RowLabels) -> Floats:
+        """The numeric columns, or an indicator of each level. For a few rows."""
+        if isinstance(value, Numeric):
+            return np.column_stack([column.values for column in value.columns]).astype(np.float64)
+        return 1.0 * np.equal.outer(self.codes(value.factor, labels), range(len(self.levels or ())))
+
+    def mean(self, value: Value, labels: RowLabels, shares: Floats) -> Floats:
+        """The weighted mean of the rows of `as_matrix`, for any number of rows."""
+        if isinstance(value, Numeric):
+            return np.array([np.sum(shares * column.values) for column in value.columns])
+        codes = self.codes(value.factor, labels)
+        return np.bincount(codes, shares, len(self.levels or ())).astype(np.float64)
 
     def evaluate(self, columns: Mapping[str, Column], labels: RowLabels) -> Value:
         """On new rows, which must be of the kind that it was learnt from."""
@@ -166,15 +196,8 @@ def _unseen(
     wrong = unseen[factor.codes]
     row = int(np.argmax(wrong))
     level = factor.levels[factor.codes[row]]
-    by_text = {str(known): known for known in levels}
-    close = nearest(str(level), by_text)
-    hint = (
-        f"The levels are {listing([repr(known) for known in levels])}."
-        if close is None
-        else f"Did you mean {by_text[close]!r}?"
-    )
     return InputError(
         f"{expression.plain_column or expression.text!r} has the level {level!r} in row "
         f"{labels.position(row)}, which the model was not fitted on; {np.count_nonzero(wrong):,} "
-        f"of the rows have such a level. {hint}"
+        f"of the rows have such a level. {did_you_mean(level, levels)}"
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from glmfast.errors import DataWarning, InputError, Note, listing
 from glmfast.formulas.encoding import FormulaEncoding, any_missing, as_floats, single_column
 from glmfast.formulas.expressions import Expression, Numeric, Value
 from glmfast.formulas.layout import Layout
-from glmfast.formulas.parsing import Atom, Formula, parse
+from glmfast.formulas.parsing import Atom, Formula, Product, parse, spell
 from glmfast.formulas.predictors import Predictor, is_row_by_row, learn, levels_of
 from glmfast.formulas.vocabulary import Categorical
 
@@ -38,7 +38,8 @@ class Specification:
     vectors: Mapping[str, Any]
     dropping: bool
     max_coefficients: int
-    notes: tuple[Note, ...] = field(default=())
+    notes: tuple[Note, ...] = ()
+    unused: Mask | None = None  # rows to drop, so that the rows are those of another model
 
     @property
     def column_names(self) -> list[str]:
@@ -50,6 +51,12 @@ class Specification:
     @property
     def predictor_atoms(self) -> list[Atom]:
         return list(dict.fromkeys(atom for term in self.formula.terms for atom in term))
+
+    def with_terms(self, terms: tuple[Product, ...]) -> Specification:
+        old = self.formula
+        formula = replace(old, text=spell(old.response, terms, old.offsets), terms=terms)
+        expressions = {atom: self.expressions[atom] for atom in formula.atoms}
+        return replace(self, formula=formula, expressions=expressions, notes=())
 
     def unlearnt(self) -> dict[Atom, Expression]:
         """The expressions afresh, as centres and knots depend on which rows are in use."""
@@ -66,21 +73,20 @@ def specify(
 ) -> Specification:
     notes = []
 
-    def others(taken: Sequence[Atom]) -> list[str]:
+    def others(taken: Sequence[Atom]) -> list[Product]:
         """What a dot stands for."""
         used = {name for atom in taken for name in Expression.bind(atom, frame, scope).columns}
         named = [given for given in vectors.values() if isinstance(given, str)]
         if named:
             notes.append(Note(f"The dot leaves out {listing([repr(name) for name in named])}."))
-        return [name for name in frame.names if name not in used and name not in named]
+        return [(Atom(name),) for name in frame.names if name not in used and name not in named]
 
     formula = parse(text, others)
     if not formula.response:
         raise InputError(f"the formula {text!r} has no response. Write it as 'y ~ x + z'.")
-    atoms = [*formula.response, *(a for term in formula.terms for a in term), *formula.offsets]
     return Specification(
         formula,
-        {atom: Expression.bind(atom, frame, scope) for atom in dict.fromkeys(atoms)},
+        {atom: Expression.bind(atom, frame, scope) for atom in formula.atoms},
         vectors,
         options.one_of("missing", missing, ("raise", "drop", "none")) == "drop",
         max_coefficients,
@@ -138,7 +144,7 @@ def complete_rows(
                     f"a value cannot be missing, but {np.count_nonzero(mask):,} of {name!r} are; "
                     f"the first is in row {np.argmax(mask)}. {tables.DROP_REMEDY}"
                 )
-    gaps = any_missing([also_drop, *(mask for _, mask in masks)])
+    gaps = any_missing([also_drop, specification.unused, *(mask for _, mask in masks)])
     if gaps is not None:
         kept = np.flatnonzero(~gaps)
         labels = RowLabels(frame.n_rows, kept, frame.index)

@@ -22,6 +22,8 @@ class Categorical:
     levels: Any = None
     spans_intercept: bool = True
 
+    is_discrete = True
+
 
 def _categorical(
     data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True

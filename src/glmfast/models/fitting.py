@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.design import tables
 from glmfast.design.inputs import Inputs
-from glmfast.errors import DataWarning, InputError, Note, warn
+from glmfast.errors import DataWarning, InputError, Note
 from glmfast.families import Family
 from glmfast.models.preparation import refuse_empty_response
 from glmfast.results.estimates import Estimates
@@ -22,7 +23,6 @@ from glmfast.results.sandwich import CovarianceChoice, sandwich
 from glmfast.results.training import Training
 from glmfast.solver.firth import solve_firth
 from glmfast.solver.newton import Settings
-from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rows import Rows
 from glmfast.solver.shape import Shaped, estimate_shape
 from glmfast.solver.solve import Solution, solve
@@ -39,18 +39,19 @@ class FitOptions:
     use_t: bool | None
     convention: str
     firth: bool
+    given: Mapping[str, Any]  # the arguments that another model of these rows can take too
 
 
 def fit_rows(
     inputs: Inputs, rows: Rows, family: Family, chosen: FitOptions, notes: list[Note], model: Any
-) -> Fit:
-    """`notes` are those that the data gave rise to."""
+) -> tuple[Fit, list[Note]]:
+    """The fit and all its notes, from the notes that the data gave rise to."""
     names = [str(name) for name in inputs.encoding.column_names]
     try:
         shaped = _solve(rows, family, chosen, inputs.response.name)
     except (InputError, OverflowError):
         # The solver only sees that its sums are not finite. Now it is worth a read to find out why.
-        _refuse_bad_values(inputs, names)
+        refuse_bad_values(inputs)
         raise
     solution, fitted_family = shaped.solution, shaped.family
     notes = (
@@ -108,29 +109,11 @@ def fit_rows(
         shape_se=shaped.standard_error,
         notes=tuple(note.text for note in notes),
     )
-    for note in notes:
-        if note.warning is not None:
-            warn(note.text, note.warning)
-    training = Training(
-        rows,
-        inputs.labels,
-        fitted_family,
-        solution,
-        chosen.settings,
-        chosen.covariance,
-        inputs.columns,
-    )
-    return Fit(estimates, facts, fitted_family, inputs.encoding, training, model)
+    training = Training(rows, inputs, fitted_family, solution, chosen.settings)
+    return Fit(estimates, facts, fitted_family, inputs.encoding, training, model, chosen), notes
 
 
 def _solve(rows: Rows, family: Family, chosen: FitOptions, response_name: str) -> Shaped:
-    if chosen.start is not None:
-        summary = Objective(rows, family).summarize(chosen.start, Information.none)
-        if summary.objective == math.inf:
-            raise InputError(
-                f"start_params give some row a mean that is not valid for the {family._title} "
-                f"family and the {family.link.name} link, or an infinite deviance. Leave them out."
-            )
     if chosen.firth:
         return Shaped(solve_firth(rows, family, chosen.settings, chosen.start), family)
     refuse_empty_response(rows, family, response_name)
@@ -139,7 +122,8 @@ def _solve(rows: Rows, family: Family, chosen: FitOptions, response_name: str) -
     return Shaped(solve(rows, family, chosen.settings, chosen.start), family)
 
 
-def _refuse_bad_values(inputs: Inputs, names: list[str]) -> None:
+def refuse_bad_values(inputs: Inputs) -> None:
+    names = [str(name) for name in inputs.encoding.column_names]
     try:
         tables.refuse_not_finite(inputs.design, names, inputs.labels)
         tables.refuse_extreme(inputs.design, names, inputs.labels)

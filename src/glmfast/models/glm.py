@@ -15,15 +15,16 @@ from glmfast._types import Floats, Mask
 from glmfast.design.arrays import read_arrays
 from glmfast.design.inputs import Inputs, refuse_too_wide
 from glmfast.design.numbers import as_numbers
-from glmfast.errors import InputError, calling_frame
+from glmfast.errors import InputError, calling_frame, warn_of
 from glmfast.families import Binomial, Poisson
 from glmfast.families.names import resolve_family
 from glmfast.models import clusters
-from glmfast.models.fitting import FitOptions, fit_rows
+from glmfast.models.fitting import FitOptions, fit_rows, refuse_bad_values
 from glmfast.models.preparation import prepare_rows
 from glmfast.progress import tracking
 from glmfast.results.fit import Fit
 from glmfast.solver.newton import Settings
+from glmfast.solver.passes import Information, Objective
 
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
@@ -241,9 +242,24 @@ class GLM:
             None if use_t is None else options.flag("use_t", use_t),
             options.one_of("convention", convention, ("statsmodels", "r")),
             bool(firth),
+            {
+                "maxiter": maxiter,
+                "tol": tol,
+                "scale": scale,
+                "use_t": use_t,
+                "firth": firth,
+                "cov_type": cov_type,
+                "cov_kwds": cov_kwds,
+                "convention": convention,
+                "threads": threads,
+            },
         )
+        if chosen.start is not None:
+            _require_valid_start(Objective(rows, self.family), chosen.start, inputs)
         with tracking("Fitting", "passes", progress):
-            return fit_rows(inputs, rows, self.family, chosen, notes, self)
+            fit, notes = fit_rows(inputs, rows, self.family, chosen, notes, self)
+        warn_of(notes)
+        return fit
 
     def _read_scale(self, scale: float | str | None) -> float | str:
         if scale is None:
@@ -338,3 +354,13 @@ def _read_start(start_params: Any, inputs: Inputs) -> Floats:
             f"are {np.array2string(start, threshold=10)}."
         )
     return np.nan_to_num(start)  # an earlier fit has NaN for its aliased columns
+
+
+def _require_valid_start(objective: Objective, start: Floats, inputs: Inputs) -> None:
+    if objective.summarize(start, Information.none).objective == math.inf:
+        refuse_bad_values(inputs)
+        family = objective.family
+        raise InputError(
+            f"start_params give some row a mean that is not valid for the {family._title} "
+            f"family and the {family.link.name} link, or an infinite deviance. Leave them out."
+        )

@@ -1,7 +1,7 @@
 """Plots of a fit. Each takes `ax=` and returns the Axes; `diagnostics` returns a Figure."""
 
 from glmfast.plots.agreement import binned_residuals, calibration, roc, rootogram
-from glmfast.plots.estimates import coefficients, convergence
+from glmfast.plots.estimates import coefficients, convergence, effects, profile
 from glmfast.plots.panel import diagnostics
 from glmfast.plots.rowwise import (
     cooks_distance,
@@ -22,6 +22,8 @@ __all__ = [
     "convergence",
     "cooks_distance",
     "diagnostics",
+    "effects",
+    "profile",
     "qq",
     "residuals_fitted",
     "residuals_leverage",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from glmfast.diagnostics.goodness import quantile_groups
 from glmfast.errors import InputError
 
 POINTS, TREND, GUIDE = "#2b6a99", "#d55e00", "#777777"
+# Okabe and Ito's, which the colour-blind can tell apart.
+GROUPS = (POINTS, TREND, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", GUIDE)
 MOST_POINTS = 5000
 _CELLS = 90
 
@@ -29,13 +32,22 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def axes(ax: Any, title: str, x_label: str, y_label: str) -> Any:
+def axes(ax: Any, title: str, x_label: str, y_label: str, size: Any = None) -> Any:
     if ax is None:
-        ax = pyplot().subplots(layout="constrained")[1]
+        ax = pyplot().subplots(layout="constrained", figsize=size)[1]
     elif not isinstance(ax, pyplot().Axes):
         raise InputError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     ax.set(title=literal(title), xlabel=literal(x_label), ylabel=literal(y_label))
     return ax
+
+
+def name_levels(ax: Any, levels: Sequence[object]) -> None:
+    """At 0, 1, 2, ... along the bottom: all of them, or as many as can be read."""
+    shown = range(0, len(levels), len(levels) // 30 + 1)
+    names = [literal(levels[place]) for place in shown]
+    crowded = len(names) * (2 + max(map(len, names))) > 45
+    ax.set_xticks(shown, names, rotation=90 if crowded else 0)
+    ax.set_xlim(-0.6, len(levels) - 0.4)
 
 
 def guide(ax: Any, height: float = 0.0) -> None:

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from glmfast.errors import InputError, did_you_mean
+from glmfast.inference import displays
+from glmfast.inference.intervals import Profile, critical_root
+from glmfast.inference.margins import fit_variables
+from glmfast.inference.refits import Refitter
 from glmfast.plots import canvas
-from glmfast.results.fit import Fit
+from glmfast.results.coefficients import Coefficients
+from glmfast.results.fit import Fit, require_fit
 
 
-def coefficients(fit: Fit, alpha: float = 0.05, *, ax: Any = None) -> Any:
-    """Estimates with Wald intervals. The intercept is left out unless it stands alone.
+def coefficients(
+    fit: Fit, alpha: float = 0.05, *, terms: str | Sequence[str] | None = None, ax: Any = None
+) -> Any:
+    """Estimates with Wald intervals, of the named terms or of all but the intercept.
 
     Examples
     --------
@@ -19,26 +28,125 @@ def coefficients(fit: Fit, alpha: float = 0.05, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.coefficients(fit)
     """
-    shown = [column for term in fit._encoding.terms if term.factors for column in term.columns]
+    known = {t.name: t for t in require_fit(fit, "gf.plots.coefficients", Coefficients)._terms}
+    if terms is None:
+        terms = [name for name, term in known.items() if term.factors]
+    shown: list[int] = []
+    for name in [terms] if isinstance(terms, str) else terms:
+        if name not in known:
+            raise InputError(f"the model has no term {name!r}. {did_you_mean(name, known)}")
+        shown += known[name].columns
     shown = shown or list(range(len(fit.params)))
     lower, upper = np.asarray(fit.conf_int(alpha))[shown].T
     regular = fit._estimates.is_regular[shown]
     names = [
-        canvas.literal(fit._encoding.column_names[column]) + ("" if finite else " (no estimate)")
+        canvas.literal(fit._labels[column]) + ("" if finite else " (no estimate)")
         for column, finite in zip(shown, regular, strict=True)
     ]
-    ax = canvas.axes(ax, "Coefficients", f"Estimate and {100 * (1 - alpha):g}% interval", "")
+    size = (6.4, float(np.clip(1 + 0.22 * len(shown), 3, 40)))
+    ax = canvas.axes(ax, "Coefficients", f"Estimate and {100 * (1 - alpha):g}% interval", "", size)
     heights = np.arange(len(shown))
     ax.axvline(0, color=canvas.GUIDE, linewidth=0.8, linestyle="--")
     ax.hlines(heights[regular], lower[regular], upper[regular], color=canvas.POINTS)
     ax.plot(np.asarray(fit.params)[shown][regular], heights[regular], "o", color=canvas.POINTS)
-    ax.set_yticks(heights, names)
+    inches = ax.get_position().height * ax.figure.get_figure(root=True).get_figheight()
+    every = int(len(shown) * 0.15 / inches) + 1  # as many names as can be read
+    ax.set_yticks(heights[::every], names[::every])
     ax.set_ylim(len(shown) - 0.5, -0.5)
+    ax.locator_params(axis="x", nbins=5)
+    return ax
+
+
+def effects(
+    fit: Fit,
+    variables: str | Sequence[str] | Mapping[str, Any],
+    alpha: float = 0.05,
+    *,
+    offset: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """`glmfast.effects` against its first variable, with a colour for each value of the others.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> drawn = gf.plots.effects(fit, "x1")
+    """
+    table = displays.effects(fit, variables, alpha, offset=offset)
+    first, *others = table.columns[:-4]
+    groups = list(table.groupby(others, sort=False)) if others else [((), table)]
+    if len(groups) > len(canvas.GROUPS):
+        raise InputError(
+            f"{len(groups)} curves cannot be told apart, and the limit is {len(canvas.GROUPS)}. "
+            f"Choose some values, as in {{{first!r}: None, {others[0]!r}: [...]}}."
+        )
+    known = fit_variables(fit, "gf.plots.effects")
+    discrete = first in known.names and known.levels(first) is not None
+    band = f"Mean of {fit._facts.response_name}, {100 * (1 - alpha):g}% band"
+    ax, lines = canvas.axes(ax, "Effect display", first, band), []
+    for place, (_, part) in enumerate(groups):
+        color = canvas.GROUPS[place]
+        if discrete:
+            x = np.arange(len(part)) + 0.6 * ((place + 0.5) / len(groups) - 0.5)
+            lines += ax.plot(x, part["estimate"], "o", color=color, markersize=4)
+            ax.vlines(x, part["lower"], part["upper"], color=color)
+            canvas.name_levels(ax, part[first].tolist())
+        else:
+            part = part.sort_values(first)
+            lines += ax.plot(part[first], part["estimate"], color=color)
+            ax.fill_between(part[first], part["lower"], part["upper"], color=color, alpha=0.2, lw=0)
+    if others:
+        legend = ax.legend(
+            lines, ["."] * len(lines), title=canvas.literal(", ".join(others)), frameon=False
+        )
+        # Set afterwards, as matplotlib hides a label that starts with an underscore.
+        for text, (key, _) in zip(legend.get_texts(), groups, strict=True):
+            values = (f"{value:.4g}" if isinstance(value, float) else value for value in key)
+            text.set_text(", ".join(map(canvas.literal, values)))
+    return ax
+
+
+def profile(fit: Fit, coefficient: str, alpha: float = 0.05, *, ax: Any = None) -> Any:
+    """The rise in deviance as one coefficient moves, beside the parabola that Wald's method takes.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> drawn = gf.plots.profile(fit, "x1")
+    """
+    (column,) = require_fit(fit, "gf.plots.profile")._positions([coefficient])
+    curve, critical = Profile(Refitter(fit, "gf.plots.profile"), column), critical_root(fit, alpha)
+    if curve.aliased:
+        raise InputError(f"{coefficient!r} is aliased, so it has no profile.")
+    limits = np.array([curve.limit(side, critical) for side in (-1, 1)])
+    low, high = np.where(
+        np.isfinite(limits), limits, curve.estimate + np.array([-1, 1]) * curve.unit / 4
+    )
+    if curve.separated and np.isfinite(limits).any():
+        width = min(high - low, max(2 * np.abs(limits[np.isfinite(limits)][0]), curve.unit / 2))
+        low, high = (low, low + width) if np.isfinite(limits[0]) else (high - width, high)
+    values = np.linspace(1.15 * low - 0.15 * high, 1.15 * high - 0.15 * low, 25)
+    rises = np.array([curve.root(value) for value in values]) ** 2
+    kind = "penalised deviance" if fit._facts.firth else "deviance"
+    digits = 3 + int(np.log10(1 + abs(low) / (high - low)))
+    title = f"Profile, {100 * (1 - alpha):g}%: {limits[0]:.{digits}g} to {limits[1]:.{digits}g}"
+    ax = canvas.axes(ax, title, coefficient, f"Rise in {kind}" + " / dispersion" * (fit.scale != 1))
+    ax.plot(values, rises, color=canvas.POINTS, label="Profile")
+    if not curve.separated:
+        parabola = ((values - curve.estimate) / curve.unit) ** 2
+        ax.plot(values, parabola, ":", color=canvas.TREND, label="Wald")
+        ax.legend(loc="upper center", frameon=False)
+    canvas.guide(ax, critical**2)
+    ax.vlines(limits[np.isfinite(limits)], 0, critical**2, color=canvas.GUIDE, linewidth=0.8)
+    ax.set_ylim(0, 2 * critical**2)
+    ax.locator_params(axis="x", nbins=5)
     return ax
 
 
 def convergence(fit: Fit, *, ax: Any = None) -> Any:
-    """The distance to the optimum at each point where the solver measured it on all rows.
+    """The distance to the optimum before each step on all rows, and at the end.
 
     Examples
     --------
@@ -46,9 +154,10 @@ def convergence(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.convergence(fit)
     """
+    require_fit(fit, "gf.plots.convergence", Coefficients)
     distances = np.maximum(fit.fit_history["distance"], np.finfo(float).eps)
     title = "Converged" if fit.converged else "Not converged"
-    ax = canvas.axes(ax, title, "Measurement", "Standard errors from the optimum")
-    ax.semilogy(np.arange(len(distances)) + 1, distances, "o-", color=canvas.POINTS)
+    ax = canvas.axes(ax, title, "Steps taken", "Standard errors from the optimum")
+    ax.semilogy(np.arange(len(distances)), distances, "o-", color=canvas.POINTS)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax

@@ -98,10 +98,15 @@ def residuals_leverage(fit: Fit, *, ax: Any = None) -> Any:
 def draw_residuals_leverage(cases: Cases, ax: Any) -> Any:
     ax = canvas.axes(ax, "Residuals against leverage", "Leverage", "Standardised Pearson residual")
     canvas.guide(ax)
-    ax.locator_params(axis="x", nbins=5)
-    ax.ticklabel_format(axis="x", scilimits=(-3, 3))
-    residuals = cases.standardized(cases.pearson)
-    return canvas.cloud(ax, cases, cases.leverage, residuals, cases.cooks_distance(), trend=False)
+    leverage, residuals = cases.leverage, cases.standardized(cases.pearson)
+    if leverage.max() > 30 * cases.mean(leverage):  # or nearly all rows would lie on the axis
+        leverage = np.log10(np.maximum(leverage, 1e-3 * cases.mean(leverage)))
+        ax.locator_params(axis="x", integer=True)
+        ax.xaxis.set_major_formatter(lambda power, _: f"{10**power:.2g}")
+    else:
+        ax.locator_params(axis="x", nbins=5)
+        ax.ticklabel_format(axis="x", scilimits=(-3, 3))
+    return canvas.cloud(ax, cases, leverage, residuals, cases.cooks_distance(), trend=False)
 
 
 def cooks_distance(fit: Fit, *, ax: Any = None) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.linearity import with_added
+from glmfast.inference.margins import fit_variables
 from glmfast.plots import canvas
 from glmfast.results.fit import Fit
 
 
 def added_variable(fit: Fit, term: str, *, ax: Any = None) -> Any:
-    """The working response against a column, both freed of the other columns.
+    """The working response against one coefficient's column, both freed of the other columns.
 
     Examples
     --------
@@ -33,12 +35,14 @@ def added_variable(fit: Fit, term: str, *, ax: Any = None) -> Any:
     x, residuals = root * x, root * cases.residuals("working")
     response = f"{fit._facts.response_name} | others"
     ax = canvas.axes(ax, "Added variable", f"{term} | others", response)
-    _line(ax, x, slope, 0.0)
+    ends = np.array([x.min(), x.max()])
+    ax.plot(ends, slope * ends, "--", color="black", linewidth=0.9, zorder=3)
     return canvas.cloud(ax, cases, x, slope * x + residuals, np.abs(residuals), trend=False)
 
 
 def component_residual(fit: Fit, term: str, *, ax: Any = None) -> Any:
-    """Partial residuals against a column. A curved trend asks for a transformation.
+    """Partial residuals against a term's variable. A trend that leaves the dashed line asks for
+    another transformation.
 
     Examples
     --------
@@ -47,11 +51,19 @@ def component_residual(fit: Fit, term: str, *, ax: Any = None) -> Any:
     >>> drawn = gf.plots.component_residual(fit, "x1")
     """
     cases = Cases(fit, "gf.plots.component_residual")
-    position, x = _single_column(cases, term)
-    slope, residuals = cases.solution.coefficients[position], cases.residuals("working")
-    ax = canvas.axes(ax, "Component plus residual", term, "Partial residual")
-    _line(ax, x, slope, cases.mean(x))
-    return canvas.cloud(ax, cases, x, slope * (x - cases.mean(x)) + residuals, np.abs(residuals))
+    name, x, levels = _horizontal(cases, term)
+    component, residuals = cases.component(cases.term(term)), cases.residuals("working")
+    ax = canvas.axes(ax, "Component plus residual", name, "Partial residual")
+    if levels is None:
+        rows = np.argsort(x)[np.linspace(0, len(x) - 1, min(len(x), 2000)).astype(np.int64)]
+        ax.plot(x[rows], component[rows], "--", color="black", linewidth=0.9, zorder=3)
+        return canvas.cloud(ax, cases, x, component + residuals, np.abs(residuals))
+    places, rows = np.unique(x, return_index=True)
+    ax.hlines(component[rows], places - 0.4, places + 0.4, color=canvas.TREND, zorder=3)
+    x = x + np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
+    canvas.cloud(ax, cases, x, component + residuals, np.abs(residuals), trend=False)
+    canvas.name_levels(ax, levels)
+    return ax
 
 
 def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
@@ -66,7 +78,7 @@ def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
     cases = Cases(fit, "gf.plots.ceres")
     from scipy.interpolate import BSpline
 
-    _, x = _single_column(cases, term)
+    position, x = _single_column(cases, term)
     values = np.unique(x)
     cases.require(len(values) > 5, "six distinct values", "gf.plots.component_residual")
     # The other columns' conditional means are taken to be cubic splines in x. Adding the whole
@@ -74,7 +86,7 @@ def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
     knots = np.r_[[values[0]] * 4, np.median(values), [values[-1]] * 4]
     spline = BSpline.design_matrix(x, knots, 3).toarray()[:, 2:]
     estimates, _, eta = with_added(cases, spline)
-    component = estimates[cases.term(term).columns[0]] * x + spline @ estimates[-spline.shape[1] :]
+    component = estimates[position] * x + spline @ estimates[-spline.shape[1] :]
     residuals = cases.training.residuals("working", eta)
     ax = canvas.axes(ax, "CERES", term, "CERES residual")
     partial = component - cases.mean(component) + residuals
@@ -82,12 +94,26 @@ def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
 
 
 def _single_column(cases: Cases, term: str) -> tuple[int, Floats]:
-    position, *others = cases.term(term).columns
+    named = str(term) in cases.fit._names
+    position, *others = cases.fit._positions([term]) if named else cases.term(term).columns
     suits = not others and bool(cases.fit._estimates.is_regular[position])
-    cases.require(suits, "a term of one column with a finite estimate", "gf.plots.coefficients")
+    cases.require(suits, "one column with a finite estimate", "gf.plots.component_residual")
     return position, cases.rows.design.column(position)
 
 
-def _line(ax: Any, x: Floats, slope: float, centre: float) -> None:
-    ends = np.array([x.min(), x.max()])
-    ax.plot(ends, slope * (ends - centre), "--", color="black", linewidth=0.9, zorder=3)
+def _horizontal(cases: Cases, name: str) -> tuple[str, Floats, Sequence[object] | None]:
+    """What to plot a term against: its label, its values, and the levels if those are codes."""
+    term = cases.term(name)
+    finite = not cases.fit._estimates.is_separated[list(term.columns)].any()
+    cases.require(finite, "a term with finite estimates", "gf.plots.profile")
+    layout: Any = getattr(cases.fit._encoding, "layout", None)
+    own = [p for a, p in layout.predictors.items() if {a.text} == term.factors] if layout else []
+    if own and own[0].levels is not None:
+        inputs = cases.training.inputs
+        value = own[0].expression.evaluate(inputs.columns, inputs.labels)
+        return name, 1.0 * own[0].codes(value.factor, inputs.labels), own[0].levels
+    if len(term.columns) == 1:
+        return name, cases.rows.design.column(term.columns[0]), None
+    sources = [column for predictor in own for column in predictor.expression.columns]
+    cases.require(len(sources) == 1, "a term of one variable", "gf.plots.effects")
+    return sources[0], fit_variables(cases.fit, cases.purpose).numbers(sources[0]), None

@@ -9,7 +9,8 @@ import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats, Mask
-from glmfast.errors import InputError
+from glmfast.design.inputs import Term
+from glmfast.errors import InputError, did_you_mean
 from glmfast.results import wald
 from glmfast.results.estimates import Estimates
 
@@ -114,6 +115,27 @@ class Coefficients:
     @property
     def _names(self) -> list[str]:
         return [str(label) for label in self._labels]
+
+    @property
+    def _terms(self) -> Sequence[Term]:
+        raise NotImplementedError
+
+    @property
+    def _link_name(self) -> str:
+        raise NotImplementedError
+
+    def _positions(self, names: str | Sequence[str] | None) -> list[int]:
+        """Of the named coefficients, or of all."""
+        if names is None:
+            return list(range(len(self._labels)))
+        places = {name: place for place, name in enumerate(self._names)}
+        wanted = [str(name) for name in (names if np.ndim(names) else [names])]
+        for name in wanted:
+            if name not in places:
+                raise InputError(
+                    f"the model has no coefficient {name!r}. {did_you_mean(name, places)}"
+                )
+        return [places[name] for name in wanted]
 
     def _coefficient_table(self, alpha: float) -> tuple[list[str], pd.DataFrame]:
         """The headings and the table of a summary."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
-from glmfast.design.inputs import Encoding, NewRows, RowLabels
+from glmfast.design.inputs import Encoding, NewRows, RowLabels, Term
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.results import likelihood, prediction, saving
@@ -50,9 +50,11 @@ class Fit(Coefficients):
         The standard error of an estimated `alpha` or `var_power`; otherwise NaN.
     notes
         Every warning and decision, as sentences.
+    path
+        The steps by which `glmfast.step` chose this model; otherwise None.
     fit_history
-        The number of steps (``"iteration"``), and the ``"deviance"`` and the ``"distance"`` to the
-        optimum in standard errors at each point where both were computed on all rows.
+        The number of steps (``"iteration"``), the ``"distance"`` to the optimum in standard errors
+        before each and at the end, and the ``"deviance"`` wherever it was computed on all rows.
 
     Examples
     --------
@@ -70,10 +72,12 @@ class Fit(Coefficients):
         encoding: Encoding,
         training: Training | None = None,
         model: Any = None,
+        chosen: Any = None,
     ) -> None:
         super().__init__(estimates, encoding.column_names, encoding.labelled, facts.df_tests)
         self._facts, self._encoding, self._training = facts, encoding, training
-        self.family, self.model = family, model
+        self.family, self.model, self._options = family, model, chosen
+        self.path: Any = None
         self.converged, self.cov_type = facts.converged, facts.cov_type
         self.deviance, self.pearson_chi2 = facts.deviance, facts.pearson_chi2
         self.scale, self.shape_se = facts.scale, facts.shape_se
@@ -130,7 +134,7 @@ class Fit(Coefficients):
         kind = _PSEUDO_RSQUARED[options.one_of("kind", spelled, _PSEUDO_RSQUARED)]
         if kind == "deviance":
             return 1 - self.deviance / self.null_deviance if self.null_deviance else math.nan
-        if self.family.name.startswith("quasi"):
+        if self.family._is_quasi:
             raise InputError(
                 f"a quasi family has no likelihood, so it has no {kind} R². Use kind='deviance'."
             )
@@ -198,15 +202,15 @@ class Fit(Coefficients):
             ``"mean"`` or ``"linear"``.
         """
         linear = options.one_of("which", which, ("mean", "linear")) == "linear"
-        rows, index = self._new_rows(new, exog, offset, exposure)
+        rows = self._new_rows(new, exog, offset, exposure)
         eta = prediction.linear_predictor(self._estimates, self.family, rows)
         values = eta if linear else prediction.mean_of(self.family, eta)
         values = prediction.in_given_rows(values, rows.labels)
-        if index is None:
+        if rows.labels.index is None:
             return values
         import pandas as pd
 
-        return pd.Series(values, index, copy=False)
+        return pd.Series(values, rows.labels.index, copy=False)
 
     def get_prediction(
         self,
@@ -219,11 +223,8 @@ class Fit(Coefficients):
     ) -> prediction.Prediction:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``."""
         linear = options.one_of("which", which, ("mean", "linear")) == "linear"
-        rows, index = self._new_rows(new, exog, offset, exposure)
-        eta = prediction.linear_predictor(self._estimates, self.family, rows)
-        errors = self._estimates.prediction_errors(rows.design)
-        eta, errors = (prediction.in_given_rows(values, rows.labels) for values in (eta, errors))
-        return prediction.Prediction(eta, errors, index, self._estimates, self.family, linear)
+        rows = self._new_rows(new, exog, offset, exposure)
+        return prediction.Prediction.of(self._estimates, self.family, self.scale, rows, linear)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table, with intervals at the level 1 − alpha."""
@@ -286,6 +287,17 @@ class Fit(Coefficients):
             )
         return self._training
 
+    def _trained_in_memory(self, purpose: str) -> Training:
+        return self._trained(purpose)
+
+    @property
+    def _terms(self) -> Sequence[Term]:
+        return self._encoding.terms
+
+    @property
+    def _link_name(self) -> str:
+        return self.family.link.name
+
     @property
     def _n_parameters(self) -> int:
         facts = self._facts
@@ -310,25 +322,31 @@ class Fit(Coefficients):
 
         return pd.Series(values, self._trained("row results").labels.kept_index(), copy=False)
 
-    def _new_rows(self, new: Any, exog: Any, offset: Any, exposure: Any) -> tuple[NewRows, Any]:
-        """The rows to predict for, and the index that their results should have."""
+    def _new_rows(self, new: Any, exog: Any, offset: Any, exposure: Any) -> NewRows:
         if new is not None and exog is not None:
             raise InputError("new and exog are two names for the same rows. Give one.")
         new = exog if new is None else new
         if exposure is not None:
             self.family._require_log_link()
         if new is not None:
-            rows = self._encoding.encode(new, offset, exposure)
-            return rows, rows.labels.index
+            return self._encoding.encode(new, offset, exposure)
         if offset is not None or exposure is not None:
             raise InputError(
                 "an offset or an exposure needs the rows that it belongs to. Pass new."
             )
         training = self._trained("a prediction without new rows")
         training.check_unchanged()
-        labels = RowLabels(len(training.rows))
         index = training.labels.kept_index() if self._labelled else None
-        return NewRows(training.rows.design, labels, training.rows.offset), index
+        return NewRows(
+            training.rows.design, RowLabels(len(training.rows), None, index), training.rows.offset
+        )
+
+
+def require_fit(fit: Any, purpose: str, kind: type = Fit) -> Any:
+    if not isinstance(fit, kind):
+        hint = " Call its fit() first." * hasattr(fit, "fit")
+        raise InputError(f"{purpose} needs the fit of a GLM, not a {type(fit).__name__}.{hint}")
+    return fit
 
 
 def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None) -> Fit:

@@ -1,4 +1,4 @@
-"""A table that also answers to the column names statsmodels uses. Importing this loads pandas."""
+"""pandas objects that also answer to the keys other libraries use. Importing this loads pandas."""
 
 from __future__ import annotations
 
@@ -27,3 +27,11 @@ class Table(pd.DataFrame):
     def _own_name(self, key: Hashable) -> Hashable:
         alias = _ALIASES.get(key)
         return alias if alias in self.columns and key not in self.columns else key
+
+
+class Labelled(pd.Series):
+    """A Series in which a whole number that is not a label is a position."""
+
+    def __getitem__(self, key: Any) -> Any:
+        by_position = type(key) is int and key not in self.index
+        return self.iloc[key] if by_position else super().__getitem__(key)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Sequence
-from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.design.numbers import as_numbers, is_pandas
-from glmfast.errors import InputError
+from glmfast.errors import InputError, did_you_mean
 
 
 def read_hypothesis(hypothesis: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -106,11 +105,11 @@ def _parse(text: str, names: Sequence[str]) -> list[Floats]:
 
 def _unreadable(text: str, marked: str, names: Sequence[str]) -> InputError:
     for word in re.findall(r"(?<![\w.])[^\W\d][^\s=,+*/-]*", re.sub(r"_b\d+_", " ", marked)):
-        nearest = get_close_matches(word, names, 1)
-        hint = f"Did you mean {nearest[0]!r}?" if nearest else "The names are those of fit.params."
+        hint = did_you_mean(word, names)
         return InputError(
             f"the hypothesis {text!r} names {word!r}, which is no coefficient. {hint}"
         )
     return InputError(
-        f"the hypothesis {text!r} is not made of linear equations, such as 'x1 = 2 * x2, x3 = 0'."
+        f"the hypothesis {text!r} is not made of linear equations, such as 'x1 = 2 * x2, x3 = 0'. "
+        "For other functions, use gf.delta_method."
     )

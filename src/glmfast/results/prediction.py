@@ -9,9 +9,11 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.design.inputs import NewRows, RowLabels
-from glmfast.errors import BoundaryWarning, RankWarning, warn
+from glmfast.design.numbers import as_numbers
+from glmfast.errors import BoundaryWarning, InputError, RankWarning, warn
 from glmfast.families import Family
 from glmfast.results.estimates import Estimates
+from glmfast.results.predictive import predictive_quantiles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +72,21 @@ class Prediction:
     _index: Any
     _estimates: Estimates
     _family: Family
+    _dispersion: float
     _linear: bool
+
+    @classmethod
+    def of(
+        cls,
+        estimates: Estimates,
+        family: Family,
+        dispersion: float,
+        new: NewRows,
+        linear: bool = False,
+    ) -> Prediction:
+        parts = linear_predictor(estimates, family, new), estimates.prediction_errors(new.design)
+        eta, errors = (in_given_rows(values, new.labels) for values in parts)
+        return cls(eta, errors, new.labels.index, estimates, family, dispersion, linear)
 
     @property
     def predicted_mean(self) -> Floats:
@@ -96,6 +112,39 @@ class Prediction:
         inside = ((self._eta >= low) & (self._eta <= high))[:, np.newaxis]
         limits = np.where(inside, np.clip(limits, low, high), limits)
         return np.sort(mean_of(self._family, limits.ravel()).reshape(-1, 2), axis=1)
+
+    def prediction_interval(self, alpha: float = 0.05, *, var_weights: Any = 1.0) -> pd.DataFrame:
+        """A `lower` and an `upper` limit for a new observation in each row.
+
+        They are quantiles of the family's distribution, widened by the uncertainty of the mean.
+
+        Parameters
+        ----------
+        alpha
+            One minus the level.
+        var_weights
+            Of the new observations. For a binomial response the trials, and limits are proportions.
+        """
+        import pandas as pd
+
+        family, critical = self._family, self._estimates.critical_value(alpha)
+        if self._linear:
+            raise InputError("a new observation has no linear predictor. Use which='mean'.")
+        weights = as_numbers(var_weights, "var_weights").astype(np.float64)
+        if weights.shape not in ((), self._eta.shape) or not np.all(
+            (weights > 0) & (weights < np.inf)
+        ):
+            raise InputError("var_weights must be one positive number, or one for each new row.")
+        if family._is_discrete and self._dispersion != 1:
+            raise InputError(f"the {family._title} distribution needs scale=1. Fit without scale.")
+        weights = np.broadcast_to(weights, self._eta.shape)
+        if family._linear and not family._is_quasi:
+            margin = critical * np.sqrt(self._dispersion / weights + self._eta_errors**2)
+            limits = [self._eta - margin, self._eta + margin]
+        else:
+            known = (family, self._dispersion, self._eta, self._eta_errors, weights)
+            limits = [predictive_quantiles(*known, share) for share in (alpha / 2, 1 - alpha / 2)]
+        return pd.DataFrame(dict(zip(("lower", "upper"), limits, strict=True)), self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per prediction: `estimate`, `se`, `lower` and `upper`."""

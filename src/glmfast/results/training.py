@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.design.inputs import RowLabels
+from glmfast.design.inputs import Inputs, RowLabels
 from glmfast.errors import InputError
 from glmfast.families import Family
-from glmfast.results.sandwich import CovarianceChoice
 from glmfast.solver.newton import Settings, deviance_noise
 from glmfast.solver.passes import Information, Objective, row_terms
 from glmfast.solver.rows import Rows
@@ -23,12 +20,14 @@ from glmfast.solver.solve import Solution
 @dataclass(frozen=True, eq=False)
 class Training:
     rows: Rows
-    labels: RowLabels
+    inputs: Inputs
     family: Family
     solution: Solution
     settings: Settings
-    covariance: CovarianceChoice
-    columns: Mapping[str, Any]  # those that a formula read
+
+    @property
+    def labels(self) -> RowLabels:
+        return self.inputs.labels
 
     def check_unchanged(self) -> None:
         """X is the caller's own memory, so a later edit of it would change results in silence."""

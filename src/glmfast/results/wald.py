@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Indices
 from glmfast.errors import InputError
 from glmfast.results.estimates import Estimates, root_of_variance
 from glmfast.results.hypotheses import read_hypothesis
@@ -100,6 +100,25 @@ def wald_test(
     )
 
 
+def absence_statistic(estimates: Estimates, columns: Indices) -> tuple[int, float]:
+    """The degrees of freedom and the χ² of leaving out some columns."""
+    tested = columns[~estimates.is_aliased[columns]]
+    matrix = np.zeros((len(tested), len(estimates.coefficients)))
+    matrix[np.arange(len(tested)), tested] = 1
+    # An aliased column that stays brings back whatever it repeats of those that go.
+    staying = estimates.aliased.directions[
+        np.ix_(tested, ~np.isin(estimates.aliased.columns, columns))
+    ]
+    if staying.any():
+        from scipy.linalg import null_space
+
+        matrix = null_space(staying.T, 1e-9).T @ matrix
+    if not len(matrix) or estimates.separated.seen_in(matrix).any():
+        return len(matrix), np.nan if len(matrix) else 0.0
+    statistic, df = _quadratic_form(estimates, matrix, matrix @ estimates.coefficients)
+    return df, statistic
+
+
 def _quadratic_form(estimates: Estimates, matrix: Floats, misses: Floats) -> tuple[float, int]:
     """The χ² statistic and its degrees of freedom. Rows that repeat others add nothing."""
     covariance = estimates.working_covariance
@@ -133,16 +152,9 @@ def _read(
     """R, q, and which rows run to infinity."""
     matrix, values = read_hypothesis(hypothesis, names)
     used = matrix.any(axis=0) & estimates.is_aliased
-    if (
-        used.any()
-        and _sees(matrix[matrix[:, used].any(axis=1)], estimates.aliased.directions).any()
-    ):
+    if used.any() and estimates.aliased.seen_in(matrix[matrix[:, used].any(axis=1)]).any():
         raise InputError(
             f"the hypothesis involves {names[int(np.argmax(used))]!r}, which is aliased: the data "
             "cannot tell it from other columns. Leave it out, or test a combination that they can."
         )
-    return matrix, values, _sees(matrix, estimates.separated.directions)
-
-
-def _sees(matrix: Floats, directions: Floats) -> Any:
-    return (np.abs(matrix @ directions) > 1e-7 * (np.abs(matrix) @ np.abs(directions))).any(axis=1)
+    return matrix, values, estimates.separated.seen_in(matrix)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Indices
 from glmfast.families import Family
 from glmfast.solver import newton, start, warmup
 from glmfast.solver.basis import LARGEST_INFLATION, Basis
@@ -34,6 +34,7 @@ class AdjustedPoint:
     inverse: Floats  # of the expected information
     score: Floats  # adjusted
     penalized_deviance: float  # deviance − log det X'WX
+    held: Floats | None
 
     @property
     def step(self) -> Floats:
@@ -44,8 +45,13 @@ class AdjustedPoint:
         return float(self.score @ self.step)
 
 
-def adjusted_point(objective: Objective, coefficients: Floats) -> AdjustedPoint | None:
-    """The adjusted score, from two passes. None where it is not defined."""
+def adjusted_point(
+    objective: Objective, coefficients: Floats, held: Floats | None = None
+) -> AdjustedPoint | None:
+    """The adjusted score, from two passes. None where it is not defined.
+
+    Steps from the point will leave `held` · coefficients as it is.
+    """
     summary = objective.summarize(coefficients, Information.expected)
     if summary.objective == math.inf:
         return None
@@ -64,7 +70,24 @@ def adjusted_point(objective: Objective, coefficients: Floats) -> AdjustedPoint 
         return (chunk.design.transposed_times(terms),)
 
     score = summary.score + objective.rows.total(adjustment)[0]
-    return AdjustedPoint(coefficients, summary, inverse, score, penalized)
+    if held is not None:
+        score -= held.T @ np.linalg.solve(held @ inverse @ held.T, held @ inverse @ score)
+    return AdjustedPoint(coefficients, summary, inverse, score, penalized, held)
+
+
+def penalized_deviance_at(
+    rows: Rows, family: Family, settings: Settings, basis: Basis, start: Floats, held: Indices
+) -> tuple[Floats, float, bool]:
+    """The minimum with some coefficients as in `start`: where, how large, whether converged."""
+    objective = Objective(rows.in_basis(basis), family)
+    constraints = basis.contrasts_to_working(np.eye(len(start))[held]) if len(held) else None
+    plain = np.where(np.isin(np.arange(len(start)), held), start, 0.0)
+    points = (adjusted_point(objective, basis.from_model(s), constraints) for s in (start, plain))
+    point = next(filter(None, points), None)
+    if point is None:
+        return start, math.inf, False
+    point, converged = _find_root(objective, point, settings, History())
+    return basis.to_model(point.coefficients), point.penalized_deviance, converged
 
 
 def solve_firth(
@@ -77,7 +100,7 @@ def solve_firth(
         point.inverse.diagonal() * point.summary.information.diagonal() > LARGEST_INFLATION
     ):
         basis, aliased = find_rank(rows)
-        objective = Objective(rows.with_design(basis.apply(rows.design)), family)
+        objective = Objective(rows.in_basis(basis), family)
         guess = None if guess is None else basis.from_model(aliased.fold(guess))
         point = _first_point(objective, settings, guess)
     if point is None:
@@ -162,7 +185,7 @@ def _try_step(
         moves = np.abs(objective.rows.design.times(step)) / (_LONGEST_MOVE + eta / 2)
         step = step / max(1.0, moves[objective.rows.prior_weights > 0].max())
     for _ in range(attempts):
-        trial = adjusted_point(objective, point.coefficients + step)
+        trial = adjusted_point(objective, point.coefficients + step, point.held)
         if trial is not None and trial.score @ step > -0.5 * (point.score @ step):
             return trial
         step = step / 2

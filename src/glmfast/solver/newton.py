@@ -37,7 +37,7 @@ class Outcome(Enum):
 
 @dataclass
 class History:
-    """The deviance and the distance to the optimum before each step on all rows, and at the end."""
+    """Before each step on all rows, and at the end. The first steps may lack a deviance."""
 
     deviances: list[float] = field(default_factory=list)
     distances: list[float] = field(default_factory=list)

@@ -59,6 +59,11 @@ class NullSpace:
             return np.zeros(design.n_rows, bool)
         return design.signs(self.directions @ _mixture(len(self)), 1e-7) != 0
 
+    def seen_in(self, contrasts: Floats) -> Mask:
+        """The same for a few rows of coefficients."""
+        sizes = np.abs(contrasts) @ np.abs(self.directions)
+        return np.count_nonzero(np.abs(contrasts @ self.directions) > 1e-7 * sizes, axis=1) > 0
+
 
 def find_rank(rows: Rows) -> tuple[Basis, NullSpace]:
     """A well-conditioned basis under the prior weights, and what it leaves out."""

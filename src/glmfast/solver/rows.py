@@ -11,6 +11,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices
 from glmfast.design.matrix import Design
+from glmfast.solver.basis import Basis
 
 # NumPy's temporaries for this many rows stay in cache, and its overhead is still small.
 CHUNK_ROWS = 1 << 16
@@ -69,6 +70,12 @@ class Rows:
         used = self.frequencies > 0
         return np.divide(self.prior_weights, self.frequencies, np.zeros(len(self)), where=used)
 
+    @property
+    def observation_counts(self) -> Floats:
+        """How many observations each row stands for."""
+        frequencies = 1.0 if self.frequencies is None else self.frequencies
+        return np.where(self.prior_weights > 0, frequencies, 0.0)
+
     def linear_predictor(self, coefficients: Floats) -> Floats:
         eta = self.design.times(coefficients)
         if self.offset is not None:
@@ -79,6 +86,21 @@ class Rows:
         if design is self.design:
             return self
         rows = replace(self, design=design)
+        rows.__dict__["totals"] = self.totals
+        return rows
+
+    def mapped(self, function: Callable[[Rows], Rows]) -> Rows:
+        """With another design or offset. The function must work on any chunk of the rows."""
+        return function(self)
+
+    def select(self, columns: Indices) -> Rows:
+        return self.with_design(self.design.select(columns))
+
+    def in_basis(self, basis: Basis) -> Rows:
+        return self.with_design(basis.apply(self.design))
+
+    def with_offset(self, offset: Floats) -> Rows:
+        rows = replace(self, offset=offset)
         rows.__dict__["totals"] = self.totals
         return rows
 

@@ -123,6 +123,7 @@ def approach(objective: Objective, guess: Guess, settings: Settings, history: Hi
         plan = replace(plan, exact=refresh)
         last_good, last_distance = coefficients, distance
         coefficients = coefficients + change
+        history.distances.append(distance)
         history.iterations += 1
     return coefficients
 

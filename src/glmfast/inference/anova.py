@@ -1,0 +1,150 @@
+"""The analysis of deviance: a test of each term."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from glmfast import options
+from glmfast._types import Indices
+from glmfast.design.inputs import Term
+from glmfast.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
+from glmfast.inference.refits import Refit, Refitter
+from glmfast.inference.significance import Test
+from glmfast.progress import advance, tracking
+from glmfast.results import wald
+from glmfast.results.estimates import Estimates
+from glmfast.results.fit import Fit, require_fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TYPES = {"1": 1, "2": 2, "3": 3, "I": 1, "II": 2, "III": 3}
+# A term's degrees of freedom and gain, from the columns that are absent without it and with it.
+Gain = Callable[[frozenset[int], frozenset[int]], tuple[int, float]]
+
+
+def anova(
+    fit: Fit, type: int | str = 2, test: str | None = None, *, progress: bool | str = "auto"
+) -> pd.DataFrame:
+    """Test each term: a row per term, with `df`, `statistic` and `pvalue`.
+
+    Parameters
+    ----------
+    fit
+        A fitted model.
+    type
+        1 tests a term after those before it; 2 after all that do not contain it; 3 after all.
+    test
+        ``"lr"``, ``"f"``, ``"wald"`` or ``"score"``. By default F where the dispersion is
+        estimated, and otherwise the likelihood ratio. Only Wald tests use a robust covariance.
+    progress
+        As in `GLM.fit`.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.glm("y ~ g", {"y": [1, 3, 4, 8, 9, 7], "g": list("aabbcc")}, "poisson")
+    >>> gf.anova(fit).round(4)
+       df  statistic  pvalue
+    g   2      7.955  0.0187
+    """
+    import pandas as pd
+
+    require_fit(fit, "gf.anova")
+    kind = _TYPES[options.one_of("type", str(type), _TYPES)]
+    chosen = Test.chosen(test, fit, ("lr", "f", "wald", "score"))
+    terms = [term for term in fit._encoding.terms if term.factors]
+    if kind == 3:
+        _warn_of_contrasts(fit, terms)
+    if chosen.name == "wald":
+        gain = wald_gain(fit._estimates)
+    else:
+        gain = _refitted_gain(Refitter(fit, "gf.anova", chosen.name == "score"), chosen.name)
+    return pd.DataFrame(**term_tests(terms, kind, chosen, gain, progress))
+
+
+def term_tests(
+    terms: Sequence[Term], kind: int, test: Test, gain: Gain, progress: bool | str
+) -> dict[str, Any]:
+    """The parts of the table."""
+    rows = []
+    with tracking("Testing", "terms", progress, len(terms)):
+        for position, term in enumerate(terms):
+            if kind == 1:
+                absent = terms[position + 1 :]
+            else:
+                absent = [other for other in terms if kind == 2 and other.factors > term.factors]
+            others = frozenset(column for other in absent for column in other.columns)
+            rows.append(test.row(*gain(others.union(term.columns), others)))
+            advance("terms")
+    names = [term.name for term in terms]
+    return {"data": rows, "index": names, "columns": ["df", "statistic", "pvalue"]}
+
+
+def wald_gain(estimates: Estimates) -> Gain:
+    @cache
+    def statistic(absent: frozenset[int]) -> tuple[int, float]:
+        return wald.absence_statistic(estimates, np.array(sorted(absent), np.int64))
+
+    def gain(without: frozenset[int], beside: frozenset[int]) -> tuple[int, float]:
+        (df, value), (df_others, others) = statistic(without), statistic(beside)
+        return df - df_others, value - others
+
+    return gain
+
+
+def _refitted_gain(refitter: Refitter, test: str) -> Gain:
+    if refitter.fit._facts.firth and refitter.fit.aliased:
+        raise InputError("gf.anova of a Firth fit needs a model without aliased columns.")
+
+    def present(absent: frozenset[int]) -> Indices:
+        return np.delete(np.arange(len(refitter.whole.coefficients)), sorted(absent))
+
+    @cache
+    def model(absent: frozenset[int]) -> Refit:
+        return refitter.only(present(absent))
+
+    def gain(without: frozenset[int], beside: frozenset[int]) -> tuple[int, float]:
+        smaller, larger = model(without), model(beside)
+        df = larger.rank - smaller.rank
+        if not (smaller.converged and larger.converged and math.isfinite(smaller.deviance)):
+            warn(
+                "A model without some term could not be fitted; its test is NaN.",
+                ConvergenceWarning,
+            )
+            return df, math.nan
+        if test == "score":
+            return df, refitter.score_statistic(present(beside), smaller)
+        return df, smaller.deviance - larger.deviance
+
+    return gain
+
+
+def _warn_of_contrasts(fit: Any, terms: Sequence[Term]) -> None:
+    """A term is tested where the columns of all that it interacts with are zero."""
+    partners = {
+        name
+        for t in terms
+        for u in terms
+        if t.factors < u.factors
+        for name in u.factors - t.factors
+    }
+    if not partners:
+        return
+    uncentred = [
+        repr(atom.text)
+        for atom, predictor in fit._encoding.layout.predictors.items()
+        if atom.text in partners and not predictor.sums_to_zero
+    ]
+    if uncentred:
+        warn(
+            f"Type III tests of terms within interactions hold only at the baseline of "
+            f"{listing(uncentred)}, whose contrasts do not sum to zero. Use C(..., contr.sum), "
+            "or type=2.",
+            DataWarning,
+        )

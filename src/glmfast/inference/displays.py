@@ -1,0 +1,98 @@
+"""Effect displays: the fitted mean over chosen variables, with the others at typical values."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from glmfast import options
+from glmfast.design.inputs import NewRows, RowLabels
+from glmfast.errors import InputError
+from glmfast.inference.margins import fit_variables
+from glmfast.inference.scenarios import Variables
+from glmfast.results import prediction
+from glmfast.results.fit import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_POINTS = 50
+_MOST_CELLS = 50_000_000  # of the grid's design
+
+
+def effects(
+    fit: Fit,
+    variables: str | Sequence[str] | Mapping[str, Any],
+    alpha: float = 0.05,
+    *,
+    offset: float | None = None,
+) -> pd.DataFrame:
+    """The fitted mean and its band: the variables, then `estimate`, `se`, `lower`, `upper`.
+
+    Other numbers are at their means, and other factors in the proportions of their levels.
+
+    Parameters
+    ----------
+    fit
+        A fitted model.
+    variables
+        Names, or a dict of the values to take. By default a factor takes its levels, the first
+        variable 50 values over its range, and a later one its 10%, 50% and 90% quantiles.
+    alpha
+        One minus the level of the band.
+    offset
+        By default the mean of the model's. With 0, the mean is per unit of exposure.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.glm("y ~ g", {"y": [1, 3, 4, 8], "g": list("aabb")}, "poisson")
+    >>> gf.effects(fit, "g").round(2)
+       g  estimate    se  lower  upper
+    0  a       2.0  1.00   0.75   5.33
+    1  b       6.0  1.73   3.41  10.57
+    """
+    import pandas as pd
+
+    known = fit_variables(fit, "gf.effects")
+    if not isinstance(variables, Mapping):
+        several = isinstance(variables, list | tuple)
+        variables = dict.fromkeys(variables if several else [variables])  # type: ignore[list-item]
+    axes = {
+        known.require(name): _values(known, known.require(name), given, first=position == 0)
+        for position, (name, given) in enumerate(variables.items())
+    }
+    size = np.prod([float(len(values)) for values in axes.values()])
+    if not axes or not 0 < size * len(fit._labels) <= _MOST_CELLS:
+        raise InputError(
+            f"gf.effects needs a grid of a sensible size, not of {size * bool(axes):,.0f} rows."
+        )
+    grid = dict(
+        zip(axes, map(list, zip(*itertools.product(*axes.values()), strict=True)), strict=True)
+    )
+    scenario = known.typical(grid, int(size))
+    shift = scenario.offset if offset is None else options.number("offset", offset)
+    rows = NewRows(scenario.design, RowLabels(int(size)), np.full(int(size), shift))
+    table = prediction.Prediction.of(fit._estimates, fit.family, fit.scale, rows).summary_frame(
+        alpha
+    )
+    return pd.concat(
+        [pd.DataFrame({n + "_" * (n in table): v for n, v in grid.items()}), table], axis=1
+    )
+
+
+def _values(variables: Variables, name: str, given: Any, first: bool) -> Sequence[Any]:
+    if given is not None:
+        return list(given) if np.ndim(given) else [given]
+    if (levels := variables.levels(name)) is not None:
+        return levels
+    numbers = variables.numbers(name)[variables.shares > 0]
+    distinct = np.unique(numbers)
+    if len(distinct) <= (10 if first else 4):
+        return distinct.tolist()
+    if first:
+        return np.linspace(distinct[0], distinct[-1], _POINTS).tolist()
+    return np.unique(np.quantile(numbers, [0.1, 0.5, 0.9], method="nearest")).tolist()

@@ -1,0 +1,148 @@
+"""Confidence intervals that invert a test, by finding where its statistic becomes critical."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from glmfast import options
+from glmfast.errors import ConvergenceWarning, InputError, warn
+from glmfast.inference.refits import Refitter
+from glmfast.progress import advance, tracking
+from glmfast.results.coefficients import Coefficients
+from glmfast.results.fit import Fit, require_fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def confint(
+    fit: Fit,
+    method: str = "profile",
+    alpha: float = 0.05,
+    *,
+    coefficients: str | Sequence[str] | None = None,
+    progress: bool | str = "auto",
+) -> pd.DataFrame:
+    """A `lower` and an `upper` limit for each coefficient.
+
+    Parameters
+    ----------
+    fit
+        A fitted model.
+    method
+        ``"profile"`` inverts the likelihood-ratio test, penalised in a Firth fit, and ``"score"``
+        the score test; under separation a limit is infinite. ``"wald"`` is `Fit.conf_int`.
+    alpha
+        One minus the level.
+    coefficients
+        The names of those wanted; by default all.
+    progress
+        As in `GLM.fit`.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> gf.confint(gf.glm("y ~ 1", {"y": [1, 3, 4, 8]}, "poisson")).round(3)
+               lower  upper
+    Intercept  0.853  1.839
+    """
+    import pandas as pd
+
+    method = options.one_of("method", method, ("profile", "score", "wald"))
+    require_fit(fit, "gf.confint", Coefficients if method == "wald" else Fit)
+    positions = fit._positions(coefficients)
+    limits: Any = fit._limits(alpha)[positions]
+    if method != "wald":
+        refitter = Refitter(fit, f"A {method} interval", method == "score")
+        critical, limits = critical_root(fit, alpha), []
+        with tracking("Profiling", "coefficients", progress, len(positions)):
+            for position in positions:
+                profile = Profile(refitter, position, method == "score")
+                limits.append([profile.limit(side, critical) for side in (-1, 1)])
+                advance("coefficients")
+    return pd.DataFrame(limits, [fit._labels[k] for k in positions], ["lower", "upper"])
+
+
+def critical_root(fit: Fit, alpha: float) -> float:
+    """R compares a profile with the normal distribution even where its tests use t."""
+    if fit._facts.convention == "r":
+        return -float(special.ndtri(options.number("alpha", alpha, 0, 1) / 2))
+    return fit._estimates.critical_value(alpha)
+
+
+class Profile:
+    """The root of a test statistic, as one coefficient moves and the others follow."""
+
+    def __init__(self, refitter: Refitter, column: int, by_score: bool = False) -> None:
+        self._refitter, self._column, self._by_score = refitter, column, by_score
+        self._visited = [refitter.whole]
+        fit = refitter.fit
+        self.name, self.estimate = fit._names[column], float(refitter.whole.coefficients[column])
+        self.aliased = bool(fit._estimates.is_aliased[column])
+        self.separated = bool(fit._estimates.is_separated[column])
+        self.unit = math.sqrt(max(fit.scale * refitter.model_covariance[column, column], 0.0))
+        self._reach = 1e6 * self.unit  # beyond this distance the statistic has levelled out
+        if self.separated:
+            # The estimate is already so far out that its rows are fitted exactly.
+            (squares,) = refitter.rows.total(
+                lambda chunk: (np.sum(chunk.design.column(column) ** 2),)
+            )
+            self.unit = max(abs(self.estimate) / 2, math.sqrt(len(refitter.rows) / squares))
+            self._reach = 20 * self.unit
+
+    def root(self, value: float) -> float:
+        """Infinite where no means are valid, and NaN if the refit fails."""
+        refitter, column = self._refitter, self._column
+        near = min(self._visited, key=lambda refit: abs(refit.coefficients[column] - value))
+        refit = refitter.holding(column, value, near)
+        if math.isinf(refit.deviance):
+            return math.inf
+        if not refit.converged:
+            return math.nan
+        self._visited.append(refit)
+        if self._by_score:
+            gain = refitter.score_statistic(refitter.estimable, refit)
+        else:
+            gain = refit.deviance - refitter.whole.deviance
+        if gain < -1e-4 * refitter.fit.scale - 1e-9 * abs(refitter.whole.deviance):
+            raise InputError(
+                f"the profile of {self.name!r} found a better fit than the model's, at {value:g}, "
+                "so the likelihood has several peaks. Fit again with start_params near there."
+            )
+        return math.sqrt(max(gain, 0.0) / refitter.fit.scale)
+
+    def limit(self, side: int, critical: float) -> float:
+        """By secants, since the root is nearly a straight line, and by halving where they fail."""
+        if self.aliased or not self.unit > 0:
+            return math.nan
+        inside, outside = 0.0, math.inf  # distances from the estimate that bracket the limit
+        last, last_miss, distance = 0.0, -critical, critical * self.unit
+        for attempt in range(200):
+            miss = self.root(self.estimate + side * distance) - critical
+            if miss < 0 and distance > self._reach:
+                return side * math.inf
+            # A refit that fails is taken as too far out. It counts only if the limit ends up there.
+            inside, outside = (distance, outside) if miss < 0 else (inside, distance)
+            secant = math.nan
+            if math.isfinite(miss) and miss != last_miss:
+                secant = distance - miss * (distance - last) / (miss - last_miss)
+                last, last_miss = distance, miss
+            if abs(miss) < 1e-4:
+                return self.estimate + side * (secant if inside <= secant <= outside else distance)
+            if not miss < 0:
+                failed = math.isnan(miss)
+            if outside - inside < 1e-9 * inside:
+                if failed:
+                    break
+                return self.estimate + side * inside  # the edge of the valid means
+            if inside < secant < min(outside, 4 * distance) and (attempt < 8 or attempt % 2):
+                distance = secant
+            else:
+                distance = 4 * distance if math.isinf(outside) else (inside + outside) / 2
+        warn(f"A limit of {self.name!r} could not be found, and is NaN.", ConvergenceWarning)
+        return math.nan

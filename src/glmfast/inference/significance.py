@@ -1,0 +1,50 @@
+"""Which test compares two nested models, and its p-value."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from scipy import special
+
+from glmfast import options
+from glmfast.errors import InputError
+from glmfast.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class Test:
+    """`df_denominator` is None for χ²."""
+
+    name: str
+    dispersion: float
+    df_denominator: float | None
+
+    @classmethod
+    def chosen(cls, name: str | None, fit: Fit, names: tuple[str, ...]) -> Test:
+        """The dispersion is that of `fit`, the largest model."""
+        facts = fit._facts
+        if name is None:
+            name = "f" if facts.scale_estimated else "lr"
+        elif (name := options.one_of("test", name, names)) == "lr" and fit.family._is_quasi:
+            raise InputError(
+                "a quasi family has no likelihood, so it has no likelihood-ratio test. Use "
+                "test='f'."
+            )
+        if name == "wald":
+            return cls(name, 1.0, facts.df_tests if fit.use_t else None)
+        if name != "f":
+            return cls(name, fit.scale, None)
+        if fit.df_resid <= 0:
+            raise InputError("an F test needs residual degrees of freedom, and the fit has none.")
+        dispersion = fit.scale if facts.scale_estimated else fit.pearson_chi2 / fit.df_resid
+        return cls(name, dispersion, fit.df_resid)
+
+    def row(self, df: int, gain: float) -> tuple[int, float, float]:
+        """`df`, `statistic` and `pvalue` from a fall in deviance, or from a quadratic form."""
+        if df <= 0 or math.isnan(gain) or not self.dispersion > 0:
+            return df, math.nan, math.nan
+        statistic = max(gain, 0.0) / self.dispersion
+        if self.df_denominator is None:
+            return df, statistic, float(special.chdtrc(df, statistic))
+        return df, statistic / df, float(special.fdtrc(df, self.df_denominator, statistic / df))

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import glmfast as gf
+from tests.inference.reference import NAMES, R, fitted, model
+from tests.samples import policies
+
+DATA = policies()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_against_rs_sandwich(name):
+    groups = model(name)[1]
+    for kind, expected in R[name]["errors"].items():
+        ways = {"one_way": groups[0], "two_way": groups}
+        options = (
+            {"cov_type": "cluster", "cov_kwds": {"groups": ways[kind]}}
+            if kind in ways
+            else {"cov_type": kind}
+        )
+        assert_allclose(fitted(name, **options).bse, expected, rtol=1e-6, err_msg=kind)
+
+
+@pytest.mark.parametrize("name", ["probit", "claims"])
+def test_against_statsmodels(name):
+    ours, groups = model(name)
+    family = sm.families.Binomial(sm.families.links.Probit())
+    family = family if name == "probit" else sm.families.Poisson()
+    twin = sm.GLM(ours.endog, ours.exog, family, offset=ours._rows.offset)
+    for options in (
+        {"cov_type": "HC0"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": np.asarray(groups[0])}},
+        {"cov_type": "cluster", "cov_kwds": {"groups": np.column_stack(groups)}},
+    ):
+        assert_allclose(ours.fit(**options).bse, twin.fit(tol=1e-13, **options).bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["HC0", "HC1", "HC2", "HC3", "cluster"])
+def test_frequencies_and_aliased_columns(kind):
+    options = {"cov_type": kind, "cov_kwds": {"groups": "firm"} if kind == "cluster" else None}
+    repeated = gf.glm(
+        "cost ~ x + a", DATA.loc[DATA.index.repeat(DATA["w"])], "gamma", link="log", **options
+    )
+    with pytest.warns(gf.RankWarning):
+        fit = gf.glm(
+            "cost ~ x + I(2 * x) + a", DATA, "gamma", link="log", freq_weights="w", **options
+        )
+    assert_allclose(fit.bse.dropna(), repeated.bse, rtol=1e-6)
+
+
+def test_cluster_ids_of_any_kind():
+    def errors(ids):
+        return gf.glm("y ~ x", DATA, "poisson", cov_type="cluster", cov_kwds={"groups": ids}).bse
+
+    firms = DATA["firm"].tolist()
+    for ids in ([f"firm {k}" for k in firms], [2**70 + k for k in firms], DATA["firm"] + 2**62):
+        assert_allclose(errors(ids), errors("firm"), rtol=1e-12)
+    with pytest.raises(gf.InputError, match="at least two clusters"):
+        errors(np.ones(600))
+    few = gf.glm("y ~ x", DATA, "poisson", cov_type="cluster", cov_kwds={"groups": "a"})
+    assert "only 3 clusters" in str(few.summary())
+
+
+def test_a_text_hypothesis_against_car():
+    test = fitted("probit", cov_type="HC3").wald_test("neuroticism = 2 * extraversion, sex[T.male]")
+    assert test.statistic == pytest.approx(R["hypothesis"], rel=1e-6)
+
+
+def test_sandwich_intervals_cover_on_overdispersed_counts():
+    rng, covered = np.random.default_rng(0), {"nonrobust": [], "HC3": []}
+    for _ in range(1000):
+        x = rng.normal(size=400)
+        y = rng.negative_binomial(1, 1 / (1 + np.exp(1 + 0.3 * x)))
+        for kind, hits in covered.items():
+            lower, upper = gf.GLM(y, gf.add_constant(x), "poisson").fit(cov_type=kind).conf_int()[1]
+            hits.append(lower < 0.3 < upper)
+    assert np.mean(covered["HC3"]) == pytest.approx(0.95, abs=0.021)  # three standard errors
+    assert np.mean(covered["nonrobust"]) < 0.75
