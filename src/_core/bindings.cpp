@@ -5,8 +5,10 @@
 
 #include <algorithm>
 #include <atomic>
+#include <limits>
 #include <optional>
 
+#include "batch.hpp"
 #include "kernels.hpp"
 
 namespace py = pybind11;
@@ -301,6 +303,44 @@ Floats expand(const HeldDesign& held, int threads) {
     return matrix;
 }
 
+// A row of `places` has a model's first row, its number of rows, and where its response and its
+// weights start. A row of `sizes` has its number of observations and its `faint_below`.
+py::tuple fit_models(const HeldDesign& held, const OptionalIndices& columns, const Model& model,
+                     const Rules& rules, const Array<Index>& places, const Floats& sizes,
+                     const Floats& response, const OptionalFloats& weights,
+                     const OptionalFloats& offsets, const Floats& starts, int threads) {
+    const Design& design = held.view;
+    const HeldGram gram(true, design, columns);
+    const Index count = starts.ndim() == 2 ? starts.shape(0) : -1, width = gram.output.size;
+    require(count >= 0 && starts.shape(1) == width && places.size() == 4 * count &&
+                sizes.size() == 2 * count,
+            "the models' tables have the wrong shapes");
+    const double* offset_data = vector_of(offsets, design.n_rows);
+    std::vector<Member> members;
+    for (const Index* row = places.data(); row != places.data() + 4 * count; row += 4) {
+        const auto within = [&](Index first, Index length) {
+            require(first >= 0 && row[1] >= 0 && first <= length - row[1], "rows are out of range");
+            return first;
+        };
+        const double* own = sizes.data() + 2 * members.size();
+        const Observations observations{
+            response.data() + within(row[2], response.size()),
+            weights ? weights->data() + within(row[3], weights->size()) : nullptr,
+            offset_data ? offset_data + within(row[0], design.n_rows) : nullptr};
+        members.push_back({within(row[0], design.n_rows), row[1], observations, own[0], own[1]});
+    }
+    Floats coefficients({count, width}, starts.data()), variances({count, width});
+    Floats deviances(count), pearsons(count);
+    const BatchOutput output{coefficients.mutable_data(), variances.mutable_data(),
+                             deviances.mutable_data(), pearsons.mutable_data()};
+    std::fill_n(output.deviances, count, std::numeric_limits<double>::quiet_NaN());
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        fit_batch(chosen, design, gram.output.positions, width, model, rules, members, output,
+                  execution);
+    });
+    return py::make_tuple(coefficients, variances, deviances, pearsons);
+}
+
 std::vector<std::string> instruction_sets() {
     std::vector<std::string> names;
     for (const InstructionSet& set : available_instruction_sets()) names.push_back(set.name);
@@ -347,7 +387,14 @@ PYBIND11_MODULE(_core, module) {
         .value("expected", Information::expected)
         .value("observed", Information::observed);
     py::class_<Model>(module, "Model")
-        .def(py::init<Link, double, Variance, double, double, double>());
+        .def(py::init<Link, double, Variance, double, double, double>())
+        .def("__reduce__", [](const Model& model) {
+            return py::make_tuple(py::type::of<Model>(),
+                                  py::make_tuple(model.link, model.link_power, model.variance,
+                                                 model.shape, model.lowest, model.highest));
+        });
+    py::class_<Rules>(module, "Rules")
+        .def(py::init<Index, double, double, double, double, double, double, bool, bool, bool>());
     py::class_<HeldDesign>(module, "Design")
         .def(py::init<Index, const std::vector<py::array>&, const std::vector<CodedArrays>&,
                       const std::optional<SparseArrays>&, Index, const OptionalFloats&>())
@@ -362,6 +409,7 @@ PYBIND11_MODULE(_core, module) {
     module.def("quadratic_forms", quadratic_forms);
     module.def("group_sums", group_sums);
     module.def("expand", expand);
+    module.def("fit_batch", fit_models);
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", instruction_set);
     module.def("use_instruction_set", use_instruction_set);

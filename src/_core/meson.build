@@ -28,7 +28,7 @@ endif
 kernel_sources = files('kernels/passes.cpp', 'kernels/terms.cpp')
 core_libraries = [
   static_library(
-    'runtime', 'dispatch.cpp', 'threads.cpp',
+    'runtime', 'batch.cpp', 'dispatch.cpp', 'threads.cpp',
     cpp_args: dispatch_arguments,
     dependencies: core_dependencies,
     gnu_symbol_visibility: 'hidden',

@@ -23,6 +23,7 @@ from glmfast.errors import (
     SeparationWarning,
 )
 from glmfast.inference.anova import anova
+from glmfast.inference.bootstrap import bootstrap
 from glmfast.inference.comparison import compare
 from glmfast.inference.derived import delta_method, ratios
 from glmfast.inference.displays import effects
@@ -31,7 +32,10 @@ from glmfast.inference.margins import marginal_effects
 from glmfast.inference.quasi_variances import quasi_variances
 from glmfast.inference.selection import step
 from glmfast.models.glm import GLM, glm
+from glmfast.models.groups import fit_groups
+from glmfast.models.responses import fit_responses
 from glmfast.results.fit import Fit, load
+from glmfast.results.many import Fits
 from glmfast.runtime import __version__, show_config
 
 __all__ = [
@@ -40,6 +44,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
+    "Fits",
     "InputError",
     "RankWarning",
     "SeparationWarning",
@@ -47,6 +52,7 @@ __all__ = [
     "add_constant",
     "anova",
     "auc",
+    "bootstrap",
     "box_tidwell",
     "brier_score",
     "check",
@@ -57,6 +63,8 @@ __all__ = [
     "dfbeta",
     "effects",
     "families",
+    "fit_groups",
+    "fit_responses",
     "glm",
     "goodness_of_fit",
     "hosmer_lemeshow",

@@ -43,6 +43,9 @@ class Model:
         /,
     ) -> None: ...
 
+class Rules:
+    def __init__(self, *values: float) -> None: ...
+
 class Design:
     def __init__(
         self,
@@ -98,6 +101,20 @@ def group_sums(
     design: Design, values: Floats, groups: Codes, n_groups: int, threads: int, /
 ) -> Floats: ...
 def expand(design: Design, threads: int, /) -> Floats: ...
+def fit_batch(
+    design: Design,
+    columns: Indices | None,
+    model: Model,
+    rules: Rules,
+    places: Indices,
+    sizes: Floats,
+    response: Floats,
+    weights: Floats | None,
+    offsets: Floats | None,
+    starts: Floats,
+    threads: int,
+    /,
+) -> tuple[Floats, Floats, Floats, Floats]: ...
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
 def use_instruction_set(name: str, /) -> None: ...

@@ -18,6 +18,10 @@ class InputError(ValueError):
     """The data or the options cannot be used. The message names the cause and the place."""
 
 
+class NothingToEstimate(InputError):
+    """Every response lies at one end of the range of means."""
+
+
 class ConvergenceWarning(UserWarning):
     """The solver stopped before it reached the optimum."""
 

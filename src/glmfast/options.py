@@ -60,3 +60,8 @@ def known_options(given: Collection[str], function: Any) -> None:
         if name not in known:
             hint = " Use var_weights or freq_weights." * (name == "weights")
             raise InputError(f"{name!r} is not an option.{hint} A fit takes {', '.join(known)}.")
+
+
+def threads(value: Any) -> int | None:
+    """The most threads to use, or None for the default."""
+    return None if value is None else min(whole_number("threads", value, 1), 4096)

@@ -20,17 +20,23 @@ class Progress:
         self._options = {"desc": title, "unit": f" {unit}", "total": total, "leave": False}
         self._mode = mode
         self._due = time.monotonic() + (0.0 if mode is True else DELAY_SECONDS)
-        self._count = 0
+        self._count = self.scan = self.rows = 0
         self._bar: Any = None
 
-    def advance(self) -> None:
-        self._count += 1
+    def advance(self, count: int = 1) -> None:
+        self._count += count
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(count)
         elif self._mode and time.monotonic() >= self._due and (self._mode is True or _watched()):
             from tqdm import tqdm
 
-            self._bar = tqdm(initial=self._count, **self._options)
+            self._bar = tqdm(initial=self._count, miniters=0, **self._options)
+
+    def show_scan(self) -> None:
+        self.advance(0)
+        if self._bar is not None:
+            rows = f", {self.rows:,} rows" if self.rows else ""
+            self._bar.set_postfix_str(f"scan {self.scan}{rows}")
 
     def close(self) -> None:
         if self._bar is not None:
@@ -57,10 +63,22 @@ def tracking(title: str, unit: str, mode: bool | str, total: int | None = None) 
         progress.close()
 
 
-def advance(unit: str) -> None:
+def advance(unit: str, count: int = 1) -> None:
     progress = _current.get()
     if progress is not None and progress.unit == unit:
-        progress.advance()
+        progress.advance(count)
+
+
+def begin_scan(number: int) -> None:
+    if progress := _current.get():
+        progress.scan, progress.rows = number, 0
+        progress.show_scan()
+
+
+def read_rows(count: int) -> None:
+    if progress := _current.get():
+        progress.rows += count
+        progress.show_scan()
 
 
 def _watched() -> bool:

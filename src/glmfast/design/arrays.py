@@ -104,7 +104,12 @@ class ArrayEncoding:
 
 
 def read_arrays(
-    endog: Any, exog: Any, vectors: Mapping[str, Any], missing: str, also_drop: Mask | None = None
+    endog: Any,
+    exog: Any,
+    vectors: Mapping[str, Any],
+    missing: str,
+    also_drop: Mask | None = None,
+    may_be_empty: bool = False,
 ) -> Inputs:
     """`vectors` holds the offset, exposure and weights that were given, by their names."""
     dropping = options.one_of("missing", missing, ("raise", "drop", "none")) == "drop"
@@ -125,7 +130,7 @@ def read_arrays(
             gaps |= np.isnan(variable.values).reshape(len(gaps), -1).any(axis=1)
         if also_drop is not None:
             gaps |= also_drop
-        if gaps.all():
+        if gaps.all() and not may_be_empty:
             raise InputError(f"no rows are left: each of the {len(gaps):,} has a missing value.")
         if gaps.any():
             kept = np.flatnonzero(~gaps)
@@ -136,7 +141,7 @@ def read_arrays(
 
     constant = _apparent_constant(design)
     encoding = ArrayEncoding(
-        _default_names(design.n_columns, constant)
+        default_names(design.n_columns, constant)
         if columns is None
         else tuple(n for n, _ in columns),
         constant,
@@ -233,7 +238,7 @@ def _apparent_constant(design: Design) -> int | None:
     return next(iter(_constant_candidates(design)), None)
 
 
-def _default_names(width: int, constant: int | None) -> tuple[str, ...]:
+def default_names(width: int, constant: int | None) -> tuple[str, ...]:
     names = [f"x{k}" for k in range(1, width + (constant is None))]
     if constant is not None:
         names.insert(constant, "const")

@@ -60,7 +60,6 @@ class Factor:
     levels: tuple[Level, ...]
     declared: bool  # by its type, rather than just by being text
     ordered: bool = False
-    sorted_levels: bool = True  # false where the user chose the order
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -74,6 +73,9 @@ class Factor:
     @property
     def used_levels(self) -> tuple[Level, ...]:
         return tuple(self.levels[code] for code in np.flatnonzero(self.counts).tolist())
+
+    def first_row_of(self, level: Level) -> int:
+        return int(np.argmax(self.codes == self.levels.index(level)))
 
     def missing(self) -> Mask | None:
         return self.codes < 0 if self.codes.min(initial=0) < 0 else None
@@ -128,6 +130,8 @@ def sorted_levels(levels: Any) -> list[Level]:
 
 def read_column(values: Any, name: str) -> Column:
     """Numbers without gaps are read in place."""
+    if isinstance(values, Column):
+        return values
     library = type(values).__module__.partition(".")[0]
     if library == "polars":
         return _from_polars(values, name)
@@ -149,8 +153,7 @@ def _from_pandas(series: pd.Series, name: str) -> Column:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels = tuple(map(plain_level, dtype.categories.tolist()))
-        in_order = list(levels) == sorted_levels(levels)
-        return Factor(series.array.codes, levels, True, bool(dtype.ordered), in_order)
+        return Factor(series.array.codes, levels, True, bool(dtype.ordered))
     if isinstance(dtype, pd.ArrowDtype):
         return _from_arrow(series.array.__arrow_array__(), name)
     if dtype.kind in "biuf":
@@ -176,7 +179,10 @@ def _from_objects(series: pd.Series) -> Column:
         numbers = np.array(distinct)
         if numbers.dtype.kind in "biu":
             return _with_gaps(numbers[codes], codes < 0)
-        return Numbers(np.array([*distinct, np.nan], np.float64)[codes])
+        floats = np.array([*distinct, np.nan], np.float64)
+        if len(large := floats[np.abs(floats) > 2**53]) > len(np.unique(large)):
+            return Other(series.reset_index(drop=True), "numbers too long to tell apart as floats")
+        return Numbers(floats[codes])
     if any(issubclass(kind, _DATES) for kind in kinds):
         return Other(series.reset_index(drop=True).infer_objects(), "dates or durations")
     if any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
@@ -196,7 +202,7 @@ def _from_arrow(values: Any, name: str) -> Column:
     if pa.types.is_dictionary(kind):
         codes, levels = _dictionary_parts(values)
         if kind.ordered:
-            return Factor(codes, tuple(levels), True, ordered=True, sorted_levels=False)
+            return Factor(codes, tuple(levels), True, ordered=True)
         return _in_sorted_order(codes, levels, declared=True)
     if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
         if not values.null_count:
@@ -227,7 +233,7 @@ def _from_polars(series: Any, name: str) -> Column:
     dtype = series.dtype
     if dtype == pl.Enum:
         codes = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
-        return Factor(codes, tuple(dtype.categories), True, ordered=True, sorted_levels=False)
+        return Factor(codes, tuple(dtype.categories), True, ordered=True)
     if dtype in (pl.String, pl.Categorical):
         levels = sorted(series.drop_nulls().unique().to_list())
         codes = series.cast(pl.Enum(levels)).to_physical().cast(pl.Int32).fill_null(-1)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from glmfast.design.arrays import common_index
 from glmfast.design.columns import Column, read_column
+from glmfast.design.inputs import RowLabels
 from glmfast.errors import InputError, bare_name, nearest
 
 _READERS = {".xls": "read_excel", ".xlsx": "read_excel", ".json": "read_json", ".dta": "read_stata"}
@@ -27,9 +28,12 @@ class Frame:
         The columns' names, as text.
     index
         The pandas index, or None.
+    first_row
+        Where these rows start in their file.
     """
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, first_row: int = 0) -> None:
+        self.first_row = first_row
         data = _as_table(data)
         self.index: Any = None
         if isinstance(data, pd.DataFrame):
@@ -42,6 +46,9 @@ class Frame:
             self.n_rows = len(data)
         self._data, self._keys = data, keys
         self.names = [str(key) for key in keys]
+
+    def labels(self) -> RowLabels:
+        return RowLabels(self.n_rows, None, self.index, self.first_row)
 
     def __contains__(self, name: str) -> bool:
         return _normal(name) in self._positions
@@ -109,7 +116,7 @@ def _as_table(data: Any) -> Any:
         reader = _READERS.get(os.path.splitext(path)[1].lower(), "read_csv")
         raise InputError(
             f"the data must be a table, not the path {path!r}. Read it first, for example with "
-            f"pandas.{reader}({path!r})."
+            f"pandas.{reader}({path!r}). Only Parquet is read from a path."
         )
     if isinstance(data, pd.DataFrame):
         return data

@@ -28,6 +28,7 @@ class RowLabels:
     n_given: int
     kept: Indices | None = None  # None where no row was dropped
     index: Any = None  # the pandas index of the given rows, if they had one
+    first: int = 0  # the position of the first given row in its file
 
     @property
     def n_used(self) -> int:
@@ -39,7 +40,7 @@ class RowLabels:
 
     def position(self, row: int) -> int:
         """Where a row in use stands among the given rows."""
-        return row if self.kept is None else int(self.kept[row])
+        return self.first + (row if self.kept is None else int(self.kept[row]))
 
     def kept_index(self) -> Any:
         """A pandas index of the rows in use: their labels, or else their given positions."""

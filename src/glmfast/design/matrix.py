@@ -85,6 +85,14 @@ class Design:
         products = _core.multiply(self.selected, np.atleast_2d(stored.T), self.n_threads)
         return products[0] if stored.ndim == 1 else products.T
 
+    def times_each(self, table: Floats, choices: Indices) -> Floats:
+        """Row i times the coefficients in row `choices[i]` of the table."""
+        products, size = np.empty(self.n_rows), 2**20 // max(self.compiled.width, 1) + 1
+        for start in range(0, self.n_rows, size):
+            part = slice(start, start + size)
+            products[part] = np.einsum("ij,ij->i", self.take(part).to_dense(), table[choices[part]])
+        return products
+
     def transposed_times(self, values: Floats) -> Floats:
         """X' · values."""
         return self.accumulate(values, None)[0]

@@ -6,8 +6,6 @@ import keyword
 import re
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from glmfast.design.columns import Factor, Level
 from glmfast.design.inputs import RowLabels
 from glmfast.errors import DataWarning, InputError, Note, listing
@@ -26,9 +24,15 @@ _FOR_MISSING = {"", "-", "--", ".", "?", "#n/a", "n/a", "n.a.", "na", "nan", "nu
 
 
 def refuse_disguised(
-    factor: Factor, name: str, labels: RowLabels, may_be_factor: bool = True
+    factor: Factor,
+    name: str,
+    labels: RowLabels | Callable[[Level], str],
+    may_be_factor: bool = True,
 ) -> None:
-    """Raise InputError if a column of text holds numbers or dates."""
+    """Raise InputError if a column of text holds numbers or dates.
+
+    `labels` may be a function that says where a level occurs.
+    """
     if factor.declared:
         return
     levels = [str(level) for level in factor.used_levels]
@@ -40,8 +44,9 @@ def refuse_disguised(
         return found if 2 * len(found) > len(levels) - len(gaps) else []
 
     def example(level: str) -> str:
-        row = int(np.argmax(factor.codes == factor.levels.index(level)))
-        return f"{level!r} in row {labels.position(row)}"
+        if callable(labels):
+            return f"{level!r} in {labels(level)}"
+        return f"{level!r} in row {labels.position(factor.first_row_of(level))}"
 
     on_purpose = f" If it is meant as a factor of {len(levels):,} levels, write C({quoted(name)})."
     on_purpose *= may_be_factor

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 Findings = Iterator[tuple[str, float, str, str]]
 # In standard errors. Strict, because many checks run and a sound model should pass them all.
 _BEYOND_CHANCE = 4.0
+_NOT_RUN = " The other checks were not run."
 
 
 def check(fit: Fit) -> pd.DataFrame:
@@ -39,7 +40,11 @@ def check(fit: Fit) -> pd.DataFrame:
 
     cases = Cases(fit, "gf.check")
     findings = list(_estimation(cases))
-    if not findings:
+    if not any(text.endswith(_NOT_RUN) for _, _, text, _ in findings):
+        if cases.solution.n_separated_rows:
+            cases.rows = cases.rows.without(
+                lambda rows: cases.solution.separated.seen_by(rows.design)
+            )
         for step in (_dispersion, _zeros, _curvature, _spread, _rows, _collinearity):
             findings += step(cases)
     lines = [f"{name.capitalize()}: {text}\n  Try {advice}." for name, _, text, advice in findings]
@@ -48,9 +53,10 @@ def check(fit: Fit) -> pd.DataFrame:
 
 
 def _estimation(cases: Cases) -> Findings:
-    rest = " The other checks were not run."
+    rest = _NOT_RUN
     if count := cases.solution.n_separated_rows:
-        text = f"{count:,} rows are predicted perfectly, so some estimates are infinite."
+        text = f"the model fits {count:,} of the rows exactly, so some estimates are infinite."
+        rest *= 2 * count > cases.fit.nobs
         yield "separation", count, text + rest, "firth=True, or merging rare levels"
     elif not cases.fit.converged:
         yield "convergence", np.nan, "the optimum was not reached." + rest, "a larger maxiter"
@@ -158,7 +164,7 @@ def _collinearity(cases: Cases) -> Findings:
     advice = "dropping, centring or combining columns"
     if count := np.count_nonzero(cases.fit._estimates.is_aliased):
         yield "collinearity", np.inf, f"{count} of the columns repeat earlier ones.", advice
-    elif cases.terms:
+    elif cases.terms and not cases.solution.n_separated_rows:
         factors = inflation(cases)["se_factor"]
         if (size := factors.max()) > 10**0.5:
             text = f"other terms make the error of {factors.idxmax()!r} {size:.3g} times as large."

@@ -5,6 +5,7 @@ import math
 from typing import Any, Self
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from glmfast import _core
@@ -93,7 +94,14 @@ class Family:
         self, y: Floats, mu: Floats, weights: Floats, dispersion: float
     ) -> tuple[Floats, Floats]:
         """P(Y ≤ y) and P(Y > y), each to full relative accuracy, and smooth between counts."""
-        raise InputError(
+        raise self._without_distribution()
+
+    def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
+        """A random response for each mean."""
+        raise self._without_distribution()
+
+    def _without_distribution(self) -> InputError:
+        return InputError(
             f"the {self._title} family has no known distribution. Use the negative binomial, the "
             "gamma, or a Tweedie power between 1 and 2."
         )

@@ -1,6 +1,7 @@
 """Families for measurements."""
 
 import numpy as np
+from numpy.random import Generator
 from scipy import special
 
 from glmfast._types import Floats
@@ -31,6 +32,9 @@ class Gaussian(Family):
         distance = (y - mu) * np.sqrt(weights / dispersion)
         return special.ndtr(distance), special.ndtr(-distance)
 
+    def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
+        return generator.normal(mu, np.sqrt(dispersion / weights))
+
 
 class Gamma(Family):
     """Positive responses with variance φμ². The default link is the inverse.
@@ -53,6 +57,9 @@ class Gamma(Family):
     ) -> tuple[Floats, Floats]:
         shape = weights / dispersion
         return both_tails(special.gammainc, special.gammaincc, y < mu, shape, shape * y / mu)
+
+    def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
+        return np.maximum(generator.gamma(weights / dispersion, mu * dispersion / weights), 1e-300)
 
 
 class InverseGaussian(Family):
@@ -78,3 +85,6 @@ class InverseGaussian(Family):
         mirrored = np.exp(2 * shape / mu + special.log_ndtr(-root * (y / mu + 1)))
         distance = root * (y / mu - 1)
         return special.ndtr(distance) + mirrored, special.ndtr(-distance) - mirrored
+
+    def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
+        return generator.wald(mu, weights / dispersion)

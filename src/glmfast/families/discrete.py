@@ -1,10 +1,12 @@
 """Families for proportions and counts. Their dispersion is 1."""
 
 import numpy as np
+from numpy.random import Generator
 from scipy import special
 
 from glmfast import options
 from glmfast._types import Floats
+from glmfast.errors import InputError
 from glmfast.families import links
 from glmfast.families.base import Family, both_tails
 from glmfast.families.stirling import log_poisson_peak
@@ -52,6 +54,12 @@ class Binomial(Family):
             mu,
         )
 
+    def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
+        trials = np.rint(weights)
+        if not np.allclose(trials, weights):
+            raise InputError("binomial responses can be drawn only for whole numbers of trials.")
+        return generator.binomial(trials.astype(np.int64), mu) / trials
+
 
 class Poisson(Family):
     """Counts with variance μ. The default link is the logarithm.
@@ -74,6 +82,9 @@ class Poisson(Family):
         return both_tails(
             special.gammaincc, special.gammainc, y < mu, y * weights + 1, mu * weights
         )
+
+    def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
+        return generator.poisson(mu * weights) / weights
 
 
 class NegativeBinomial(Family):
@@ -124,3 +135,9 @@ class NegativeBinomial(Family):
             y * weights + 1,
             odds,
         )
+
+    def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
+        rates = (
+            generator.gamma(weights / self.alpha, self.alpha * mu) if self.alpha else mu * weights
+        )
+        return generator.poisson(rates) / weights

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy import special
 
 from glmfast import options
@@ -68,14 +69,9 @@ class Tweedie(Family):
         self, y: Floats, mu: Floats, weights: Floats, dispersion: float
     ) -> tuple[Floats, Floats]:
         power = self._variance.shape
-        if power in _NAMED_POWERS and power != 1:
+        if power in (0, 2, 3):
             return _NAMED_POWERS[power]()._tails(y, mu, weights, dispersion)
-        if not 1 < power < 2:
-            return super()._tails(y, mu, weights, dispersion)
-        rate, shape = (
-            mu ** (2 - power) * weights / (dispersion * (2 - power)),
-            (2 - power) / (power - 1),
-        )
+        rate, shape = self._compound(mu, weights, dispersion)
         below = partial(_compound_tail, special.gammainc, shape)
         above = partial(_compound_tail, special.gammaincc, shape)
         return both_tails(
@@ -85,6 +81,19 @@ class Tweedie(Family):
             rate,
             y / mu * rate * shape,
         )
+
+    def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
+        if (power := self._variance.shape) in (0, 2, 3):
+            return _NAMED_POWERS[power]()._draw(generator, mu, weights, dispersion)
+        rate, shape = self._compound(mu, weights, dispersion)
+        return generator.gamma(generator.poisson(rate) * shape, mu / (rate * shape))
+
+    def _compound(self, mu: Floats, weights: Floats, dispersion: float) -> tuple[Floats, float]:
+        """As a sum of claims: their Poisson rate, and the gamma shape of each."""
+        power = self._variance.shape
+        if not 1 < power < 2:
+            raise self._without_distribution()
+        return mu ** (2 - power) * weights / (dispersion * (2 - power)), (2 - power) / (power - 1)
 
 
 def _compound_tail(tail: Any, shape: float, rate: Floats, amount: Floats) -> Floats:

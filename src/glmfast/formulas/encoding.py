@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -45,10 +45,17 @@ class FormulaEncoding:
     def predictors(self) -> list[Predictor]:
         return [*self.layout.predictors.values(), *self.offsets]
 
+    def columns_needed(self, offset: Any, exposure: Any) -> list[str]:
+        """To predict, with an offset and an exposure as `encode` takes them."""
+        given = {"offset": offset, "exposure": exposure}
+        shifts = [self.shifts.get(role) if v is None else v for role, v in given.items()]
+        names = [name for predictor in self.predictors for name in predictor.expression.columns]
+        return list(dict.fromkeys(names + [name for name in shifts if isinstance(name, str)]))
+
     def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
-        frame = Frame(new)
+        frame = new if isinstance(new, Frame) else Frame(new)
         index = pd.RangeIndex(frame.n_rows) if frame.index is None else frame.index
-        given = RowLabels(frame.n_rows, None, frame.index)
+        given = frame.labels()
         shift = None
         for role, values in (("offset", offset), ("exposure", exposure)):
             values = self.shifts.get(role) if values is None else values
@@ -64,7 +71,7 @@ class FormulaEncoding:
         gaps = any_missing([c.missing() for c in columns.values()])
         if shift is not None:
             gaps = any_missing([gaps, np.isnan(shift)])
-        labels = RowLabels(frame.n_rows, None if gaps is None else np.flatnonzero(~gaps), index)
+        labels = replace(given, kept=None if gaps is None else np.flatnonzero(~gaps), index=index)
         if labels.kept is not None:
             columns = {name: column.take(labels.kept) for name, column in columns.items()}
             shift = None if shift is None else shift[labels.kept]

@@ -111,8 +111,7 @@ class Expression:
             value = self._as_value(columns[self.text])
         else:
             try:
-                with np.errstate(all="ignore"):
-                    result = self._run(columns)
+                result = self.run(columns)
             except Exception as error:
                 for name in self.columns:
                     if isinstance(column := columns[name], Factor) and name != self.plain_column:
@@ -136,30 +135,43 @@ class Expression:
         return _Code(self.text, self.columns.__contains__)
 
     @cached_property
-    def _compiled(self) -> Any:
-        """With each stateful transform handed its state."""
-        tree, names = copy.deepcopy(self._code.tree), {**KNOWN, **self.own}
-        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    def stateful_calls(self) -> dict[int, list[int]]:
+        """The calls of transforms that learn, by their place in the tree; and those inside each."""
+        if not self.atom.is_code:
+            return {}
+        calls, names, found = _calls(self._code.tree), {**KNOWN, **self.own}, {}
         for position, call in enumerate(calls):
             first, *attributes = (_dotted(call.func) or "").split(".")
             function = names.get(first)
             for attribute in attributes:
                 function = getattr(function, attribute, None)
             if getattr(function, "__is_stateful_transform__", False):
-                self.states.setdefault(position, {})
-                state = ast.parse(f"__states__[{position}]", mode="eval").body
-                call.keywords.append(ast.keyword("_state", state))
+                found[call] = position
+        return {found[call]: [found[c] for c in _calls(call)[1:] if c in found] for call in found}
+
+    @cached_property
+    def _compiled(self) -> Any:
+        """With each stateful transform handed its state."""
+        calls = _calls(tree := copy.deepcopy(self._code.tree))
+        for position in self.stateful_calls:
+            self.states.setdefault(position, {})
+            state = ast.parse(f"__states__[{position}]", mode="eval").body
+            calls[position].keywords.append(ast.keyword("_state", state))
         return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
-    def _run(self, columns: Mapping[str, Column]) -> Any:
+    def run(self, columns: Mapping[str, Column]) -> Any:
+        """What the code returns, unchecked."""
         code = self._code
         # Whole numbers overflow in silence, and True + True is True, so arithmetic gets floats.
-        exact = code.needs_integers or any(map(callable, self.own.values()))
+        exact = code.needs_integers or any(
+            callable(v) and not hasattr(v, "__is_stateful_transform__") for v in self.own.values()
+        )
         names = {**KNOWN, **self.own, "__states__": self.states}
         for name, placeholder in code.columns.items():
             as_it_is = name == code.factor_of and code.uses[name] == 1
             names[placeholder] = columns[name] if as_it_is else _as_series(columns[name], exact)
-        return eval(self._compiled, names)
+        with np.errstate(all="ignore"):
+            return eval(self._compiled, names)
 
     def _read_result(self, result: Any, n_rows: int) -> Value:
         metadata = getattr(result, "__formulaic_metadata__", None)
@@ -323,6 +335,10 @@ class _Code(ast.NodeTransformer):
     def _column(self, name: str) -> ast.Name:
         self.uses[name] = self.uses.get(name, 0) + 1
         return ast.Name(self.columns.setdefault(name, f"__column{len(self.columns)}__"), ast.Load())
+
+
+def _calls(tree: ast.AST) -> list[ast.Call]:
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
 
 
 def _dotted(node: ast.AST) -> str | None:

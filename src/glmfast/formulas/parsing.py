@@ -52,6 +52,10 @@ class Formula:
     offsets: tuple[Atom, ...]
 
     @property
+    def response_name(self) -> str:
+        return " + ".join(atom.text for atom in self.response)
+
+    @property
     def atoms(self) -> list[Atom]:
         parts = (self.response, *self.terms, self.offsets)
         return list(dict.fromkeys(atom for part in parts for atom in part))

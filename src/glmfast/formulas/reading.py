@@ -40,13 +40,14 @@ class Specification:
     max_coefficients: int
     notes: tuple[Note, ...] = ()
     unused: Mask | None = None  # rows to drop, so that the rows are those of another model
+    carried: tuple[str, ...] = ()  # further columns in use: the ids of clusters or groups
 
     @property
     def column_names(self) -> list[str]:
         """Of every column in use."""
         names = [name for expression in self.expressions.values() for name in expression.columns]
         names += [given for given in self.vectors.values() if isinstance(given, str)]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*names, *self.carried]))
 
     @property
     def predictor_atoms(self) -> list[Atom]:
@@ -70,6 +71,7 @@ def specify(
     vectors: Mapping[str, Any],
     missing: str,
     max_coefficients: int,
+    carried: tuple[str, ...] = (),
 ) -> Specification:
     notes = []
 
@@ -77,7 +79,7 @@ def specify(
         """What a dot stands for."""
         used = {name for atom in taken for name in Expression.bind(atom, frame, scope).columns}
         named = [given for given in vectors.values() if isinstance(given, str)]
-        if named:
+        if named := [*named, *carried]:
             notes.append(Note(f"The dot leaves out {listing([repr(name) for name in named])}."))
         return [(Atom(name),) for name in frame.names if name not in used and name not in named]
 
@@ -91,6 +93,7 @@ def specify(
         options.one_of("missing", missing, ("raise", "drop", "none")) == "drop",
         max_coefficients,
         tuple(notes[:1]),
+        carried=carried,
     )
 
 
@@ -126,7 +129,7 @@ def complete_rows(
     specification: Specification, frame: Frame, also_drop: Mask | None = None
 ) -> tuple[dict[str, Column], dict[str, Variable], RowLabels]:
     """The columns in use and the vectors, on the rows where none of them is missing."""
-    labels = RowLabels(frame.n_rows, None, frame.index)
+    labels = frame.labels()
     columns = {name: frame.column(name) for name in specification.column_names}
     vectors = {
         role: Variable(given, as_floats(columns[given], given, labels))
@@ -142,12 +145,13 @@ def complete_rows(
             if mask is not None and mask.any():
                 raise InputError(
                     f"a value cannot be missing, but {np.count_nonzero(mask):,} of {name!r} are; "
-                    f"the first is in row {np.argmax(mask)}. {tables.DROP_REMEDY}"
+                    f"the first is in row {labels.position(int(np.argmax(mask)))}. "
+                    + tables.DROP_REMEDY
                 )
     gaps = any_missing([also_drop, specification.unused, *(mask for _, mask in masks)])
     if gaps is not None:
         kept = np.flatnonzero(~gaps)
-        labels = RowLabels(frame.n_rows, kept, frame.index)
+        labels = replace(labels, kept=kept)
         columns = {name: column.take(kept) for name, column in columns.items()}
         vectors = {role: Variable(v.name, v.values[kept]) for role, v in vectors.items()}
     for vector in vectors.values():
@@ -239,7 +243,7 @@ def _response(
     values: Mapping[Atom, Value],
     labels: RowLabels,
 ) -> Variable:
-    name, value = " + ".join(a.text for a in formula.response), values[formula.response[0]]
+    name, value = formula.response_name, values[formula.response[0]]
     if len(formula.response) == 2:
         parts = [single_column(values[atom], atom.text, labels) for atom in formula.response]
     elif isinstance(value, Numeric):

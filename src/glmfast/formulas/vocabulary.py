@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from glmfast.design.columns import Column, Factor, read_column
+from glmfast.design.columns import Factor, read_column
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,9 @@ def _categorical(
     data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
 ) -> Categorical:
     """formulaic's C, but it keeps codes where that would make dummies."""
-    column = data if isinstance(data, Column) else read_column(data, "the argument of C")
-    return Categorical(column.as_factor(), contrasts, levels, spans_intercept)
+    return Categorical(
+        read_column(data, "the argument of C").as_factor(), contrasts, levels, spans_intercept
+    )
 
 
 def _side_by_side(*columns: Any) -> Any:

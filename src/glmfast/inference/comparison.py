@@ -82,6 +82,10 @@ def require_same_rows(first: Any, other: Any, position: int) -> None:
     one, two = first.rows, other.rows
     if len(one) != len(two):
         cause = f"it has {len(two):,} rows against {len(one):,}"
+    elif not isinstance(one, Rows) or not isinstance(two, Rows):
+        if _equal(np.array(one.totals), np.array(two.totals)):
+            return
+        cause = "the sums of the responses or the weights differ"
     elif not _equal(one.response, two.response):
         cause = "the responses differ"
     elif not _equal(one.prior_weights, two.prior_weights):
@@ -128,6 +132,21 @@ def _require_comparable(first: Fit, other: Fit, position: int) -> None:
         raise InputError("the fits have different conventions, and those count AIC differently.")
 
 
+def _is_nested(smaller: Fit, larger: Fit) -> bool:
+    inner, outer = (fit._trained("gf.compare").rows for fit in (smaller, larger))
+    if isinstance(inner, Rows) and isinstance(outer, Rows):
+        return spans(outer, inner)
+    # Two streams cannot be read side by side, so their formulas must tell.
+    one, two = (fit.model._specification for fit in (smaller, larger))
+    if (
+        one is None
+        or two is None
+        or (one.vectors, one.formula.offsets) != (two.vectors, two.formula.offsets)
+    ):
+        return False
+    return set(map(frozenset, one.formula.terms)) <= set(map(frozenset, two.formula.terms))
+
+
 def _size(fit: Fit) -> tuple[int, bool]:
     return fit._facts.rank, fit._facts.shape_estimated
 
@@ -147,7 +166,7 @@ def _test(pair: tuple[Fit, Fit], fits: tuple[Fit, ...], name: str | None) -> tup
     )
     if not by_likelihood and not any(fit is smaller for fit in alike):
         return _UNTESTED
-    if not spans(larger._trained("gf.compare").rows, smaller._trained("gf.compare").rows):
+    if not _is_nested(smaller, larger):
         return _UNTESTED
     warn_if_robust(larger, "gf.compare")
     df = larger._n_parameters - smaller._n_parameters

@@ -18,6 +18,7 @@ from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rank import find_rank
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import solve
+from glmfast.solver.stream import AnyRows
 
 # A deviance is off by the square of the distance from its minimum, so this gives it eight decimals.
 _DEVIANCE_TOLERANCE = 1e-4
@@ -72,7 +73,7 @@ class Refitter:
         start = self._predicted(self.whole, held, np.zeros(len(held)))
         if self.fit._facts.firth:
             return self._firth(held, start, self.solution.rank - len(held))
-        return self._solve(self.rows.mapped(partial(Rows.select, columns=columns)), columns, start)
+        return self._solve(self.rows.select(columns), columns, start)
 
     def holding(self, column: int, value: float, near: Refit) -> Refit:
         """The model with one coefficient at a value. The aliased ones stay at zero."""
@@ -86,7 +87,7 @@ class Refitter:
 
     def score_statistic(self, columns: Indices, smaller: Refit) -> float:
         """U' I⁻¹ U of the model of these columns, at the estimates of a smaller one."""
-        rows = self.rows.mapped(partial(Rows.select, columns=columns))
+        rows = self.rows.select(columns)
         coefficients = smaller.coefficients[columns]
         basis = Basis.of(len(columns))
         if len(self.solution.basis.replaced) or not np.isin(columns, self.estimable).all():
@@ -114,7 +115,7 @@ class Refitter:
     def model_covariance(self) -> Floats:
         return self.solution.basis.covariance_to_model(self.solution.inverse_information)
 
-    def _solve(self, rows: Rows, free: Indices, start: Floats) -> Refit:
+    def _solve(self, rows: AnyRows, free: Indices, start: Floats) -> Refit:
         family, coefficients = self.fit.family, start.copy()
         if not len(free):
             deviance = Objective(rows, family).summarize(start[free], Information.none).objective
@@ -146,5 +147,4 @@ def warn_if_robust(fit: Fit, purpose: str) -> None:
 
 
 def _as_offset(rows: Rows, column: int, value: float, free: Indices) -> Rows:
-    offset = value * rows.design.column(column)
-    return rows.select(free).with_offset(offset if rows.offset is None else offset + rows.offset)
+    return rows.select(free).with_offset(rows.offset_or_zeros + value * rows.design.column(column))

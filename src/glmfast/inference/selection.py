@@ -14,6 +14,7 @@ from glmfast import options
 from glmfast._types import Mask
 from glmfast.design.inputs import Inputs, Term
 from glmfast.errors import ConvergenceWarning, InputError, did_you_mean, listing, warn
+from glmfast.models.data import DataInMemory, Prepared
 from glmfast.models.fitting import fit_rows
 from glmfast.models.glm import GLM, callers_names
 from glmfast.progress import advance, tracking
@@ -144,9 +145,10 @@ def _trial(fit: Fit, inputs: Inputs, near: Fit | None) -> Fit | None:
     start = np.array([known.get(name, 0.0) for name in inputs.encoding.column_names])
     guess = start if near is not None and not near.separated else None
     chosen = replace(fit._options, start=guess, covariance=CovarianceChoice())
-    rows = fit._trained("gf.step").rows.with_design(inputs.design)
+    rows = fit._trained_in_memory("gf.step").rows.with_design(inputs.design)
+    prepared = Prepared(rows, inputs.encoding, inputs.response.name, len(rows), (), inputs)
     try:
-        trial = fit_rows(inputs, rows, fit.model.family, chosen, [], None)[0]
+        trial = fit_rows(prepared, fit.model.family, chosen, None)[0]
     except InputError:
         return None
     return trial if trial.converged and math.isfinite(trial.aic) else None
@@ -170,16 +172,12 @@ class _Columns:
         return frozenset(known[name] for name in names)
 
     def inputs(self, model: Model) -> Inputs:
-        return _narrowed(self._fit._trained("gf.step").inputs, self._columns(model))
+        return _narrowed(self._fit._trained_in_memory("gf.step").inputs, self._columns(model))
 
     def model(self, model: Model) -> GLM:
-        narrower = GLM.__new__(GLM)
-        narrower._limit = self._fit.model._limit
-        columns = self._columns(model)
-        narrower._set_up(
-            partial(_read_columns, self._fit.model._read, columns), self._fit.model.family, None
-        )
-        return narrower
+        wider = self._fit.model
+        read = partial(_read_columns, wider._data.read, self._columns(model))
+        return GLM._of(DataInMemory(read, wider.family), wider.family, wider._limit)
 
     def _columns(self, model: Model) -> list[int]:
         return [term.columns[0] for term in self.terms if term.factors in model]
@@ -200,8 +198,8 @@ class _Formula:
     def __init__(self, fit: Fit, upper: str | None) -> None:
         from glmfast.formulas.expressions import Expression
 
-        self._fit, self._frame = fit, fit.model._frame
-        old, labels = fit.model._specification, fit._trained("gf.step").labels
+        self._fit, self._frame = fit, fit.model._data.frame
+        old, labels = fit.model._specification, fit._trained_in_memory("gf.step").labels
         products = {frozenset(term): term for term in old.formula.terms}
         for term in self._parse(upper):
             products.setdefault(frozenset(term), term)
@@ -213,13 +211,15 @@ class _Formula:
         unused = np.ones(labels.n_given, bool)
         unused[slice(None) if labels.kept is None else labels.kept] = False
         self._specification = replace(old, expressions={**old.expressions, **bound}, unused=unused)
-        self._widest = self.model(frozenset(map(_factors, self._products)))._inputs
+        self._widest: Any = (
+            self.model(frozenset(map(_factors, self._products)))._data.prepared().inputs
+        )
         if lost := labels.n_used - self._widest.labels.n_used:
             raise InputError(
                 f"the scope's columns have missing values in {lost:,} of the fit's rows. Drop "
                 "those rows and fit again, so that every model has the same rows."
             )
-        self._layout: Any = self._widest.encoding.layout  # type: ignore[attr-defined]
+        self._layout: Any = self._widest.encoding.layout
         self.terms = list(self._layout.terms)
         self._values = {
             atom: predictor.expression.evaluate(self._widest.columns, self._widest.labels)
@@ -231,7 +231,7 @@ class _Formula:
 
     def inputs(self, model: Model) -> Inputs:
         layout = replace(self._layout, products=self._chosen(model))
-        encoding = replace(self._widest.encoding, layout=layout)  # type: ignore[type-var]
+        encoding = replace(self._widest.encoding, layout=layout)
         design = layout.design(self._values, self._widest.labels)
         return replace(self._widest, design=design, encoding=encoding)
 

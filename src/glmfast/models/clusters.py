@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ import numpy as np
 from glmfast import options
 from glmfast._types import Mask
 from glmfast.design.arrays import compare_indexes
-from glmfast.design.inputs import RowLabels
+from glmfast.design.inputs import Inputs, RowLabels
 from glmfast.design.numbers import index_of
 from glmfast.design.tables import DROP_REMEDY, named_columns
 from glmfast.errors import InputError
-from glmfast.results.sandwich import COVARIANCE_TYPES, Clusters, CovarianceChoice
+from glmfast.results.cluster_sums import Clusters
+from glmfast.results.sandwich import COVARIANCE_TYPES, CovarianceChoice
+from glmfast.sources.opening import is_dask_array
 
 _CLUSTER_OPTIONS = ("groups", "use_correction", "df_correction")
 
@@ -33,7 +35,9 @@ def cluster_groups(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> list[An
     groups = (cov_kwds or {}).get("groups")
     if groups is None:
         raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
-    if (columns := named_columns(groups)) is not None:
+    if is_dask_array(groups):
+        ways = [groups] if groups.ndim == 1 else list(groups.T)
+    elif (columns := named_columns(groups)) is not None:
         ways = [values for _, values in columns]
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         ways = list(groups.T)
@@ -61,6 +65,9 @@ def encode_clusters(groups: Any, labels: RowLabels) -> Clusters:
             f"the groups must be an id for each row, not the name {groups!r}. Only a formula model "
             "has named columns."
         )
+    if hasattr(groups, "as_factor"):  # a column that has been read already
+        factor = groups.as_factor()
+        return Clusters(factor.codes.astype(np.int32), len(factor.levels))
     index = index_of(groups)
     if isinstance(groups, list | tuple):
         groups = pd.Series(groups, dtype=object)  # as floats, huge ids would merge
@@ -83,17 +90,16 @@ def encode_clusters(groups: Any, labels: RowLabels) -> Clusters:
     return Clusters(codes.astype(np.int32), len(distinct))
 
 
-def missing_ids(ways: list[Clusters], labels: RowLabels) -> Mask | None:
-    """Which of the given rows are in use but lack a cluster; None if there is no such row."""
-    if not ways:
-        return None
+def with_clusters(
+    read: Callable[[Mask | None], Inputs], inputs: Inputs, groups: Sequence[Any], frame: Any
+) -> tuple[Inputs, list[Clusters]]:
+    """The inputs, read again if some row in use lacks a cluster, and their rows' clusters."""
+    named = (frame.values(way) if frame and isinstance(way, str) else way for way in groups)
+    ways = [encode_clusters(way, inputs.labels) for way in named]
     gaps = np.logical_or.reduce([clusters.codes < 0 for clusters in ways])
-    return gaps if (gaps if labels.kept is None else gaps[labels.kept]).any() else None
-
-
-def covariance_choice(
-    cov_type: str, cov_kwds: Mapping[str, Any] | None, ways: list[Clusters], labels: RowLabels
-) -> CovarianceChoice:
+    if (gaps if inputs.labels.kept is None else gaps[inputs.labels.kept]).any():
+        inputs = read(gaps)
+    labels = inputs.labels
     if labels.kept is not None:
         ways = [Clusters(clusters.codes[labels.kept], clusters.count) for clusters in ways]
     for clusters in ways:
@@ -102,5 +108,9 @@ def covariance_choice(
                 f"a cluster id cannot be missing, but {np.count_nonzero(gaps):,} are; the first is "
                 f"in row {labels.position(int(np.argmax(gaps)))}. {DROP_REMEDY}"
             )
+    return inputs, ways
+
+
+def covariance_choice(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> CovarianceChoice:
     flags = (options.flag(key, (cov_kwds or {}).get(key, True)) for key in _CLUSTER_OPTIONS[1:])
-    return CovarianceChoice(options.one_of("cov_type", cov_type, COVARIANCE_TYPES), ways, *flags)
+    return CovarianceChoice(options.one_of("cov_type", cov_type, COVARIANCE_TYPES), *flags)

@@ -9,23 +9,38 @@ from typing import Any
 
 import numpy as np
 
+from glmfast import options
 from glmfast._types import Floats
-from glmfast.design import tables
-from glmfast.design.inputs import Inputs
 from glmfast.errors import DataWarning, InputError, Note
-from glmfast.families import Family
-from glmfast.models.preparation import refuse_empty_response
+from glmfast.families import Binomial, Family, Poisson
+from glmfast.models import clusters
+from glmfast.models.data import Prepared
+from glmfast.models.preparation import refuse_empty_response, row_notes
+from glmfast.results import likelihood
 from glmfast.results.estimates import Estimates
 from glmfast.results.facts import Facts
 from glmfast.results.fit import Fit
 from glmfast.results.notes import shape_notes, solution_notes
 from glmfast.results.sandwich import CovarianceChoice, sandwich
-from glmfast.results.training import Training
+from glmfast.results.training import Training, TrainingInMemory
 from glmfast.solver.firth import solve_firth
 from glmfast.solver.newton import Settings
 from glmfast.solver.rows import Rows
 from glmfast.solver.shape import Shaped, estimate_shape
 from glmfast.solver.solve import Solution, solve
+from glmfast.solver.stream import AnyRows, Stream
+
+_SHARED = (
+    "maxiter",
+    "tol",
+    "scale",
+    "cov_type",
+    "cov_kwds",
+    "use_t",
+    "convention",
+    "firth",
+    "threads",
+)
 
 
 @dataclass(frozen=True)
@@ -41,24 +56,60 @@ class FitOptions:
     firth: bool
     given: Mapping[str, Any]  # the arguments that another model of these rows can take too
 
+    @property
+    def uses_t(self) -> bool:
+        by_convention = self.convention == "r" and isinstance(self.scale, str)
+        return by_convention if self.use_t is None else self.use_t
+
+
+def read_options(family: Family, given: Mapping[str, Any]) -> FitOptions:
+    """From the arguments of `GLM.fit`, by name."""
+    options.one_of("method", given["method"], ("IRLS",))
+    if options.flag("disp", given["disp"]):
+        raise InputError("disp=True is not supported. Use progress=True, or fit.fit_history.")
+    firth, scale, use_t = options.flag("firth", given["firth"]), given["scale"], given["use_t"]
+    if firth and not isinstance(family, Binomial | Poisson):
+        raise InputError(f"firth=True is for binomial and Poisson models, not the {family._title}.")
+    if scale is None:
+        scale = "X2" if family._has_dispersion else 1.0
+    elif isinstance(scale, str):
+        scale = options.one_of("scale", scale, ("X2", "dev"))
+    else:
+        scale = options.number("scale", scale, 0)
+    settings = Settings(
+        options.whole_number("maxiter", given["maxiter"], 0),
+        options.number("tol", given["tol"], 0),
+        math.inf if isinstance(scale, str) else scale,
+    )
+    return FitOptions(
+        settings,
+        None,
+        scale,
+        clusters.covariance_choice(given["cov_type"], given["cov_kwds"]),
+        None if use_t is None else options.flag("use_t", use_t),
+        options.one_of("convention", given["convention"], ("statsmodels", "r")),
+        firth,
+        {name: given[name] for name in _SHARED},
+    )
+
 
 def fit_rows(
-    inputs: Inputs, rows: Rows, family: Family, chosen: FitOptions, notes: list[Note], model: Any
+    prepared: Prepared, family: Family, chosen: FitOptions, model: Any
 ) -> tuple[Fit, list[Note]]:
-    """The fit and all its notes, from the notes that the data gave rise to."""
-    names = [str(name) for name in inputs.encoding.column_names]
+    """The fit, and its notes with their warnings."""
+    rows, encoding = prepared.rows, prepared.encoding
+    names = [str(name) for name in encoding.column_names]
+    null_level = None
+    if isinstance(rows, Stream) and rows.has_offset and not family._shape_unknown:
+        null_level = likelihood.approach_null(rows, family)
     try:
-        shaped = _solve(rows, family, chosen, inputs.response.name)
+        shaped = solve_model(rows, family, chosen, prepared.response_name)
     except (InputError, OverflowError):
-        # The solver only sees that its sums are not finite. Now it is worth a read to find out why.
-        refuse_bad_values(inputs)
+        prepared.refuse_bad_values()
         raise
     solution, fitted_family = shaped.solution, shaped.family
-    notes = (
-        notes
-        + solution_notes(solution, fitted_family, chosen.settings, names)
-        + shape_notes(shaped)
-    )
+    notes = [*prepared.notes, *row_notes(rows, prepared.n_given)]
+    notes += solution_notes(solution, fitted_family, chosen.settings, names) + shape_notes(shaped)
 
     totals = rows.totals
     df_resid = totals.n_observations - solution.rank
@@ -71,11 +122,12 @@ def fit_rows(
         covariance = solution.inverse_information
         covariance = covariance if scale == 1 else scale * covariance
     else:
-        robust = sandwich(rows, fitted_family, solution, chosen.covariance, chosen.convention)
+        robust = sandwich(
+            rows, prepared.clusters, fitted_family, solution, chosen.covariance, chosen.convention
+        )
         covariance, n_clusters, notes = robust.covariance, robust.n_clusters, notes + robust.notes
         if n_clusters is not None and chosen.covariance.cluster_df:
             df_tests = n_clusters - 1
-    use_t = chosen.convention == "r" and estimated if chosen.use_t is None else chosen.use_t
 
     estimates = Estimates(
         solution.coefficients,
@@ -83,10 +135,10 @@ def fit_rows(
         covariance,
         solution.aliased,
         solution.separated,
-        df_tests if use_t else None,
+        df_tests if chosen.uses_t else None,
     )
     facts = Facts(
-        response_name=inputs.response.name,
+        response_name=prepared.response_name,
         convention=chosen.convention,
         cov_type=chosen.covariance.kind,
         firth=chosen.firth,
@@ -96,10 +148,10 @@ def fit_rows(
         distances=tuple(solution.history.distances),
         n_rows=totals.n_rows,
         n_observations=totals.n_observations,
-        n_dropped=inputs.labels.n_dropped,
+        n_dropped=prepared.n_given - len(rows),
         n_clusters=n_clusters,
         rank=solution.rank,
-        null_has_intercept=chosen.convention == "statsmodels" or _has_intercept(inputs),
+        null_has_intercept=chosen.convention == "statsmodels" or _has_intercept(prepared),
         df_tests=df_tests,
         deviance=solution.deviance,
         pearson_chi2=solution.pearson,
@@ -109,29 +161,28 @@ def fit_rows(
         shape_se=shaped.standard_error,
         notes=tuple(note.text for note in notes),
     )
-    training = Training(rows, inputs, fitted_family, solution, chosen.settings)
-    return Fit(estimates, facts, fitted_family, inputs.encoding, training, model, chosen), notes
+    training = Training(rows, fitted_family, solution, chosen.settings)
+    if isinstance(rows, Rows) and prepared.inputs is not None:
+        training = TrainingInMemory(rows, fitted_family, solution, chosen.settings, prepared.inputs)
+    fit = Fit(estimates, facts, fitted_family, encoding, training, model, chosen)
+    if isinstance(rows, Stream):
+        # One more scan now, so that the summary does not need a source that may be gone by then.
+        fit._likelihood.ride(fit.deviance)
+        level = null_level() if null_level else None
+        fit.null_deviance = likelihood.null_deviance(
+            rows, fitted_family, facts.null_has_intercept, level
+        )
+        fit.llf = fit._likelihood.of_fit(fit.deviance)
+    return fit, notes
 
 
-def _solve(rows: Rows, family: Family, chosen: FitOptions, response_name: str) -> Shaped:
+def solve_model(rows: AnyRows, family: Family, chosen: FitOptions, response_name: str) -> Shaped:
     if chosen.firth:
         return Shaped(solve_firth(rows, family, chosen.settings, chosen.start), family)
     refuse_empty_response(rows, family, response_name)
     if family._shape_unknown:
         return estimate_shape(rows, family, chosen.settings, chosen.start)
     return Shaped(solve(rows, family, chosen.settings, chosen.start), family)
-
-
-def refuse_bad_values(inputs: Inputs) -> None:
-    names = [str(name) for name in inputs.encoding.column_names]
-    try:
-        tables.refuse_not_finite(inputs.design, names, inputs.labels)
-        tables.refuse_extreme(inputs.design, names, inputs.labels)
-        huge = np.abs(inputs.response.values) > 1e150
-        rule = "a response cannot be too large for its squares to be summed"
-        inputs.labels.refuse(inputs.response, huge, rule, "Rescale it.")
-    except InputError as error:
-        raise error from None
 
 
 def _dispersion(scale: float | str, solution: Solution, df_resid: float) -> float:
@@ -141,12 +192,16 @@ def _dispersion(scale: float | str, solution: Solution, df_resid: float) -> floa
     return total / df_resid if df_resid > 0 else math.nan
 
 
-def _residual_notes(rows: Rows, family: Family, solution: Solution, df_resid: float) -> list[Note]:
+def _residual_notes(
+    rows: AnyRows, family: Family, solution: Solution, df_resid: float
+) -> list[Note]:
     """For standard errors that rest on residuals, of which there may be none to speak of."""
     if df_resid <= 0:
         text = "There are no residual degrees of freedom, so the standard errors are NaN."
         return [Note(text, DataWarning)]
-    mean = np.array(max(abs(rows.totals.mean_response), float(np.abs(rows.response[:64]).max())))
+    some = rows if isinstance(rows, Rows) else rows.held_sample or rows
+    largest = some.reduce(lambda chunk: np.abs(chunk.response[:64]).max(), max)
+    mean = np.array(max(abs(rows.totals.mean_response), largest))
     spread = float(family.variance(mean))
     if spread > 0 and solution.pearson <= 1e-26 * rows.totals.weight * mean**2 / spread:
         text = "The model fits every row exactly, so the standard errors are rounding error."
@@ -154,8 +209,8 @@ def _residual_notes(rows: Rows, family: Family, solution: Solution, df_resid: fl
     return []
 
 
-def _has_intercept(inputs: Inputs) -> bool:
-    for term in inputs.encoding.terms:
-        if not term.factors and np.ptp(inputs.design.column(term.columns[0])) == 0:
-            return True
-    return False
+def _has_intercept(prepared: Prepared) -> bool:
+    """A column of a matrix may only look constant."""
+    columns = [term.columns[0] for term in prepared.encoding.terms if not term.factors]
+    inputs = prepared.inputs
+    return any(inputs is None or np.ptp(inputs.design.column(column)) == 0 for column in columns)

@@ -4,27 +4,30 @@ from __future__ import annotations
 
 import math
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from glmfast import options
-from glmfast._types import Floats, Mask
+from glmfast._types import Floats
 from glmfast.design.arrays import read_arrays
-from glmfast.design.inputs import Inputs, refuse_too_wide
+from glmfast.design.inputs import refuse_too_wide
 from glmfast.design.numbers import as_numbers
 from glmfast.errors import InputError, calling_frame, warn_of
-from glmfast.families import Binomial, Poisson
+from glmfast.families import Family
 from glmfast.families.names import resolve_family
 from glmfast.models import clusters
-from glmfast.models.fitting import FitOptions, fit_rows, refuse_bad_values
-from glmfast.models.preparation import prepare_rows
+from glmfast.models.data import DataInMemory, Prepared
+from glmfast.models.fitting import fit_rows, read_options
+from glmfast.models.streams import StreamedArrays, StreamedFormula
 from glmfast.progress import tracking
 from glmfast.results.fit import Fit
-from glmfast.solver.newton import Settings
 from glmfast.solver.passes import Information, Objective
+from glmfast.solver.rows import Rows
+from glmfast.sources.opening import is_dask_array, open_source
 
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
@@ -43,6 +46,7 @@ class GLM:
         `var_weights`, or two columns of successes and failures.
     exog
         A matrix, a SciPy sparse matrix or a frame of numbers. It is read in place, never copied.
+        A Dask array stays where it is.
     family
         A name such as ``"poisson"``, or one of `glmfast.families`. By default Gaussian.
     offset
@@ -68,9 +72,8 @@ class GLM:
     array([-2.649,  1.09 ])
     """
 
-    formula: str | None = None
     _specification: Specification | None = None
-    _frame: Frame | None = None
+    _data: DataInMemory | StreamedArrays | StreamedFormula
 
     def __init__(
         self,
@@ -86,9 +89,17 @@ class GLM:
         link: Any = None,
         max_coefficients: int = MAX_COEFFICIENTS,
     ) -> None:
-        vectors = _given(offset, exposure, freq_weights, var_weights)
+        vectors = given_vectors(offset, exposure, freq_weights, var_weights)
         self._limit = options.whole_number("max_coefficients", max_coefficients, 1)
-        self._set_up(partial(read_arrays, endog, exog, vectors, missing), family, link)
+        self.family = resolve_family(family, link)
+        if is_dask_array(exog):
+            self._data = StreamedArrays(
+                {"endog": endog, "exog": exog, **vectors}, missing, self.family
+            )
+        else:
+            self._data = DataInMemory(
+                partial(read_arrays, endog, exog, vectors, missing), self.family
+            )
 
     @classmethod
     def from_formula(
@@ -118,29 +129,41 @@ class GLM:
         from glmfast.design.frames import Frame
         from glmfast.formulas.reading import specify
 
-        frame, vectors = Frame(data), _given(offset, exposure, freq_weights, var_weights)
+        vectors, family = (
+            given_vectors(offset, exposure, freq_weights, var_weights),
+            resolve_family(family, link),
+        )
         limit = options.whole_number("max_coefficients", max_coefficients, 1)
+        source = open_source(data)
+        frame = Frame(data if source is None else dict.fromkeys(source.names(), ()))
         specification = specify(formula, frame, callers_names(functions), vectors, missing, limit)
-        return cls._of_specification(specification, frame, family, link)
+        if source is None:
+            return cls._of_specification(specification, frame, family)
+        return cls._of(StreamedFormula(specification, source, family), family, limit, specification)
 
     @classmethod
-    def _of_specification(
-        cls, specification: Specification, frame: Frame, family: Any, link: Any = None
-    ) -> GLM:
+    def _of_specification(cls, specification: Specification, frame: Frame, family: Family) -> GLM:
         from glmfast.formulas.reading import read_formula
 
+        data = DataInMemory(partial(read_formula, specification, frame), family, frame)
+        return cls._of(data, family, specification.max_coefficients, specification)
+
+    @classmethod
+    def _of(
+        cls, data: Any, family: Family, limit: int, specification: Specification | None = None
+    ) -> GLM:
         model = cls.__new__(cls)
-        model._specification, model._frame = specification, frame
-        model.formula, model._limit = specification.formula.text, specification.max_coefficients
-        model._set_up(partial(read_formula, specification, frame), family, link)
+        model._data, model.family, model._limit, model._specification = (
+            data,
+            family,
+            limit,
+            specification,
+        )
         return model
 
-    def _set_up(self, read: Callable[[Mask | None], Inputs], family: Any, link: Any) -> None:
-        """`read` takes further rows to count as missing, which only `fit` knows of."""
-        self.family = resolve_family(family, link)
-        self._read = read
-        self._inputs = read(None)
-        self._rows, self._notes = prepare_rows(self._inputs, self.family)
+    @property
+    def formula(self) -> str | None:
+        return None if self._specification is None else self._specification.formula.text
 
     @property
     def endog(self) -> Floats:
@@ -154,11 +177,19 @@ class GLM:
 
     @property
     def endog_names(self) -> str:
-        return self._inputs.response.name
+        return self._data.prepared().response_name
 
     @property
     def exog_names(self) -> list[Any]:
-        return list(self._inputs.encoding.column_names)
+        return list(self._data.prepared().encoding.column_names)
+
+    @property
+    def _rows(self) -> Rows:
+        if not isinstance(self._data, DataInMemory):
+            raise InputError(
+                "this model's data are read in parts, and this needs all rows in memory."
+            )
+        return cast(Rows, self._data.prepared().rows)
 
     def fit(
         self,
@@ -209,64 +240,16 @@ class GLM:
         method, disp
             Only ``"IRLS"`` and False, for scripts written for statsmodels.
         """
-        options.one_of("method", method, ("IRLS",))
-        if options.flag("disp", disp):
-            raise InputError("disp=True is not supported. Use progress=True, or fit.fit_history.")
-        if options.flag("firth", firth) and not isinstance(self.family, Binomial | Poisson):
-            raise InputError(
-                f"firth=True is for binomial and Poisson models, not the {self.family._title}."
-            )
-        inputs, rows, notes = self._inputs, self._rows, self._notes
-        refuse_too_wide({"exog": len(inputs.encoding.column_names)}, self._limit)
+        chosen = read_options(self.family, locals())
         groups = clusters.cluster_groups(cov_type, cov_kwds)
-        if self._frame is not None:
-            groups = [self._frame.values(way) if isinstance(way, str) else way for way in groups]
-        ways = [clusters.encode_clusters(way, inputs.labels) for way in groups]
-        if (gaps := clusters.missing_ids(ways, inputs.labels)) is not None:
-            inputs = self._read(gaps)
-            rows, notes = prepare_rows(inputs, self.family)
-        if threads is not None:
-            count = min(options.whole_number("threads", threads, 1), 4096)
-            rows = rows.with_design(rows.design.using_threads(count))
-
-        dispersion = self._read_scale(scale)
-        chosen = FitOptions(
-            Settings(
-                options.whole_number("maxiter", maxiter, 0),
-                options.number("tol", tol, 0),
-                math.inf if isinstance(dispersion, str) else dispersion,
-            ),
-            None if start_params is None else _read_start(start_params, inputs),
-            dispersion,
-            clusters.covariance_choice(cov_type, cov_kwds, ways, inputs.labels),
-            None if use_t is None else options.flag("use_t", use_t),
-            options.one_of("convention", convention, ("statsmodels", "r")),
-            bool(firth),
-            {
-                "maxiter": maxiter,
-                "tol": tol,
-                "scale": scale,
-                "use_t": use_t,
-                "firth": firth,
-                "cov_type": cov_type,
-                "cov_kwds": cov_kwds,
-                "convention": convention,
-                "threads": threads,
-            },
-        )
-        if chosen.start is not None:
-            _require_valid_start(Objective(rows, self.family), chosen.start, inputs)
         with tracking("Fitting", "passes", progress):
-            fit, notes = fit_rows(inputs, rows, self.family, chosen, notes, self)
+            prepared = self._data.prepared(groups, options.threads(threads))
+            refuse_too_wide({"exog": prepared.rows.n_columns}, self._limit)
+            if start_params is not None:
+                chosen = replace(chosen, start=_read_start(start_params, prepared, self.family))
+            fit, notes = fit_rows(prepared, self.family, chosen, self)
         warn_of(notes)
         return fit
-
-    def _read_scale(self, scale: float | str | None) -> float | str:
-        if scale is None:
-            return "X2" if self.family._has_dispersion else 1.0
-        if isinstance(scale, str):
-            return options.one_of("scale", scale, ("X2", "dev"))
-        return options.number("scale", scale, 0)
 
 
 def glm(
@@ -291,7 +274,9 @@ def glm(
     formula
         Such as ``"claims ~ age + region + offset(log(years))"``.
     data
-        A pandas, polars or Arrow table, or a dict of columns.
+        A pandas, polars or Arrow table, or a dict of columns. Or a source that is read in parts: a
+        Parquet file or folder, a pyarrow dataset, a polars LazyFrame, a Dask DataFrame, or a
+        function that returns an iterator of frames.
     family, link
         Names such as ``"gamma"`` and ``"log"``, or objects from `glmfast.families`.
     offset, exposure, var_weights, freq_weights
@@ -336,14 +321,16 @@ def callers_names(functions: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return ChainMap(given, dict(frame.f_locals), frame.f_globals)
 
 
-def _given(offset: Any, exposure: Any, freq_weights: Any, var_weights: Any) -> dict[str, Any]:
+def given_vectors(
+    offset: Any, exposure: Any, freq_weights: Any, var_weights: Any
+) -> dict[str, Any]:
     roles = ("offset", "exposure", "freq_weights", "var_weights")
     pairs = zip(roles, (offset, exposure, freq_weights, var_weights), strict=True)
     return {role: values for role, values in pairs if values is not None}
 
 
-def _read_start(start_params: Any, inputs: Inputs) -> Floats:
-    names = list(inputs.encoding.column_names)
+def _read_start(start_params: Any, prepared: Prepared, family: Family) -> Floats:
+    names = list(prepared.encoding.column_names)
     labels = list(start_params.keys()) if hasattr(start_params, "keys") else []
     if len(labels) == len(names) and set(labels) == set(names) and len(set(names)) == len(names):
         start_params = [start_params[name] for name in names]
@@ -353,14 +340,11 @@ def _read_start(start_params: Any, inputs: Inputs) -> Floats:
             f"start_params must be {len(names)} finite numbers, one for each column, but they "
             f"are {np.array2string(start, threshold=10)}."
         )
-    return np.nan_to_num(start)  # an earlier fit has NaN for its aliased columns
-
-
-def _require_valid_start(objective: Objective, start: Floats, inputs: Inputs) -> None:
-    if objective.summarize(start, Information.none).objective == math.inf:
-        refuse_bad_values(inputs)
-        family = objective.family
+    start = np.nan_to_num(start)  # an earlier fit has NaN for its aliased columns
+    if Objective(prepared.rows, family).summarize(start, Information.none).objective == math.inf:
+        prepared.refuse_bad_values()
         raise InputError(
             f"start_params give some row a mean that is not valid for the {family._title} "
             f"family and the {family.link.name} link, or an infinite deviance. Leave them out."
         )
+    return start

@@ -7,17 +7,19 @@ from functools import reduce
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.design import tables
 from glmfast.design.inputs import Inputs, RowLabels, Variable
-from glmfast.errors import InputError, Note
+from glmfast.errors import InputError, Note, NothingToEstimate
 from glmfast.families import Binomial, Family
 from glmfast.solver.rows import Rows
+from glmfast.solver.stream import AnyRows
 
 _CORRECT = "Remove or correct those rows."
 
 
 def prepare_rows(inputs: Inputs, family: Family) -> tuple[Rows, list[Note]]:
     labels = inputs.labels
-    response, trials = _read_response(inputs.response, family, labels)
+    response, trials = read_response(inputs.response, family, labels)
     factors = [] if trials is None else [trials]
     for weights in (inputs.freq_weights, inputs.var_weights):
         if weights is not None:
@@ -31,27 +33,60 @@ def prepare_rows(inputs: Inputs, family: Family) -> tuple[Rows, list[Note]]:
         None if inputs.freq_weights is None else inputs.freq_weights.values,
         trials,
     )
-    if rows.totals.n_rows == 0:
-        raise InputError("no rows are left: every row has a weight of zero, or no trials.")
     return rows, _notes(inputs, rows, family)
 
 
-def refuse_empty_response(rows: Rows, family: Family, name: str) -> None:
+def row_notes(rows: AnyRows, n_given: int) -> list[Note]:
+    notes = []
+    if dropped := n_given - len(rows):
+        text = f"{dropped:,} of {n_given:,} rows had a missing value and"
+        notes.append(Note(f"{text} {'was' if dropped == 1 else 'were'} dropped."))
+    if unused := len(rows) - rows.totals.n_rows:
+        notes.append(Note(f"Rows with a weight of zero are not counted: {unused:,} here."))
+    return notes
+
+
+def refuse_weightless(rows: AnyRows) -> None:
+    if rows.totals.n_rows == 0:
+        raise InputError("no rows are left: every row has a weight of zero, or no trials.")
+
+
+def refuse_empty_response(rows: AnyRows, family: Family, name: str) -> None:
     """If every response lies at or beyond one end of the means, the fit runs off to that end."""
     low, high = family._means
-    if low < rows.totals.mean_response < high:
+    some = rows if isinstance(rows, Rows) else rows.held_sample or rows
+    if low < some.totals.mean_response < high or low < rows.totals.mean_response < high:
         return
-    used = rows.response[rows.prior_weights > 0]
-    for beyond, end, word in ((used <= low, low, "less"), (used >= high, high, "more")):
-        if beyond.all():
-            found = f"{end:g}" if np.all(used == end) else f"{end:g} or {word}"
-            raise InputError(
+    refuse_weightless(rows)
+    least, most = rows.reduce(_extreme_responses, np.minimum) * [1, -1]
+    for beyond, end, word in ((most <= low, low, "less"), (least >= high, high, "more")):
+        if beyond:
+            found = f"{end:g}" if least == most == end else f"{end:g} or {word}"
+            raise NothingToEstimate(
                 f"every value of {name!r} is {found}, so a {family._title} model with the "
                 f"{family.link.name} link has nothing to estimate. Check the response and the rows."
             )
 
 
-def _read_response(
+def refuse_bad_values(inputs: Inputs) -> None:
+    names = [str(name) for name in inputs.encoding.column_names]
+    try:
+        tables.refuse_not_finite(inputs.design, names, inputs.labels)
+        tables.refuse_extreme(inputs.design, names, inputs.labels)
+        huge = np.abs(inputs.response.values) > 1e150
+        rule = "a response cannot be too large for its squares to be summed"
+        inputs.labels.refuse(inputs.response, huge, rule, "Rescale it.")
+    except InputError as error:
+        raise error from None
+
+
+def _extreme_responses(rows: Rows) -> Floats:
+    """The least, and minus the greatest."""
+    used = rows.response[rows.prior_weights > 0]
+    return np.array([used.min(initial=np.inf), -used.max(initial=-np.inf)])
+
+
+def read_response(
     variable: Variable, family: Family, labels: RowLabels
 ) -> tuple[Floats, Floats | None]:
     values, rule = variable.values, family._variance.rule
@@ -93,11 +128,6 @@ def _total_offset(inputs: Inputs, family: Family) -> Floats | None:
 
 def _notes(inputs: Inputs, rows: Rows, family: Family) -> list[Note]:
     notes = list(inputs.notes)
-    if dropped := inputs.labels.n_dropped:
-        text = f"{dropped:,} of {inputs.labels.n_given:,} rows had a missing value and"
-        notes.append(Note(f"{text} {'was' if dropped == 1 else 'were'} dropped."))
-    if unused := len(rows) - rows.totals.n_rows:
-        notes.append(Note(f"Rows with a weight of zero are not counted: {unused:,} here."))
     if isinstance(family, Binomial) and rows.trials is None and inputs.var_weights is None:
         # The first rows are enough to catch the mistake, which is rarely confined to a few.
         first = rows.response[:4096]

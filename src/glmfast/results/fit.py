@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ from glmfast._types import Floats
 from glmfast.design.inputs import Encoding, NewRows, RowLabels, Term
 from glmfast.errors import InputError
 from glmfast.families import Family
-from glmfast.results import likelihood, prediction, saving
+from glmfast.results import batches, likelihood, prediction, saving
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.estimates import Estimates
 from glmfast.results.facts import Facts
 from glmfast.results.summary import Summary, format_count, format_number, format_total
-from glmfast.results.training import Training
+from glmfast.results.training import Training, TrainingInMemory
+from glmfast.sources.opening import is_dask, open_source
 
 _PSEUDO_RSQUARED = {
     **dict.fromkeys(["cs", "cox_snell", "coxsnell", "cox", "lr"], "cox_snell"),
@@ -100,12 +101,12 @@ class Fit(Coefficients):
     @cached_property
     def llf(self) -> float:
         """The log-likelihood; NaN for a quasi family."""
-        return self._likelihood().of_fit(self.deviance)
+        return self._likelihood.of_fit(self.deviance)
 
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood of the null model."""
-        return self._likelihood().of_null(self.null_deviance)
+        return self._likelihood.of_null(self.null_deviance)
 
     @property
     def aic(self) -> float:
@@ -153,7 +154,10 @@ class Fit(Coefficients):
     @cached_property
     def resid_response(self) -> Any:
         """y − μ. As in statsmodels, a response of two columns has it in successes."""
-        residuals, trials = self._residuals("response"), self._trained("residuals").rows.trials
+        residuals, trials = (
+            self._residuals("response"),
+            self._trained_in_memory("residuals").rows.trials,
+        )
         if trials is not None and self._facts.convention == "statsmodels":
             residuals *= trials
         return self._by_row(residuals)
@@ -194,7 +198,8 @@ class Fit(Coefficients):
         ----------
         new
             Rows in the form that the model was fitted on; by default those it was fitted on.
-            `exog` is statsmodels' name for it.
+            `exog` is statsmodels' name for it. A source is read in parts, and a Dask collection
+            gives a lazy one.
         offset, exposure
             A number, a value per row or, in a formula model, a column's name. Required if the
             model was given one as an array. One that was a column is found by its name.
@@ -202,6 +207,12 @@ class Fit(Coefficients):
             ``"mean"`` or ``"linear"``.
         """
         linear = options.one_of("which", which, ("mean", "linear")) == "linear"
+        if is_dask(new) and exog is None:
+            return batches.lazily(self._without_rows(), new, offset, exposure, which)
+        if open_source(new) is not None and exog is None:
+            return batches.joined(
+                self.predict_batches(new, offset=offset, exposure=exposure, which=which)
+            )
         rows = self._new_rows(new, exog, offset, exposure)
         eta = prediction.linear_predictor(self._estimates, self.family, rows)
         values = eta if linear else prediction.mean_of(self.family, eta)
@@ -211,6 +222,16 @@ class Fit(Coefficients):
         import pandas as pd
 
         return pd.Series(values, rows.labels.index, copy=False)
+
+    def predict_batches(
+        self, source: Any, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+    ) -> Iterator[Any]:
+        """As `predict` on a source that is read in parts, with a Series for each part.
+
+        An offset or an exposure must be a number or a column's name.
+        """
+        predict = partial(self.predict, offset=offset, exposure=exposure, which=which)
+        return batches.of_source(self._encoding, predict, source, offset, exposure)
 
     def get_prediction(
         self,
@@ -223,6 +244,10 @@ class Fit(Coefficients):
     ) -> prediction.Prediction:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``."""
         linear = options.one_of("which", which, ("mean", "linear")) == "linear"
+        if is_dask(new) or open_source(new) is not None:
+            raise InputError(
+                "get_prediction needs rows in memory. Call it on each part, or use predict."
+            )
         rows = self._new_rows(new, exog, offset, exposure)
         return prediction.Prediction.of(self._estimates, self.family, self.scale, rows, linear)
 
@@ -278,6 +303,9 @@ class Fit(Coefficients):
             f"link: {len(self._labels):,} coefficients, {self.nobs:,} rows>"
         )
 
+    def _without_rows(self) -> Fit:
+        return Fit(self._estimates, self._facts, self.family, self._encoding)
+
     def _trained(self, purpose: str) -> Training:
         """The training data. Call its `check_unchanged` before reading the design."""
         if self._training is None:
@@ -287,8 +315,14 @@ class Fit(Coefficients):
             )
         return self._training
 
-    def _trained_in_memory(self, purpose: str) -> Training:
-        return self._trained(purpose)
+    def _trained_in_memory(self, purpose: str) -> TrainingInMemory:
+        training = self._trained(purpose)
+        if not isinstance(training, TrainingInMemory):
+            raise InputError(
+                f"this model's data were read in parts, and all rows at once are needed for "
+                f"{purpose}. Use fit.predict(data), or fit a sample of the rows in memory."
+            )
+        return training
 
     @property
     def _terms(self) -> Sequence[Term]:
@@ -306,11 +340,12 @@ class Fit(Coefficients):
 
     @cached_property
     def _eta(self) -> Floats:
-        return self._trained("fitted values and residuals").linear_predictor()
+        return self._trained_in_memory("fitted values and residuals").linear_predictor()
 
     def _residuals(self, kind: str) -> Floats:
-        return self._trained("residuals").residuals(kind, self._eta)
+        return self._trained_in_memory("residuals").residuals(kind, self._eta)
 
+    @cached_property
     def _likelihood(self) -> likelihood.Likelihood:
         rows = self._trained("the likelihood").rows
         return likelihood.Likelihood(rows, self.family, self._facts.convention, self.scale)
@@ -320,7 +355,9 @@ class Fit(Coefficients):
             return values
         import pandas as pd
 
-        return pd.Series(values, self._trained("row results").labels.kept_index(), copy=False)
+        return pd.Series(
+            values, self._trained_in_memory("row results").labels.kept_index(), copy=False
+        )
 
     def _new_rows(self, new: Any, exog: Any, offset: Any, exposure: Any) -> NewRows:
         if new is not None and exog is not None:
@@ -334,7 +371,7 @@ class Fit(Coefficients):
             raise InputError(
                 "an offset or an exposure needs the rows that it belongs to. Pass new."
             )
-        training = self._trained("a prediction without new rows")
+        training = self._trained_in_memory("a prediction without new rows")
         training.check_unchanged()
         index = training.labels.kept_index() if self._labelled else None
         return NewRows(

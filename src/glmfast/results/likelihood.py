@@ -3,44 +3,59 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from glmfast._types import Floats
 from glmfast.design.matrix import Design
 from glmfast.errors import InputError
 from glmfast.families import Binomial, Family, Gamma, InverseGaussian
-from glmfast.solver import separation
+from glmfast.solver import newton, separation
 from glmfast.solver.newton import Settings
-from glmfast.solver.passes import Information, Objective
-from glmfast.solver.rows import Rows
+from glmfast.solver.passes import Information, Objective, Request, Summary
+from glmfast.solver.rows import Rows, add
 from glmfast.solver.solve import solve
+from glmfast.solver.stream import AnyRows, Stream
 
 
 @dataclass(frozen=True)
 class Likelihood:
     """Computes log-likelihoods from deviances: ℓ = ℓ(saturated) − deviance / 2φ."""
 
-    rows: Rows
+    rows: AnyRows
     family: Family
     convention: str
     scale: float  # the dispersion of the fit's covariance
+    _peaks: dict[float, Callable[[], Any]] = field(default_factory=dict)
 
     def of_fit(self, deviance: float) -> float:
-        least_squares = self.family._linear and self.family.name == "gaussian"
-        if self.convention == "statsmodels" and least_squares:
-            return self._at(deviance, deviance / self.rows.totals.n_observations)
-        return self.of_null(deviance)
+        return self._at(deviance, self._dispersion(deviance, null=False))
 
     def of_null(self, deviance: float) -> float:
-        if self.convention == "statsmodels":
-            return self._at(deviance, 1.0 if isinstance(self.family, Binomial) else self.scale)
-        if not self.family._has_dispersion:
-            return self._at(deviance, 1.0)
+        return self._at(deviance, self._dispersion(deviance, null=True))
+
+    def ride(self, deviance: float) -> None:
+        """Have the next scan of a stream gather what the fit's likelihood needs."""
+        assert isinstance(self.rows, Stream)
+        for null in {False, self.convention == "statsmodels"}:
+            dispersion = self._dispersion(deviance, null)
+            if dispersion > 0 and dispersion not in self._peaks:
+                function = partial(_saturated, self.family, self._weights_repeat, dispersion)
+                self._peaks[dispersion] = self.rows.later(function, add).result
+
+    def _dispersion(self, deviance: float, null: bool) -> float:
         totals = self.rows.totals
-        return self._at(
-            deviance, deviance / (totals.weight if self._weights_repeat else totals.n_observations)
-        )
+        if self.convention == "statsmodels":
+            if not null and self.family._linear and self.family.name == "gaussian":
+                return deviance / totals.n_observations
+            return 1.0 if isinstance(self.family, Binomial) else self.scale
+        if not self.family._has_dispersion:
+            return 1.0
+        return deviance / (totals.weight if self._weights_repeat else totals.n_observations)
 
     @property
     def _weights_repeat(self) -> bool:
@@ -51,37 +66,78 @@ class Likelihood:
         if not dispersion > 0:
             has_density = self.family.name in ("gaussian", "gamma", "inverse_gaussian", "tweedie")
             return math.inf if dispersion == 0 and has_density else math.nan
-
-        def saturated(chunk: Rows) -> tuple[float]:
-            if chunk.weights is not None:
-                chunk = chunk.take(np.flatnonzero(chunk.weights > 0))
-            weights = chunk.variance_weights
-            if chunk.trials is not None:
-                weights = chunk.trials
-            elif self._weights_repeat:
-                weights = np.ones(len(chunk))
-            terms = self.family._saturated_log_likelihood(chunk.response, weights, dispersion)
-            return (float(np.sum(chunk.prior_weights / weights * terms)),)
-
-        return self.rows.total(saturated)[0] - deviance / (2 * dispersion)
+        if dispersion in self._peaks:
+            (peak,) = self._peaks[dispersion]()
+        else:
+            (peak,) = self.rows.total(
+                partial(_saturated, self.family, self._weights_repeat, dispersion)
+            )
+        return peak - deviance / (2 * dispersion)
 
 
-def null_deviance(rows: Rows, family: Family, intercept: bool) -> float:
-    """Of the model with the offset alone, or with an intercept too. NaN if it has no valid mean."""
+def _saturated(family: Family, weights_repeat: bool, dispersion: float, rows: Rows) -> tuple[float]:
+    if rows.weights is not None:
+        rows = rows.take(np.flatnonzero(rows.weights > 0))
+    weights = rows.variance_weights
+    if rows.trials is not None:
+        weights = rows.trials
+    elif weights_repeat:
+        weights = np.ones(len(rows))
+    terms = family._saturated_log_likelihood(rows.response, weights, dispersion)
+    return (float(np.sum(rows.prior_weights / weights * terms)),)
+
+
+def null_rows(rows: Rows, intercept: bool = True) -> Rows:
     ones = (np.broadcast_to(1.0, len(rows)),) if intercept else ()
-    null = rows.with_design(Design(len(rows), ones, threads=rows.design.threads))
+    return rows.with_design(Design(len(rows), ones, threads=rows.design.threads))
+
+
+def null_deviance(
+    rows: AnyRows, family: Family, intercept: bool, level: Floats | None = None
+) -> float:
+    """Of the model with the offset alone, or with an intercept too. NaN if it has no valid mean.
+
+    `level` is a guess of that intercept.
+    """
+    null = rows.mapped(partial(null_rows, intercept=intercept))
     if not intercept:
         deviance = Objective(null, family).summarize(np.empty(0), Information.none).objective
         return deviance if deviance < math.inf else math.nan
     if rows.totals.mean_response in separation.open_edges(family):
         return 0.0  # only a Firth fit gets here: equal responses, fitted exactly in the limit
-    with np.errstate(all="ignore"):
-        level = family.link(np.array([rows.totals.mean_response]))
+    if not rows.has_offset:
+        with np.errstate(all="ignore"):
+            level = family.link(np.array([rows.totals.mean_response]))
+    if level is not None:
+        # So near the minimum, the fall that a step promises is exact to about twelve digits.
+        summary = newton.evaluate(Objective(null, family), level).summary
+        if summary.objective < math.inf and (information := summary.information[0, 0]) > 0:
+            fall = float(summary.score[0] ** 2 / information)
+            if fall <= 1e-8 * summary.deviance:
+                return summary.deviance - fall
     try:
-        solution = solve(null, family, Settings(), level if rows.offset is None else None)
+        solution = solve(null, family, Settings(), level)
     except InputError:
         return math.nan
     return solution.deviance if solution.converged else math.nan
+
+
+def approach_null(rows: Stream, family: Family) -> Callable[[], Floats | None]:
+    """Lets a step toward the null model's intercept ride on the next scan of a stream."""
+    null, observed = rows.mapped(null_rows), Information.observed
+    try:
+        assert null.held_sample is not None
+        level = solve(null.held_sample, family, Settings()).coefficients
+    except InputError:
+        return lambda: None
+    request = Request(family, family._kernel(), level, observed, deviance=False)
+    rider = null.later(request.summarize, Summary.plus)
+
+    def stepped() -> Floats:
+        with np.errstate(all="ignore"):
+            return level + rider.result().score / rider.result().information[0, 0]
+
+    return stepped
 
 
 def pseudo_rsquared(

@@ -53,7 +53,7 @@ def in_given_rows(values: Floats, labels: RowLabels) -> Floats:
     """With NaN in the places of the rows that had a missing value."""
     if labels.kept is None:
         return values
-    spread = np.full(labels.n_given, np.nan)
+    spread = np.full((labels.n_given, *values.shape[1:]), np.nan)
     spread[labels.kept] = values
     return spread
 

@@ -15,15 +15,24 @@ from glmfast.solver.newton import Settings, deviance_noise
 from glmfast.solver.passes import Information, Objective, row_terms
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import Solution
+from glmfast.solver.stream import AnyRows
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    rows: Rows
-    inputs: Inputs
+    rows: AnyRows
     family: Family
     solution: Solution
     settings: Settings
+
+    def check_unchanged(self) -> None:
+        """Every scan of a stream checks that by itself."""
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingInMemory(Training):
+    rows: Rows
+    inputs: Inputs
 
     @property
     def labels(self) -> RowLabels:

@@ -11,7 +11,7 @@ from glmfast import _lapack
 from glmfast._types import Floats, Indices
 
 # A step through a pivot this small keeps about six digits, which Newton's method can still use.
-_SMALLEST_PIVOT = 1e-10
+SMALLEST_PIVOT = 1e-10
 # Just above the rounding error of the scaled matrix.
 _FIRST_SHIFT = 1e-13
 # Below this size a dense factorisation costs less than the Python that would avoid it.
@@ -32,7 +32,7 @@ class Cholesky(NamedTuple):
 
     @property
     def reliable(self) -> bool:
-        return self.smallest_pivot > _SMALLEST_PIVOT
+        return self.smallest_pivot > SMALLEST_PIVOT
 
     def solve(self, vector: Floats) -> tuple[Floats, float]:
         """matrix⁻¹ · vector, and the product of that with the vector."""
@@ -84,7 +84,7 @@ class Bordered(NamedTuple):
 
     @property
     def reliable(self) -> bool:
-        return self.smallest_pivot > _SMALLEST_PIVOT
+        return self.smallest_pivot > SMALLEST_PIVOT
 
     def solve(self, vector: Floats) -> tuple[Floats, float]:
         own = vector[self.block] / self.diagonal

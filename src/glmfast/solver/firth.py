@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from glmfast.solver.passes import Information, Objective, Summary, row_terms
 from glmfast.solver.rank import NullSpace, find_rank
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import Solution
+from glmfast.solver.stream import AnyRows
 
 # Earlier steps that the acceleration remembers.
 _MEMORY = 8
@@ -76,7 +78,7 @@ def adjusted_point(
 
 
 def penalized_deviance_at(
-    rows: Rows, family: Family, settings: Settings, basis: Basis, start: Floats, held: Indices
+    rows: AnyRows, family: Family, settings: Settings, basis: Basis, start: Floats, held: Indices
 ) -> tuple[Floats, float, bool]:
     """The minimum with some coefficients as in `start`: where, how large, whether converged."""
     objective = Objective(rows.in_basis(basis), family)
@@ -91,9 +93,9 @@ def penalized_deviance_at(
 
 
 def solve_firth(
-    rows: Rows, family: Family, settings: Settings, guess: Floats | None = None
+    rows: AnyRows, family: Family, settings: Settings, guess: Floats | None = None
 ) -> Solution:
-    basis, aliased = Basis.of(rows.design.n_columns), NullSpace.empty(rows.design.n_columns)
+    basis, aliased = Basis.of(rows.n_columns), NullSpace.empty(rows.n_columns)
     objective = Objective(rows, family)
     point = _first_point(objective, settings, guess)
     if point is None or np.any(
@@ -181,12 +183,16 @@ def _try_step(
     if not slope > 0:
         return None
     if point.decrement > 1e-4 and not objective.family._link_power:
-        eta = np.abs(objective.rows.linear_predictor(point.coefficients))
-        moves = np.abs(objective.rows.design.times(step)) / (_LONGEST_MOVE + eta / 2)
-        step = step / max(1.0, moves[objective.rows.prior_weights > 0].max())
+        step = step / objective.rows.reduce(partial(_excess_length, point.coefficients, step), max)
     for _ in range(attempts):
         trial = adjusted_point(objective, point.coefficients + step, point.held)
         if trial is not None and trial.score @ step > -0.5 * (point.score @ step):
             return trial
         step = step / 2
     return None
+
+
+def _excess_length(coefficients: Floats, step: Floats, rows: Rows) -> float:
+    eta = np.abs(rows.linear_predictor(coefficients))
+    moves = np.abs(rows.design.times(step)) / (_LONGEST_MOVE + eta / 2)
+    return float(np.max(moves, where=rows.prior_weights > 0, initial=1.0))

@@ -16,7 +16,7 @@ from glmfast.solver.passes import Information, Objective, Summary
 # The relative error of a sum over rows, or of η, with room to spare.
 ROUNDING = 16 * float(np.finfo(np.float64).eps)
 # Near a regular optimum the squared decrement falls much faster than this.
-_SLOW = 0.1
+SLOW = 0.1
 
 
 @dataclass(frozen=True)
@@ -206,7 +206,7 @@ class _Watch:
         self, objective: Objective, point: Point, step: Step, settings: Settings, patient: bool
     ) -> Outcome | None:
         previous, self.decrement = self.decrement, step.decrement
-        slow = previous is not None and step.decrement > _SLOW * previous
+        slow = previous is not None and step.decrement > SLOW * previous
         self.slow_steps = self.slow_steps + 1 if slow else 0
         summary = point.summary
         wanted = settings.tolerance**2 * dispersion_guess(objective, summary, settings)

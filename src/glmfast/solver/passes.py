@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,8 @@ import numpy as np
 from glmfast import _core, progress
 from glmfast._types import Floats
 from glmfast.families import Family
-from glmfast.solver.rows import Rows
+from glmfast.solver.rows import Rows, add
+from glmfast.solver.stream import AnyRows
 
 Information = _core.Information
 TERMS = ("score", "information", "deviance", "pearson")
@@ -35,6 +37,11 @@ class Summary(NamedTuple):
     invalid_rows: float
     faint_rows: float
 
+    def plus(self, other: Summary) -> Summary:
+        with np.errstate(all="ignore"):
+            norms = np.hypot(self.faint_norms, other.faint_norms)
+            return Summary._make(add(self, other))._replace(faint_norms=norms)
+
     @property
     def objective(self) -> float:
         """What a step must lower; infinite where the coefficients are not valid."""
@@ -47,7 +54,7 @@ class Summary(NamedTuple):
 class Objective:
     """The deviance of some rows under a family, as a function of the coefficients."""
 
-    rows: Rows
+    rows: AnyRows
     family: Family
     barrier: float = 0.0
 
@@ -65,52 +72,81 @@ class Objective:
     def bounded(self) -> bool:
         return math.isfinite(self.interval[0]) or math.isfinite(self.interval[1])
 
-    @property
-    def has_wall(self) -> bool:
-        """Whether the interval has an end that the deviance does not itself keep a fit from."""
-        if not self.bounded:
-            return False
-        variance = self.family._variance
-        low, high = variance.means
-        # Above a power of 2, the deviance stays finite as the mean grows without bound.
-        levels_out = variance.kernel == _core.Variance.power and variance.shape > 2
-        return any(
-            math.isfinite(end)
-            and (mean in variance.edges or low < mean < high or (mean == high and levels_out))
-            for mean, end in zip(self.family._means, self.family._ends, strict=True)
-        )
-
     @cached_property
     def faint_below(self) -> float:
-        """Below this Pearson term, a response on the edge of its range may be separated."""
-        totals, variance = self.rows.totals, self.family._variance
-        if not variance.edges:
+        if not self.family._variance.edges:
             return 0.0
-        mean = totals.mean_response
-        spread = float(variance(np.float64(mean)))  # type: ignore[arg-type]
-        distance = min(abs(mean - edge) for edge in variance.edges)
-        return _FAINT * totals.weight / totals.n_rows * distance**2 / spread if spread > 0 else 0.0
+        totals = self.rows.totals
+        return float(
+            faint_below(
+                self.family, np.float64(totals.mean_response), totals.weight / totals.n_rows
+            )
+        )
 
     def summarize(
         self, coefficients: Floats, information: _core.Information, deviance: bool = True
     ) -> Summary:
         """One pass. Without `deviance`, only the score and the information are meaningful."""
         progress.advance("passes")
-        rows, design = self.rows, self.rows.design
+        request = Request(
+            self.family,
+            self.kernel,
+            coefficients,
+            information,
+            deviance,
+            self.barrier,
+            self.faint_below if deviance else 0.0,
+        )
+        return self.rows.reduce(request.summarize, Summary.plus)
+
+
+def has_wall(family: Family) -> bool:
+    """Whether the valid η have an end that the deviance does not itself keep a fit from."""
+    variance, ends = family._variance, family._ends
+    if not (math.isfinite(ends[0]) or math.isfinite(ends[1])):
+        return False
+    low, high = variance.means
+    # Above a power of 2, the deviance stays finite as the mean grows without bound.
+    levels_out = variance.kernel == _core.Variance.power and variance.shape > 2
+    return any(
+        math.isfinite(end)
+        and (mean in variance.edges or low < mean < high or (mean == high and levels_out))
+        for mean, end in zip(family._means, ends, strict=True)
+    )
+
+
+def faint_below(family: Family, mean_response: Any, mean_weight: Any) -> Any:
+    """Below this Pearson term, a response on the edge of its range may be separated."""
+    variance = family._variance
+    distances = [abs(mean_response - edge) for edge in variance.edges] or [0.0]
+    spread, distance = variance(mean_response), functools.reduce(np.minimum, distances)
+    return _FAINT * mean_weight * distance / (abs(spread) + 1e-300) * distance * (spread > 0)
+
+
+class Request(NamedTuple):
+    """A pass, without the rows that it is for."""
+
+    family: Family
+    kernel: _core.Model | None
+    coefficients: Floats
+    information: _core.Information
+    deviance: bool = True
+    barrier: float = 0.0
+    faint_below: float = 0.0
+
+    def summarize(self, rows: Rows) -> Summary:
         if self.kernel is None:
-            score, gram, faint, *totals = rows.total(
-                lambda chunk: self._summarize_in_numpy(chunk, coefficients, information)
-            )
-            return Summary(score, gram, np.sqrt(np.abs(faint)), *totals)
+            return functools.reduce(Summary.plus, map(self._in_numpy, rows.chunks()))
+        design = rows.design
         score, gram, faint, *totals = _core.summarize(
             design.selected,
             rows.response,
             rows.weights,
             rows.offset,
             self.kernel,
-            design.to_stored(coefficients),
-            deviance,
-            information,
+            design.to_stored(self.coefficients),
+            self.deviance,
+            self.information,
             self.barrier,
             self.faint_below,
             design.gram_columns,
@@ -122,25 +158,23 @@ class Objective:
         faint = design.bound_from_stored(faint)
         return Summary(design.from_stored(score), design.finish_gram(gram), faint, *totals)
 
-    def _summarize_in_numpy(
-        self, rows: Rows, coefficients: Floats, information: _core.Information
-    ) -> tuple[Any, ...]:
+    def _in_numpy(self, rows: Rows) -> Summary:
         """The same pass for a user's link or variance. Only the products with X are compiled."""
-        eta, prior = rows.linear_predictor(coefficients), rows.prior_weights
-        observed = information == Information.observed
+        eta, prior = rows.linear_predictor(self.coefficients), rows.prior_weights
+        observed = self.information == Information.observed
         score, weights, deviance, pearson = row_terms(
             rows, self.family, eta, *TERMS, observed=observed
         )
         used = prior > 0
         faint = used & (pearson < self.faint_below)
         faint &= np.isin(rows.response, self.family._variance.edges)
-        faint_squares = np.zeros(len(coefficients))
+        faint_squares = np.zeros(len(self.coefficients))
         if faint.any():
             faint_squares = np.diag(rows.design.take(np.flatnonzero(faint)).gram(weights[faint]))
         barrier, invalid = 0.0, 0
         with np.errstate(all="ignore"):
             sizes = np.abs(weights).sum(), np.sum(np.abs(weights) * eta**2)
-            for edge, inward in zip(self.interval, (1, -1), strict=True):
+            for edge, inward in zip(sorted(self.family._ends), (1, -1), strict=True):
                 if math.isfinite(edge):
                     distance = np.where(used, inward * (eta - edge), 1.0)
                     invalid += int(np.count_nonzero(distance <= 0))
@@ -149,8 +183,9 @@ class Objective:
                         score += self.barrier * prior * inward / distance
                         weights += self.barrier * prior / distance**2
             totals = deviance.sum(), pearson.sum(), barrier, *sizes, invalid, faint.sum()
-        sums = rows.design.accumulate(score, None if information == Information.none else weights)
-        return *sums, faint_squares, *map(float, totals)
+        wanted = None if self.information == Information.none else weights
+        product, gram = rows.design.accumulate(score, wanted)
+        return Summary(product, gram, np.sqrt(np.abs(faint_squares)), *map(float, totals))
 
 
 def row_terms(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from glmfast.solver.basis import Basis, orthogonalize
 from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.newton import ROUNDING
 from glmfast.solver.rows import Rows
+from glmfast.solver.stream import AnyRows
 
 # A column is aliased if less than this share of it is its own. R's glm uses the same figure.
 _OWN_SHARE = 1e-11
@@ -65,9 +67,9 @@ class NullSpace:
         return np.count_nonzero(np.abs(contrasts @ self.directions) > 1e-7 * sizes, axis=1) > 0
 
 
-def find_rank(rows: Rows) -> tuple[Basis, NullSpace]:
+def find_rank(rows: AnyRows) -> tuple[Basis, NullSpace]:
     """A well-conditioned basis under the prior weights, and what it leaves out."""
-    gram = _gram(rows, rows.design)
+    gram = _gram(rows)
     norms = np.sqrt(gram.diagonal())
     _check_extremes(rows, norms)
     kept = np.flatnonzero(norms > 0)
@@ -79,7 +81,7 @@ def find_rank(rows: Rows) -> tuple[Basis, NullSpace]:
 
 
 def _look_for_aliased(
-    rows: Rows, gram: Floats, norms: Floats, kept: Indices
+    rows: AnyRows, gram: Floats, norms: Floats, kept: Indices
 ) -> tuple[Basis, Indices]:
     """Orthogonalize until the basis is good, or some columns vanish: their places in `kept`."""
     basis = Basis.of(len(norms), kept)
@@ -92,7 +94,7 @@ def _look_for_aliased(
         if round_ == 0 and _all_aliased(rows, gram, norms, kept, columns):
             return basis, columns
         basis = basis.improved(columns, combinations)
-        working = _gram(rows, basis.apply(rows.design))
+        working = _gram(rows.in_basis(basis))
         left = np.sqrt(working.diagonal()[basis.replaced])
         vanished = left <= _OWN_SHARE * norms[kept[basis.replaced]]
         if vanished.any():
@@ -104,7 +106,9 @@ def _look_for_aliased(
     return basis, kept[:0]
 
 
-def _all_aliased(rows: Rows, gram: Floats, norms: Floats, kept: Indices, suspects: Indices) -> bool:
+def _all_aliased(
+    rows: AnyRows, gram: Floats, norms: Floats, kept: Indices, suspects: Indices
+) -> bool:
     """Whether every suspect repeats the other columns: the usual case, settled by one product."""
     others, columns = np.delete(kept, suspects), kept[suspects]
     factor = factorize(gram[np.ix_(others, others)])
@@ -119,7 +123,7 @@ def _all_aliased(rows: Rows, gram: Floats, norms: Floats, kept: Indices, suspect
     return bool(square <= _OWN_SHARE**2)
 
 
-def _null_space(rows: Rows, gram: Floats, norms: Floats, basis: Basis) -> NullSpace:
+def _null_space(rows: AnyRows, gram: Floats, norms: Floats, basis: Basis) -> NullSpace:
     aliased = np.setdiff1d(np.arange(len(norms)), basis.kept)
     directions = np.zeros((len(norms), len(aliased)))
     directions[aliased, np.arange(len(aliased))] = 1
@@ -131,7 +135,7 @@ def _null_space(rows: Rows, gram: Floats, norms: Floats, basis: Basis) -> NullSp
             order[basis.kept[basis.replaced]] = len(norms) + np.arange(len(basis.replaced))
             combinations = np.zeros((len(norms), len(basis.replaced)))
             combinations[basis.kept] = basis.combinations
-            gram = _gram(rows, rows.design.with_combinations(combinations).select(order))
+            gram = _gram(rows.mapped(partial(_with_combinations, combinations)).select(order))
         factor = shifted(factorize, gram[np.ix_(basis.kept, basis.kept)], 1e-16)
         for k in filled:
             part = basis.to_model(factor.solve(gram[basis.kept, aliased[k]])[0])
@@ -141,17 +145,23 @@ def _null_space(rows: Rows, gram: Floats, norms: Floats, basis: Basis) -> NullSp
     return NullSpace(aliased, directions)
 
 
-def _gram(rows: Rows, design: Design) -> Floats:
-    return design.gram(rows.prior_weights)
+def _gram(rows: AnyRows) -> Floats:
+    return rows.reduce(lambda chunk: chunk.design.gram(chunk.prior_weights), np.add)
 
 
-def _check_extremes(rows: Rows, norms: Floats) -> None:
+def _with_combinations(combinations: Floats, rows: Rows) -> Rows:
+    return rows.with_design(rows.design.with_combinations(combinations))
+
+
+def _check_extremes(rows: AnyRows, norms: Floats) -> None:
     if not np.isfinite(norms).all():
         raise ExtremeColumn
     faded = np.flatnonzero(norms < 1e-140)
     if len(faded):
-        values = rows.design.select(faded).times(_mixture(len(faded)))
-        if np.any(values[rows.prior_weights > 0]):
+        mixture = _mixture(len(faded))
+        if rows.select(faded).reduce(
+            lambda chunk: np.any(chunk.design.times(mixture)[chunk.prior_weights > 0]), max
+        ):
             raise ExtremeColumn
 
 

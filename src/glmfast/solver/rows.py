@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmfast._types import Floats, Indices
+from glmfast._types import Floats, Indices, Mask
 from glmfast.design.matrix import Design
 from glmfast.solver.basis import Basis
 
@@ -19,14 +21,25 @@ CHUNK_ROWS = 1 << 16
 _RUN = 128
 
 
-@dataclass(frozen=True)
-class Totals:
+class Totals(NamedTuple):
     """Sums over the rows that no coefficient changes."""
 
     n_rows: int  # with a positive weight
     n_observations: float  # the same, with each counted as often as its frequency
     weight: float
-    mean_response: float
+    response: float  # weighted
+
+    @property
+    def mean_response(self) -> float:
+        return self.response / self.weight if self.weight else math.nan
+
+    def plus(self, other: Totals) -> Totals:
+        return Totals._make(add(self, other))
+
+
+def add(first: Sequence[Any], second: Sequence[Any]) -> tuple[Any, ...]:
+    """Position by position. None stays None."""
+    return tuple(None if a is None else a + b for a, b in zip(first, second, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,25 +55,42 @@ class Rows:
     offset: Floats | None = None
     frequencies: Floats | None = None
     trials: Floats | None = None
+    cluster_ids: tuple[Any, ...] = ()  # columns that a chunk of a stream brings along
 
     def __len__(self) -> int:
         return len(self.response)
 
+    @property
+    def n_columns(self) -> int:
+        return self.design.n_columns
+
+    @property
+    def has_offset(self) -> bool:
+        return self.offset is not None
+
+    @property
+    def gram_cost(self) -> float:
+        return self.design.gram_cost
+
     @cached_property
     def totals(self) -> Totals:
         if self.weights is None:
-            return Totals(len(self), len(self), len(self), float(self.response.sum()) / len(self))
+            return Totals(len(self), len(self), len(self), float(self.response.sum()))
         used = self.weights > 0
         n_rows = int(np.count_nonzero(used))
         count = n_rows if self.frequencies is None else float(self.frequencies.sum(where=used))
         weight = float(self.weights.sum())
         # Not by `@`: BLAS would start its own threads, and its last bits depend on their number.
         weighted = float(np.einsum("i,i", self.weights, self.response))
-        return Totals(n_rows, count, weight, weighted / weight if weight else np.nan)
+        return Totals(n_rows, count, weight, weighted)
 
     @property
     def prior_weights(self) -> Floats:
         return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
+    def offset_or_zeros(self) -> Floats:
+        return np.zeros(len(self)) if self.offset is None else self.offset
 
     @property
     def variance_weights(self) -> Floats:
@@ -83,11 +113,10 @@ class Rows:
         return eta
 
     def with_design(self, design: Design) -> Rows:
-        if design is self.design:
-            return self
-        rows = replace(self, design=design)
-        rows.__dict__["totals"] = self.totals
-        return rows
+        return self if design is self.design else self._with_same_totals(design=design)
+
+    def using_threads(self, threads: int | None) -> Rows:
+        return self.with_design(self.design.using_threads(threads))
 
     def mapped(self, function: Callable[[Rows], Rows]) -> Rows:
         """With another design or offset. The function must work on any chunk of the rows."""
@@ -100,14 +129,27 @@ class Rows:
         return self.with_design(basis.apply(self.design))
 
     def with_offset(self, offset: Floats) -> Rows:
-        rows = replace(self, offset=offset)
-        rows.__dict__["totals"] = self.totals
-        return rows
+        return self._with_same_totals(offset=offset)
+
+    def fixed_at(self, coefficients: Floats) -> Rows:
+        """Without columns, and with the linear predictor as the offset."""
+        empty = Design(len(self), threads=self.design.threads)
+        return self._with_same_totals(design=empty, offset=self.linear_predictor(coefficients))
+
+    def without(self, chosen: Callable[[Rows], Mask]) -> Rows:
+        """With a weight of zero in the chosen rows."""
+        return replace(self, weights=np.where(chosen(self), 0.0, self.prior_weights))
+
+    def where(self, chosen: Callable[[Rows], Mask]) -> Rows:
+        """The chosen rows, in memory."""
+        return self.take(np.flatnonzero(chosen(self)))
 
     def take(self, rows: slice | Indices) -> Rows:
         vectors = (self.weights, self.offset, self.frequencies, self.trials)
-        taken = (None if vector is None else vector[rows] for vector in vectors)
-        return Rows(self.design.take(rows), self.response[rows], *taken)
+        weights, offset, frequencies, trials = (None if v is None else v[rows] for v in vectors)
+        return Rows(
+            self.design.take(rows), self.response[rows], weights, offset, frequencies, trials
+        )
 
     def chunks(self) -> Iterator[Rows]:
         if len(self) <= CHUNK_ROWS:
@@ -118,12 +160,11 @@ class Rows:
 
     def total(self, function: Callable[[Rows], tuple[Any, ...]]) -> tuple[Any, ...]:
         """The sums, position by position, of what the function returns for each chunk."""
-        chunks = self.chunks()
-        sums = function(next(chunks))
-        for chunk in chunks:
-            pairs = zip(sums, function(chunk), strict=True)
-            sums = tuple(None if old is None else old + new for old, new in pairs)
-        return sums
+        return functools.reduce(add, map(function, self.chunks()))
+
+    def reduce(self, function: Callable[[Rows], Any], combine: Callable[[Any, Any], Any]) -> Any:
+        """The function of all rows. Only a stream has several results to combine."""
+        return function(self)
 
     def sample(self, size: int) -> Rows:
         """About `size` rows, spread over all of them and the same each time."""
@@ -133,3 +174,9 @@ class Rows:
         jitter = np.arange(n_runs) * 0.6180339887498949 % 1 * (spacing - _RUN)
         starts = np.arange(n_runs) * len(self) // n_runs + jitter.astype(np.int64)
         return self.take((starts[:, np.newaxis] + np.arange(_RUN)).ravel())
+
+    def _with_same_totals(self, **changes: Any) -> Rows:
+        rows = replace(self, **changes)
+        if "totals" in vars(self):
+            vars(rows)["totals"] = self.totals
+        return rows

@@ -24,7 +24,7 @@ class Search:
         self.settings, self.history = settings, history
         self.model = objective
         self.objective = objective  # in the working columns
-        width = objective.rows.design.n_columns
+        width = objective.rows.n_columns
         self.basis, self.aliased = Basis.of(width), NullSpace.empty(width)
         self.rank_known = False
         self.on_boundary = False
@@ -62,8 +62,7 @@ class Search:
             if not len(columns):
                 return None
             basis = basis.improved(columns, combinations)
-        rows = self.model.rows
-        objective = replace(self.objective, rows=rows.with_design(basis.apply(rows.design)))
+        objective = replace(self.objective, rows=self.model.rows.in_basis(basis))
         moved = newton.evaluate(objective, basis.from_model(coefficients), point.kind)
         if moved.summary.objective == math.inf:
             return None

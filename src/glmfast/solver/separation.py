@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmfast._types import Floats, Indices
+from glmfast._types import Floats, Mask
 from glmfast.families import Family
+from glmfast.solver.basis import Basis
 from glmfast.solver.newton import Descent
 from glmfast.solver.passes import Objective, row_terms
 from glmfast.solver.programs import SIGN_TOLERANCE, improving_direction
@@ -21,12 +22,6 @@ from glmfast.solver.rows import Rows
 
 # Separated rows are given means this close to their response, relative to a typical distance.
 _CLOSENESS = 1e-12
-
-
-@dataclass(frozen=True)
-class Separation:
-    rows: Indices
-    direction: Floats  # moves each of those rows toward its edge
 
 
 def open_edges(family: Family) -> dict[float, float]:
@@ -52,32 +47,69 @@ def ruled_out(objective: Objective, descent: Descent, variances: Floats) -> bool
     return not summary.faint_rows or float(summary.faint_norms @ np.sqrt(variances)) ** 2 < 0.5
 
 
+@dataclass(frozen=True)
+class Suspects:
+    """Marks the rows that are fitted exactly, or on their way to that."""
+
+    family: Family
+    coefficients: Floats
+    change: Floats
+    faint_below: float
+
+    def __call__(self, rows: Rows) -> Mask:
+        (now,) = row_terms(rows, self.family, rows.linear_predictor(self.coefficients), "pearson")
+        with np.errstate(all="ignore"):
+            eta = rows.linear_predictor(self.coefficients + self.change)
+        (then,) = row_terms(rows, self.family, eta, "pearson")
+        on_edge = (rows.prior_weights > 0) & (_sides(rows, self.family) != 0)
+        return on_edge & ((then < 0.9 * now) | (now < 100 * self.faint_below))
+
+
+@dataclass(frozen=True)
+class Separated:
+    """Marks the suspects that one of the directions moves toward their edge."""
+
+    suspects: Suspects
+    directions: tuple[Floats, ...]
+
+    def __call__(self, rows: Rows) -> Mask:
+        found = self.suspects(rows)
+        part = rows.take(positions := np.flatnonzero(found))
+        sides = _sides(part, self.suspects.family)
+        moves = [sides * part.design.signs(d, SIGN_TOLERANCE) > 0 for d in self.directions]
+        found[positions] = np.logical_or.reduce(moves)
+        return found
+
+
+@dataclass(frozen=True)
+class Separation:
+    rows: Rows
+    direction: Floats  # moves each of those rows toward its edge
+    marks: Separated  # finds them among any rows
+
+
 def find_separation(objective: Objective, descent: Descent) -> Separation | None:
-    """Every row that some direction separates, among those that are exact or on their way."""
-    rows = objective.rows
-    sides = np.zeros(len(rows))
-    for edge, side in open_edges(objective.family).items():
-        sides[rows.response == edge] = side
+    """Every row that some direction separates, among the suspects."""
     coefficients, change = descent.point.coefficients, descent.step.change
-    (now,) = row_terms(rows, objective.family, rows.linear_predictor(coefficients), "pearson")
-    with np.errstate(all="ignore"):
-        eta = rows.linear_predictor(coefficients + change)
-    (then,) = row_terms(rows, objective.family, eta, "pearson")
-    used = rows.prior_weights > 0
-    suspect = used & (sides != 0) & ((then < 0.9 * now) | (now < 100 * objective.faint_below))
-    if not suspect.any():
+    suspects = Suspects(objective.family, coefficients, change, objective.faint_below)
+    others = objective.rows.without(suspects)
+    if others.totals.n_rows == objective.rows.totals.n_rows:
         return None
-    others = Rows(rows.design, rows.response, np.where(suspect, 0.0, rows.prior_weights))
     free = find_rank(others)[1]
-    if not len(free):
-        return None
-    return _separate(rows, np.flatnonzero(suspect), sides, free, (change, coefficients))
+    return _separate(objective.rows.where(suspects), suspects, free) if len(free) else None
 
 
-def _separate(
-    rows: Rows, undecided: Indices, sides: Floats, free: NullSpace, hints: tuple[Floats, ...]
-) -> Separation | None:
+def _sides(rows: Rows, family: Family) -> Floats:
+    sides = np.zeros(len(rows))
+    for edge, side in open_edges(family).items():
+        sides[rows.response == edge] = side
+    return sides
+
+
+def _separate(rows: Rows, suspects: Suspects, free: NullSpace) -> Separation | None:
     """Peel off rows. Those separated constrain no later direction, as theirs can be longer."""
+    sides, undecided, directions = _sides(rows, suspects.family), np.arange(len(rows)), []
+    hints = suspects.change, suspects.coefficients
     separated, total = undecided[:0], np.zeros(len(free.directions))
     trials = [free.directions @ hint[free.columns] for hint in hints if np.isfinite(hint).all()]
     while len(undecided):
@@ -98,14 +130,22 @@ def _separate(
             setback = -earlier.times(direction) / earlier.times(total)
             total = total * max(1.0, 2 * setback.max())
         total = total + direction
+        directions.append(direction)
         separated = np.concatenate([separated, undecided[moves > 0]])
         undecided = undecided[moves == 0]
-    return Separation(np.sort(separated), total) if len(separated) else None
+    if not directions:
+        return None
+    return Separation(rows.take(np.sort(separated)), total, Separated(suspects, tuple(directions)))
 
 
-def push_out(objective: Objective, separation: Separation, coefficients: Floats) -> Floats:
-    """Go along the direction until the separated rows are fitted all but exactly."""
-    rows, family = objective.rows.take(separation.rows), objective.family
+def push_out(
+    objective: Objective, separation: Separation, basis: Basis, coefficients: Floats
+) -> Floats:
+    """Go along the direction until the separated rows are fitted all but exactly.
+
+    The separation is in the basis, and the coefficients are the model's.
+    """
+    rows, family = separation.rows, objective.family
     mean = objective.rows.totals.mean_response
     targets = np.empty(len(rows))
     for edge in open_edges(family):
@@ -113,7 +153,6 @@ def push_out(objective: Objective, separation: Separation, coefficients: Floats)
         means = edge + (mean - edge) * np.array([_CLOSENESS, 1e-8, 1.0])
         close, nearly, typical = family.link(means)
         targets[rows.response == edge] = close if abs(close) < 1e6 * (1 + abs(typical)) else nearly
-    lengths = (targets - rows.linear_predictor(coefficients)) / rows.design.times(
-        separation.direction
-    )
-    return coefficients + lengths.max() * separation.direction
+    eta = rows.linear_predictor(basis.from_model(coefficients))
+    lengths = (targets - eta) / rows.design.times(separation.direction)
+    return coefficients + lengths.max() * basis.to_model(separation.direction)

@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Mask
 from glmfast.families import Family
 from glmfast.solver import newton, separation, start, warmup
 from glmfast.solver.basis import Basis
 from glmfast.solver.newton import Descent, History, Outcome, Point, Settings
-from glmfast.solver.passes import Information, Objective
+from glmfast.solver.passes import Information, Objective, has_wall
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
 from glmfast.solver.search import Search
+from glmfast.solver.stream import AnyRows
 
 # A deviance that is not convex can have several minima. They are a matter of small samples, where
 # trying every start is cheap.
@@ -44,7 +46,9 @@ class Solution:
         return len(self.coefficients) - len(self.aliased)
 
 
-def solve(rows: Rows, family: Family, settings: Settings, guess: Floats | None = None) -> Solution:
+def solve(
+    rows: AnyRows, family: Family, settings: Settings, guess: Floats | None = None
+) -> Solution:
     """Minimize the deviance. A guess that is not valid is passed over."""
     objective = Objective(rows, family)
     thorough = guess is None and not family._convex and len(rows) <= _EVERY_START_UP_TO
@@ -99,7 +103,7 @@ def _solve_from(search: Search, point: Point) -> Solution:
     if descent.outcome not in (Outcome.CONVERGED, Outcome.ITERATION_LIMIT):
         if can_separate and (separated := _solve_separated(search, descent)):
             return separated
-        if not search.objective.has_wall:
+        if not has_wall(search.model.family):
             descent = search.descend(descent.point, patient=True)
     if _may_touch_edge(search, descent):
         descent = search.follow_barrier(descent.point.coefficients)
@@ -116,7 +120,7 @@ def _solve_from(search: Search, point: Point) -> Solution:
 
 def _may_touch_edge(search: Search, descent: Descent) -> bool:
     """Beside an edge the expected information is infinite, and any point looks converged."""
-    if not search.objective.has_wall or descent.outcome == Outcome.ITERATION_LIMIT:
+    if not has_wall(search.model.family) or descent.outcome == Outcome.ITERATION_LIMIT:
         return False
     return descent.outcome != Outcome.CONVERGED or descent.point.summary.faint_rows > 0
 
@@ -149,11 +153,22 @@ def _runs_off(objective: Objective, descent: Descent) -> bool:
     """Whether the deviance has levelled out while some η still moves toward infinity."""
     if descent.outcome == Outcome.ITERATION_LIMIT or not len(descent.step.change):
         return False
-    rows = objective.rows
-    eta = np.abs(rows.linear_predictor(descent.point.coefficients))
-    scale = eta + (np.median(eta) if objective.family._link_power else 1.0)
-    moves = np.abs(rows.design.times(descent.step.change)) > 1e-3 * scale
-    return bool(np.any(moves & (rows.prior_weights > 0)))
+    moving = partial(
+        _still_moves, objective.family, descent.point.coefficients, descent.step.change
+    )
+    return bool(objective.rows.reduce(moving, max))
+
+
+def _still_moves(family: Family, coefficients: Floats, change: Floats, rows: Rows) -> bool:
+    eta = np.abs(rows.linear_predictor(coefficients))
+    scale = eta + (np.median(eta) if family._link_power else 1.0)
+    return bool(
+        np.any((np.abs(rows.design.times(change)) > 1e-3 * scale) & (rows.prior_weights > 0))
+    )
+
+
+def _marks_in_basis(marks: separation.Separated, basis: Basis, rows: Rows) -> Mask:
+    return marks(rows.in_basis(basis))
 
 
 def _solve_separated(search: Search, descent: Descent) -> Solution | None:
@@ -162,15 +177,12 @@ def _solve_separated(search: Search, descent: Descent) -> Solution | None:
     if found is None:
         return None
     rows, basis = search.model.rows, search.basis
-    weights = rows.prior_weights.copy()
-    weights[found.rows] = 0
-    rest = replace(rows, design=rows.design.select(basis.kept), weights=weights)
+    rest = rows.without(partial(_marks_in_basis, found.marks, basis)).select(basis.kept)
     guess = basis.to_model(descent.point.coefficients)[basis.kept]
     finite = _solve_rest(rest, search.model.family, search.settings, guess)
 
     coefficients = np.zeros(basis.n_columns)
     coefficients[basis.kept] = finite.coefficients
-    found = replace(found, direction=basis.to_model(found.direction))
     free = NullSpace(
         np.concatenate([finite.aliased.columns, finite.separated.columns]),
         np.hstack([finite.aliased.directions, finite.separated.directions]),
@@ -181,7 +193,7 @@ def _solve_separated(search: Search, descent: Descent) -> Solution | None:
     history.iterations += finite.history.iterations
     return replace(
         finite,
-        coefficients=separation.push_out(search.model, found, coefficients),
+        coefficients=separation.push_out(search.model, found, basis, coefficients),
         basis=finite.basis.within(basis.kept, basis.n_columns),
         history=history,
         aliased=search.aliased,
@@ -190,7 +202,7 @@ def _solve_separated(search: Search, descent: Descent) -> Solution | None:
     )
 
 
-def _solve_rest(rows: Rows, family: Family, settings: Settings, guess: Floats) -> Solution:
+def _solve_rest(rows: AnyRows, family: Family, settings: Settings, guess: Floats) -> Solution:
     if rows.totals.n_rows:
         return solve(rows, family, settings, guess)
     width = len(guess)

@@ -14,6 +14,7 @@ from glmfast.solver.passes import Information, Objective, row_terms
 from glmfast.solver.programs import inside_interval
 from glmfast.solver.rank import ExtremeColumn
 from glmfast.solver.rows import Rows
+from glmfast.solver.stream import AnyRows
 
 
 def candidates(objective: Objective) -> Iterator[Floats]:
@@ -21,8 +22,8 @@ def candidates(objective: Objective) -> Iterator[Floats]:
     rows, family = objective.rows, objective.family
     mean = typical_mean(objective)
     if family._linear:
-        yield np.zeros(rows.design.n_columns)
-    elif family.link._means == (0, 1) and rows.offset is None and 0.2 < mean < 0.8:
+        yield np.zeros(rows.n_columns)
+    elif family.link._means == (0, 1) and not rows.has_offset and 0.2 < mean < 0.8:
         yield _discriminant(objective, mean)
     level = float(family.link(np.array([mean]))[0])
 
@@ -33,15 +34,20 @@ def candidates(objective: Objective) -> Iterator[Floats]:
     yield flat
     yield _near_response(objective, mean, 0.01 if family._means[1] == math.inf else 0.5)
 
-    if objective.bounded:
+    if objective.bounded and isinstance(rows, Rows):
         yield inside_interval(rows, objective.interval, level)
-    elif rows.offset is not None and family._link_power == 0:
+    elif rows.has_offset and family._link_power == 0:
         # Offsets that the columns cannot absorb: put the largest mean at the typical one.
-        eta = rows.linear_predictor(flat)[rows.prior_weights > 0]
-        extreme = eta.max() if family._ends[1] > 0 else eta.min()
+        sign = math.copysign(1, family._ends[1])
+        extreme = sign * rows.reduce(
+            lambda chunk: np.max(
+                sign * chunk.linear_predictor(flat), where=chunk.prior_weights > 0, initial=-np.inf
+            ),
+            max,
+        )
         target = 2 * level - extreme
         yield _least_squares(rows, lambda chunk: (np.full(len(chunk), target), chunk.prior_weights))
-    yield np.zeros(rows.design.n_columns)
+    yield np.zeros(rows.n_columns)
 
 
 def typical_mean(objective: Objective) -> float:
@@ -50,7 +56,9 @@ def typical_mean(objective: Objective) -> float:
     mean = rows.totals.mean_response
     if low < mean < high and (mean != 0 or objective.family._link_power == 1):
         return mean
-    return (low + high) / 2 if high < math.inf else float(np.abs(rows.response).mean()) or 1.0
+    if high < math.inf:
+        return (low + high) / 2
+    return float(rows.total(lambda chunk: (np.abs(chunk.response).sum(),))[0]) / len(rows) or 1.0
 
 
 def no_valid_start(objective: Objective) -> InputError:
@@ -68,7 +76,7 @@ def _discriminant(objective: Objective, mean: float) -> Floats:
     The step from zeros is a least-squares fit, which falls short by about the factor 1 − R².
     Undoing that gives Fisher's linear discriminant, and usually saves an iteration.
     """
-    zeros = np.zeros(objective.rows.design.n_columns)
+    zeros = np.zeros(objective.rows.n_columns)
     summary = objective.summarize(zeros, Information.expected, deviance=False)
     factor = factorize(summary.information)
     if not factor.reliable:
@@ -97,7 +105,7 @@ def _near_response(objective: Objective, mean: float, pull: float) -> Floats:
 
 
 def _least_squares(
-    rows: Rows, target_and_weights: Callable[[Rows], tuple[Floats, Floats]]
+    rows: AnyRows, target_and_weights: Callable[[Rows], tuple[Floats, Floats]]
 ) -> Floats:
     def sums(chunk: Rows) -> tuple[Floats, Floats]:
         target, weights = target_and_weights(chunk)
@@ -108,7 +116,8 @@ def _least_squares(
     with np.errstate(all="ignore"):
         product, gram = rows.total(sums)
     if not np.isfinite(gram.diagonal()).all():
-        if not np.isfinite(rows.design.gram(rows.prior_weights).diagonal()).all():
+        (plain,) = rows.total(lambda chunk: (chunk.design.gram(chunk.prior_weights).diagonal(),))
+        if not np.isfinite(plain).all():
             raise ExtremeColumn
         return np.full(len(product), np.nan)
     return shifted(factorize, gram, 1e-11).solve(product)[0]

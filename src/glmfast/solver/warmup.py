@@ -16,6 +16,7 @@ from glmfast.solver import newton, start
 from glmfast.solver.cholesky import factorize
 from glmfast.solver.newton import History, Outcome, Settings
 from glmfast.solver.passes import Information, Objective
+from glmfast.solver.rows import Rows
 
 # Below this many rows a pass costs less than the Python that would save it.
 _FEWEST_ROWS = 20_000
@@ -39,10 +40,13 @@ class Guess:
 def sample_of(objective: Objective) -> Objective | None:
     """A sample that is worth fitting first, if there is one."""
     rows = objective.rows
-    size = max(len(rows) // _SAMPLE_SHARE, _ROWS_PER_COLUMN * rows.design.n_columns, 4096)
-    if len(rows) < max(_FEWEST_ROWS, 3 * size) or objective.family._linear:
+    size = max(len(rows) // _SAMPLE_SHARE, _ROWS_PER_COLUMN * rows.n_columns, 4096)
+    # Every scan of a stream is dear, however few its rows.
+    cheap = isinstance(rows, Rows) and (
+        len(rows) < max(_FEWEST_ROWS, 3 * size) or objective.family._linear
+    )
+    if cheap or (sample := rows.sample(size)) is None:
         return None
-    sample = rows.sample(size)
     low, high = objective.family._means
     if not low < sample.totals.mean_response < high:
         return None
@@ -66,7 +70,9 @@ def guess_from_sample(objective: Objective, settings: Settings) -> Guess | None:
     point, step = descent.point, descent.step
     if descent.outcome != Outcome.CONVERGED:
         return _guess_despite_empty_columns(sample, point, rough)
-    gain = objective.rows.totals.weight / sample.rows.totals.weight
+    gain = len(objective.rows) / len(sample.rows)
+    if isinstance(objective.rows, Rows):
+        gain = objective.rows.totals.weight / sample.rows.totals.weight
     return Guess(
         point.coefficients + step.change,
         gain * point.summary.information,
@@ -95,7 +101,7 @@ def approach(objective: Objective, guess: Guess, settings: Settings, history: Hi
     factor = factorize(guess.information)
     kind = Information.expected if objective.family._canonical else Information.observed
     plan = _Plan(
-        objective.rows.design.gram_cost,
+        objective.rows.gram_cost,
         0.5 * math.sqrt(guess.dispersion / guess.eta_size),
         settings.tolerance / 2,
     )
@@ -103,7 +109,7 @@ def approach(objective: Objective, guess: Guess, settings: Settings, history: Hi
     expected = math.sqrt(len(coefficients) * _SAMPLE_SHARE)
     last_good, last_distance = coefficients, math.inf
     while expected > plan.target and history.iterations < settings.max_iterations - 1:
-        refresh = plan.refreshes(expected, rate)
+        refresh = not plan.gram_cost or plan.refreshes(expected, rate)
         summary = objective.summarize(coefficients, kind if refresh else Information.none, False)
         if refresh:
             factor = factorize(summary.information)

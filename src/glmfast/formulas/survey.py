@@ -1,0 +1,206 @@
+"""A formula on a source: the first scan learns the recipe, and later ones apply it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from glmfast.design.columns import Column, Factor, Level, Numbers, sorted_levels
+from glmfast.design.frames import Frame
+from glmfast.design.inputs import Inputs, refuse_too_wide
+from glmfast.design.text import refuse_disguised
+from glmfast.errors import InputError, Note
+from glmfast.formulas import learning
+from glmfast.formulas.encoding import FormulaEncoding
+from glmfast.formulas.expressions import Expression, Numeric, Value
+from glmfast.formulas.parsing import Atom
+from glmfast.formulas.predictors import is_row_by_row
+from glmfast.formulas.reading import (
+    Specification,
+    assemble,
+    complete_rows,
+    learn_encoding,
+    response_levels,
+)
+from glmfast.formulas.vocabulary import Categorical
+from glmfast.sources.base import Place, Source
+from glmfast.sources.checked import CheckedSource
+from glmfast.sources.sampling import sampled_rows
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Turns any part of the source into inputs."""
+
+    specification: Specification
+    expressions: Mapping[Atom, Expression]
+    encoding: FormulaEncoding
+    outcomes: tuple[Level, ...] | None
+
+    def __call__(self, part: Mapping[str, Column], place: Place) -> Inputs | None:
+        columns, vectors, labels = complete_rows(self.specification, Frame(part, place.first_row))
+        if not labels.n_used:
+            return None
+        values = {atom: e.evaluate(columns, labels) for atom, e in self.expressions.items()}
+        formula = self.specification.formula
+        return assemble(formula, self.encoding, self.outcomes, columns, values, vectors, labels)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What some parts hold. A value keeps no rows, or for a factor one of each level."""
+
+    n_given: int
+    n_used: int
+    kinds: Mapping[str, tuple[str, str]]  # of each column, and where that was seen
+    limit: int
+    values: dict[Atom, Value] = field(default_factory=dict)
+    moments: dict[tuple[Atom, int], learning.Moments] = field(default_factory=dict)
+
+    def plus(self, other: Survey) -> Survey:
+        for name in self.kinds.keys() & other.kinds.keys():
+            (kind, place), (other_kind, other_place) = self.kinds[name], other.kinds[name]
+            if kind != other_kind:
+                raise InputError(
+                    f"the column {name!r} holds {kind} in {place}, but {other_kind} in "
+                    f"{other_place}. Give it one type."
+                )
+        values, moments = {**other.values, **self.values}, {**other.moments, **self.moments}
+        for atom in self.values.keys() & other.values.keys():
+            values[atom] = _merged(atom, self.values[atom], other.values[atom], self.limit)
+        for key in self.moments.keys() & other.moments.keys():
+            moments[key] = self.moments[key].plus(other.moments[key])
+        counts = self.n_given + other.n_given, self.n_used + other.n_used
+        return Survey(*counts, {**other.kinds, **self.kinds}, self.limit, values, moments)
+
+
+def learn_recipe(
+    specification: Specification, source: CheckedSource
+) -> tuple[Recipe, Survey, Source, list[Note]]:
+    """The recipe, what the source holds, a sample of its parts, and the notes."""
+    expressions = specification.unlearnt()
+    look = partial(_look, specification)
+    survey, sample = source.scan_and_keep(partial(look, expressions, sampling=True), Survey.plus)
+    if survey is None or not survey.n_given:
+        raise InputError("the data have no rows.")
+    if not survey.n_used:
+        raise InputError(f"no rows are left: each of the {survey.n_given:,} has a missing value.")
+    values, latest = dict(survey.values), survey
+    while len(values) < len(expressions):
+        for (atom, call), moments in latest.moments.items():
+            expressions[atom].states[call] = moments.state()
+        waiting = {atom: e for atom, e in expressions.items() if atom not in values}
+        # The sample shows what columns a transform gives. Only levels and moments need all rows.
+        glimpse = sample.scan((), partial(look, waiting), Survey.plus)
+        values |= {atom: v for atom, v in glimpse.values.items() if isinstance(v, Numeric)}
+        if waiting := {atom: e for atom, e in waiting.items() if atom not in values}:
+            latest = source.scan(partial(look, waiting), Survey.plus)
+            values |= latest.values
+    for atom, value in values.items():
+        if isinstance(value, Categorical) and not value.factor.declared:
+            refuse_disguised(value.factor, atom.text, partial(_locate, source, expressions[atom]))
+    formula = specification.formula
+    row_by_row = dict.fromkeys((*specification.predictor_atoms, *formula.offsets), True)
+    encoding, notes = learn_encoding(specification, expressions, values, row_by_row)
+    outcomes, response_notes = response_levels(formula, values)
+    return (
+        Recipe(specification, expressions, encoding, outcomes),
+        survey,
+        sample,
+        response_notes + notes,
+    )
+
+
+def _look(
+    specification: Specification,
+    expressions: Mapping[Atom, Expression],
+    part: Mapping[str, Column] | None,
+    place: Place,
+    sampling: bool = False,
+) -> Any:
+    if part is None:
+        return None
+    columns, _, labels = complete_rows(specification, Frame(part, place.first_row))
+    kinds = {name: (_kind(column), place.name) for name, column in columns.items() if len(column)}
+    survey = Survey(labels.n_given, labels.n_used, kinds, specification.max_coefficients)
+    for atom, expression in expressions.items() if labels.n_used else ():
+        if not learning.is_learnt(expression):
+            try:
+                seen = learning.observe(expression, columns)
+            except InputError:
+                raise
+            except Exception:
+                replace(expression, states={}).evaluate(columns, labels)  # names the row
+                raise
+            survey.moments.update({(atom, call): moments for call, moments in seen.items()})
+            continue
+        value = expression.evaluate(columns, labels)
+        if not is_row_by_row(expression, value, columns):
+            raise InputError(
+                f"{atom.text!r} depends on all rows at once, so it cannot be computed a part at a "
+                "time. Use center(), scale() or fixed numbers in its place."
+            )
+        if isinstance(value, Categorical) and len(value.factor.levels) > survey.limit:
+            refuse_disguised(value.factor, atom.text, labels)
+        survey.values[atom] = _without_rows(value)
+    if not sampling:
+        return survey
+    rows = sampled_rows(labels.n_used, len(columns), place)
+    return survey, {name: column.take(rows) for name, column in columns.items()} if len(
+        rows
+    ) else None
+
+
+def _kind(column: Column) -> str:
+    if isinstance(column, Factor):
+        return "text" if all(isinstance(level, str) for level in column.levels) else "categories"
+    return "numbers" if isinstance(column, Numbers) else column.kind
+
+
+def _without_rows(value: Value) -> Value:
+    if isinstance(value, Numeric):
+        return replace(value, columns=tuple(Numbers(c.values[:0].copy()) for c in value.columns))
+    return replace(value, factor=replace(value.factor, codes=np.flatnonzero(value.factor.counts)))
+
+
+def _merged(atom: Atom, first: Value, second: Value, limit: int) -> Value:
+    if isinstance(first, Numeric) and isinstance(second, Numeric) and first.fields == second.fields:
+        return second if first.is_discrete else first
+    if isinstance(first, Numeric) or isinstance(second, Numeric):
+        raise InputError(
+            f"{atom.text!r} gives other columns in one part of the data than in another."
+        )
+    used = {*first.factor.used_levels, *second.factor.used_levels}
+    refuse_too_wide({atom.text: len(used) - 1}, limit)
+    shorter, longer = sorted((first.factor.levels, second.factor.levels), key=len)
+    # An order that the parts agree on is the user's. Otherwise the levels are sorted.
+    levels = list(longer) if _lies_within(shorter, longer) else sorted_levels(used)
+    kinds = {type(level) for level in (*shorter, *longer)}
+    levels = [float(level) for level in levels] if kinds == {int, float} else levels
+    codes = np.flatnonzero([level in used for level in levels])
+    return replace(
+        first, factor=Factor(codes, tuple(levels), first.factor.declared and second.factor.declared)
+    )
+
+
+def _lies_within(shorter: Sequence[Level], longer: Sequence[Level]) -> bool:
+    rest = iter(longer)
+    return all(level in rest for level in shorter)
+
+
+def _locate(source: CheckedSource, expression: Expression, level: Level) -> str:
+    """Where a level first occurs. This is for a message, so a further scan does no harm."""
+    name = expression.plain_column
+    found = name and source.scan(partial(_find, name, level), lambda first, _: first)
+    return found or "some row"
+
+
+def _find(name: str, level: Level, part: Mapping[str, Any], place: Place) -> str | None:
+    factor = part[name]
+    if not isinstance(factor, Factor) or level not in factor.used_levels:
+        return None
+    return f"row {place.first_row + factor.first_row_of(level)} of {place.name}"

@@ -1,0 +1,269 @@
+"""The bootstrap. A resample is a vector of weights, so X is never copied."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glmfast import options
+from glmfast._types import Floats
+from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
+from glmfast.families import Family
+from glmfast.models import clusters
+from glmfast.models.fitting import solve_model
+from glmfast.progress import advance, tracking
+from glmfast.results.cluster_sums import Clusters
+from glmfast.results.fit import Fit, require_fit
+from glmfast.results.sandwich import per_observation
+from glmfast.solver.batch import Batch, BatchSolution, solve_batch
+from glmfast.solver.passes import row_terms
+from glmfast.solver.rows import Rows
+
+_VALUES_AT_ONCE = 1 << 21
+
+
+def bootstrap(
+    fit: Fit,
+    n: int = 1000,
+    kind: str = "cases",
+    seed: int | None = None,
+    *,
+    groups: Any = None,
+    threads: int | None = None,
+    progress: bool | str = "auto",
+) -> Bootstrap:
+    """Fit the model again to many resamples.
+
+    Parameters
+    ----------
+    fit
+        A fitted model with finite estimates.
+    n
+        The number of replicates.
+    kind
+        Resample the observations (``"cases"``) or whole ``"clusters"``, or draw new responses from
+        the fitted distribution (``"parametric"``).
+    seed
+        The same seed gives the same draws on any number of threads.
+    groups
+        For clusters: a column's name or an id per row. By default those of the fit's covariance.
+    threads, progress
+        As in `GLM.fit`.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.glm("y ~ 1", {"y": [1, 3, 4, 8, 2, 5]}, "poisson")
+    >>> gf.bootstrap(fit, 200, seed=1).draws.shape
+    (200, 1)
+    """
+    count = options.whole_number("n", n, 2)
+    kind = options.one_of("kind", kind, ("cases", "clusters", "cluster", "parametric"))
+    training = require_fit(fit, "gf.bootstrap")._trained_in_memory("gf.bootstrap")
+    training.check_unchanged()
+    if fit.separated or not fit.converged:
+        raise InputError("gf.bootstrap needs converged, finite estimates. Try firth=True.")
+    if groups is not None and not kind.startswith("cluster"):
+        raise InputError(f"groups are for kind='clusters', not {kind!r}.")
+    if fit.cov_type == "cluster" and not kind.startswith("cluster"):
+        warn(
+            f"The fit has clusters, which kind={kind!r} ignores. Use kind='clusters'.", DataWarning
+        )
+    regular = np.flatnonzero(fit._estimates.is_regular)
+    rows = training.rows.select(regular).using_threads(
+        options.threads(threads) or training.rows.design.threads
+    )
+    units = _clusters(fit, groups) if kind.startswith("cluster") else None
+    resampler = _Resampler(
+        fit, rows, fit._estimates.coefficients[regular], units, kind == "parametric"
+    )
+    seeds = np.random.SeedSequence(None if seed is None else options.whole_number("seed", seed, 0))
+    draws = np.full((count, len(fit._labels)), np.nan)
+    at_once = max(1, _VALUES_AT_ONCE // len(rows))
+    with tracking("Resampling", "replicates", progress, count):
+        for start in range(0, count, at_once):
+            generators = list(map(np.random.default_rng, seeds.spawn(min(at_once, count - start))))
+            draws[start : start + at_once, regular] = resampler.replicates(generators)
+            advance("replicates", len(generators))
+    result = Bootstrap(fit, draws, kind, resampler)
+    if result.n_failed:
+        warn(
+            f"{result.n_failed:,} of {count:,} replicates were separated, aliased or failed. "
+            "They are NaN in the draws, and left out of errors and intervals.",
+            ConvergenceWarning,
+        )
+    return result
+
+
+class Bootstrap:
+    """The result of `bootstrap`.
+
+    Attributes
+    ----------
+    draws
+        A row of coefficients for each replicate, and NaN for one that failed.
+    n_failed
+        How many did.
+    params, bse, bias
+        The fit's estimates, and the standard deviation and the mean excess of the draws.
+    """
+
+    def __init__(self, fit: Fit, draws: Floats, kind: str, resampler: _Resampler) -> None:
+        import pandas as pd
+
+        self.kind, self._resampler = kind, resampler
+        self.draws = pd.DataFrame(draws, columns=list(fit._labels))
+        self.n_failed = int(np.isnan(draws).all(axis=1).sum())
+        self.params = pd.Series(np.asarray(fit.params), self.draws.columns)
+        self.bse, self.bias = self.draws.std(), self.draws.mean() - self.params
+
+    def cov_params(self) -> Any:
+        return self.draws.cov()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> Any:
+        """`lower` and `upper` limits by the ``"percentile"``, ``"basic"`` or ``"bca"`` method."""
+        import pandas as pd
+
+        method = options.one_of("method", method, ("percentile", "basic", "bca"))
+        tail = options.number("alpha", alpha, 0, 1) / 2
+        draws, params = self.draws.dropna(how="all").to_numpy(), self.params.to_numpy()
+        limits = np.full((len(params), 2), np.nan)
+        for place, column in enumerate(np.flatnonzero(~np.isnan(params)) if len(draws) else ()):
+            shares, own = np.array([tail, 1 - tail]), draws[:, column]
+            if method == "bca":
+                below = np.mean(own < params[column]) + np.mean(own == params[column]) / 2
+                bias = special.ndtri(np.clip(below, 0.5 / len(own), 1 - 0.5 / len(own)))
+                shifted = bias + special.ndtri(shares)
+                shares = special.ndtr(
+                    bias + shifted / (1 - self._resampler.acceleration[place] * shifted)
+                )
+            limits[column] = np.quantile(own, shares)
+        if method == "basic":
+            limits = 2 * params[:, np.newaxis] - limits[:, ::-1]
+        return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
+
+    def __repr__(self) -> str:
+        table = self.conf_int().assign(estimate=self.params, se=self.bse)
+        title = f"Bootstrap ({self.kind}): {len(self.draws):,} replicates, {self.n_failed:,} failed"
+        return f"{title}\n{table[['estimate', 'se', 'lower', 'upper']]}"
+
+
+def _clusters(fit: Fit, groups: Any) -> Clusters:
+    kinds = fit._options.given
+    ways = (
+        [groups]
+        if groups is not None
+        else clusters.cluster_groups(kinds["cov_type"], kinds["cov_kwds"])
+    )
+    if len(ways) != 1:
+        raise InputError("kind='clusters' needs one grouping. Pass groups=.")
+    inputs = fit._trained_in_memory("gf.bootstrap").inputs
+    (units,) = clusters.with_clusters(lambda _: inputs, inputs, ways, fit.model._data.frame)[1]
+    used = (
+        np.bincount(units.codes, fit._trained_in_memory("gf.bootstrap").rows.weights, units.count)
+        > 0
+    )
+    if used.sum() < 2:
+        raise InputError("a bootstrap of clusters needs at least two, but all rows are in one.")
+    return Clusters(
+        np.maximum(np.cumsum(used) - 1, 0)[units.codes].astype(np.int32), int(used.sum())
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Resampler:
+    fit: Fit
+    rows: Rows
+    start: Floats
+    units: Clusters | None
+    parametric: bool
+
+    def replicates(self, generators: list[np.random.Generator]) -> Floats:
+        rows, count, family = self.rows, len(generators), self.fit.model.family
+        response, weights = rows.response, rows.weights
+        counts: Any = rows.observation_counts
+        if self.parametric:
+            response = np.array([self._response(generator) for generator in generators])
+        else:
+            counts = np.array([self._counts(generator) for generator in generators])
+            weights = counts * rows.variance_weights
+        everywhere = np.zeros(count, np.int64), np.full(count, len(rows))
+        batch = Batch(rows.design, *everywhere, response, weights, rows.offset, counts)
+        solution, chosen = BatchSolution.unsettled(count, len(self.start)), self.fit._options
+        if not chosen.firth:
+            solution = solve_batch(batch, family, chosen.settings, self.start)
+        for k in np.flatnonzero(~solution.settled).tolist():
+            if self.parametric:
+                alone = replace(rows, response=response[k])
+            else:
+                alone = replace(
+                    rows, weights=counts[k] * rows.variance_weights, frequencies=counts[k]
+                )
+            solution.coefficients[k] = self._solve_alone(alone, family)
+        return solution.coefficients
+
+    @cached_property
+    def acceleration(self) -> Floats:
+        """A sixth of the skewness of the units' influence, by the infinitesimal jackknife."""
+        training = self.fit._trained_in_memory("a BCa interval")
+        rows, solution = training.rows, training.solution
+        (scores,) = row_terms(rows, self.fit.family, training.linear_predictor(), "score")
+        design = solution.basis.apply(rows.design)
+        directions = solution.basis.to_model(solution.inverse_information)[
+            self.fit._estimates.is_regular
+        ]
+        skews = []
+        for direction in directions:
+            influence, counts = design.times(direction) * scores, rows.observation_counts
+            if self.units is None:
+                influence = per_observation(rows, influence)
+            else:
+                influence, counts = np.bincount(self.units.codes, influence), np.ones(1)
+            size = np.sum(counts * influence**2)
+            skews.append(np.sum(counts * influence**3) / size**1.5 if size else 0.0)
+        return np.array(skews) / 6
+
+    def _counts(self, generator: np.random.Generator) -> Any:
+        own = self.rows.observation_counts
+        if self.units is not None:
+            size = self.units.count
+            return (
+                own
+                * np.bincount(generator.integers(0, size, size), minlength=size)[self.units.codes]
+            )
+        if self.rows.totals.n_rows == len(own) and self.rows.frequencies is None:
+            return 1.0 * np.bincount(generator.integers(0, len(own), len(own)), minlength=len(own))
+        return 1.0 * generator.multinomial(round(own.sum()), own / own.sum()) * (own > 0)
+
+    def _response(self, generator: np.random.Generator) -> Floats:
+        fit, weights = self.fit, self.rows.prior_weights
+        if fit._facts.shape_estimated and self.rows.frequencies is not None:
+            raise InputError("with frequencies and an estimated shape, use kind='cases'.")
+        if fit.family._is_discrete and fit.scale != 1:
+            raise InputError(
+                f"the {fit.family._title} distribution needs scale=1. Use kind='cases'."
+            )
+        # A row of several observations is drawn as their mean.
+        return fit.family._draw(
+            generator, self._means, np.where(weights > 0, weights, 1.0), fit.scale
+        )
+
+    @cached_property
+    def _means(self) -> Floats:
+        means = self.fit.family.link.inverse(self.rows.linear_predictor(self.start))
+        return np.where(self.rows.prior_weights > 0, means, self.rows.totals.mean_response)
+
+    def _solve_alone(self, rows: Rows, family: Family) -> Floats | float:
+        try:
+            solution = solve_model(
+                rows, family, replace(self.fit._options, start=self.start), ""
+            ).solution
+        except InputError:
+            return math.nan
+        regular = solution.converged and not len(solution.aliased) and not solution.n_separated_rows
+        return solution.coefficients if regular else math.nan

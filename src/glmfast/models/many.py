@@ -1,0 +1,137 @@
+"""What fitting many models takes: the compiled batch first, then the full solver for the rest."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from glmfast import options
+from glmfast._types import Mask
+from glmfast.design.inputs import Encoding
+from glmfast.errors import DataWarning, InputError, Note, NothingToEstimate, listing, warn_of
+from glmfast.families import Family
+from glmfast.models.fitting import FitOptions, read_options
+from glmfast.models.glm import GLM
+from glmfast.progress import advance, tracking
+from glmfast.results.fit import Fit
+from glmfast.results.many import Fits
+from glmfast.solver.batch import Batch, BatchSolution, solve_batch
+
+
+def batch_options(
+    family: Family, given: Mapping[str, Any]
+) -> tuple[FitOptions, int | None, bool | str]:
+    """The options of `GLM.fit`, then the threads and the progress."""
+    options.known_options(given, GLM.fit)
+    defaults = {name: p.default for name, p in inspect.signature(GLM.fit).parameters.items()}
+    given = {**defaults, **given}
+    if given["start_params"] is not None:
+        raise InputError("start_params are for a single model. Leave them out.")
+    return read_options(family, given), options.threads(given["threads"]), given["progress"]
+
+
+def fit_many(
+    batch: Batch,
+    keys: Any,
+    encoding: Encoding,
+    family: Family,
+    chosen: FitOptions,
+    alike: Mask,
+    single: Callable[[int], Fit],
+    predict: Callable[..., Any],
+    notes: Sequence[Note],
+    progress: bool | str,
+) -> Fits:
+    """`alike` marks the models whose single fits would have just the batch's columns and rows."""
+    import pandas as pd
+
+    names = list(encoding.column_names)
+    solution = BatchSolution.unsettled(len(keys), len(names))
+    if alike.any() and not chosen.firth and chosen.covariance.kind == "nonrobust":
+        constant = next((term.columns[0] for term in encoding.terms if not term.factors), None)
+        solution = solve_batch(batch, family, chosen.settings, constant)
+    df_resid = batch.sums(batch.observations) - len(names)
+    estimated = isinstance(chosen.scale, str)
+    settled = solution.settled & alike & (df_resid >= estimated)
+    with np.errstate(all="ignore"):
+        spread = solution.deviances if chosen.scale == "dev" else solution.pearsons
+        scale = spread / df_resid if estimated else np.full(len(keys), chosen.scale)
+        params = np.where(settled[:, np.newaxis], solution.coefficients, np.nan)
+        bse = np.where(
+            settled[:, np.newaxis], np.sqrt(scale[:, np.newaxis] * solution.variances), np.nan
+        )
+    table: dict[str, Any] = {
+        "status": np.where(settled, "ok", "too_small").astype(object),
+        "nobs": batch.n_rows.astype(np.int64),
+        "df_resid": df_resid,
+        "deviance": np.where(settled, solution.deviances, np.nan),
+        "scale": np.where(settled, scale, np.nan),
+        "message": np.full(len(keys), "", object),
+    }
+    df_tests = df_resid.copy()
+    rest = np.flatnonzero(~settled & (df_resid >= estimated)).tolist()
+    with tracking("Fitting", "models", progress, len(rest)):
+        for position in rest:
+            fit, row = _fit_alone(single, position, names)
+            for column, value in row.items():
+                table[column][position] = value
+            if fit is not None:
+                for whole, own in ((params, fit.params), (bse, fit.bse)):
+                    whole[position] = own if list(fit._labels) == names else own.reindex(names)
+                df_tests[position] = fit._facts.df_tests
+            advance("models")
+    models = pd.DataFrame(table, keys)
+    notes = [*notes, *_summed_up(models["status"])]
+    warn_of(notes)
+    return Fits(
+        pd.DataFrame(params, keys, names),
+        pd.DataFrame(bse, keys, names),
+        models,
+        df_tests if chosen.uses_t else np.full(len(keys), np.inf),
+        [note.text for note in notes],
+        single,
+        predict,
+    )
+
+
+def quietly(single: Callable[[int], Fit], position: int) -> Fit:
+    with warnings.catch_warnings(action="ignore"):
+        return single(position)
+
+
+def _fit_alone(
+    single: Callable[[int], Fit], position: int, names: Sequence[Any]
+) -> tuple[Fit | None, Mapping[str, Any]]:
+    try:
+        fit = quietly(single, position)
+    except InputError as error:
+        status = "separated" if isinstance(error, NothingToEstimate) else "failed"
+        return None, {"status": status, "message": str(error)}
+    messages, status = list(fit.notes), "ok"
+    if absent := [repr(name) for name in names if name not in fit._labels]:
+        messages.append(f"Some levels have no rows here, so there is no {listing(absent)}.")
+    if not fit.converged:
+        status = "not_converged"
+    elif fit.separated:
+        status = "separated"
+    elif fit.aliased or absent:
+        status = "aliased"
+    elif fit._trained("a status").solution.on_boundary:
+        status = "boundary"
+    facts = {name: getattr(fit, name) for name in ("nobs", "df_resid", "deviance", "scale")}
+    return fit, {"status": status, **facts, "message": " ".join(messages)}
+
+
+def _summed_up(status: Any) -> list[Note]:
+    troubled = status[status != "ok"]
+    if troubled.empty:
+        return []
+    parts = []
+    for name, keys in troubled.groupby(troubled.to_numpy()):
+        parts.append(f"{len(keys):,} {name} ({listing(list(map(repr, keys.index.tolist())))})")
+    text = f"Of {len(status):,} models, {len(troubled):,} need a look: {'; '.join(parts)}. See .models."
+    return [Note(text, DataWarning)]

@@ -1,0 +1,141 @@
+"""Many small models on one design, in compiled code. It settles the easy ones only."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from glmfast import _core
+from glmfast._types import Floats, Indices, Mask
+from glmfast.design.matrix import Design
+from glmfast.families import Family
+from glmfast.solver import newton, separation
+from glmfast.solver.basis import LARGEST_INFLATION
+from glmfast.solver.cholesky import SMALLEST_PIVOT
+from glmfast.solver.newton import Settings
+from glmfast.solver.passes import faint_below, has_wall
+
+# Beyond this many entries a model is faster by itself, with a warm start and all threads.
+_MOST_ENTRIES = 1_000_000
+_MOST_COLUMNS = 200
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Model k has `counts[k]` rows of the design from `starts[k]`.
+
+    The response and the weights are vectors along the design, or matrices with a row per model.
+    """
+
+    design: Design
+    starts: Indices
+    counts: Indices
+    response: Floats
+    weights: Floats | None
+    offset: Floats | None
+    observations: Floats | None  # how many each row stands for; None for one
+
+    def sums(self, values: Floats | None) -> Floats:
+        """For each model."""
+        if values is None:
+            return self.counts.astype(np.float64)
+        if values.ndim == 2:
+            return values.sum(axis=1)
+        if not self.starts.any() and np.all(self.counts == len(values)):
+            return np.full(len(self.starts), values.sum())
+        return np.add.reduceat(values, self.starts)
+
+    def mean(self, values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.sums(values if self.weights is None else values * self.weights) / self.sums(
+                self.weights
+            )
+
+    @property
+    def n_rows(self) -> Floats:
+        """With a positive weight."""
+        return self.sums(None if self.weights is None else np.sign(self.weights))
+
+
+class BatchSolution(NamedTuple):
+    """A row for each model, which is NaN unless it is settled."""
+
+    coefficients: Floats
+    variances: Floats  # for a dispersion of 1
+    deviances: Floats
+    pearsons: Floats
+
+    @classmethod
+    def unsettled(cls, count: int, width: int) -> BatchSolution:
+        return cls(
+            *(np.full(shape, np.nan) for shape in ((count, width), (count, width), count, count))
+        )
+
+    @property
+    def settled(self) -> Mask:
+        return ~np.isnan(self.deviances)
+
+
+def solve_batch(
+    batch: Batch, family: Family, settings: Settings, start: Floats | int | None
+) -> BatchSolution:
+    """`start` is coefficients for all, or the constant column, or None for zeros."""
+    design, count = batch.design, len(batch.starts)
+    width, kernel = design.n_columns, family._kernel()
+    solution = BatchSolution.unsettled(count, width)
+    # A deviance that may have several minima needs several starts.
+    if kernel is None or family._shape_unknown or not family._convex or width > _MOST_COLUMNS:
+        return solution
+    if design.mapping is not None and not isinstance(design.mapping, np.ndarray):
+        design = _mixed_in_core(design)
+    means, (low, high) = batch.mean(batch.response), family._means
+    chosen = np.flatnonzero(
+        (means > low) & (means < high) & (batch.counts * width <= _MOST_ENTRIES)
+    )
+    starts = np.zeros((count, width))
+    with np.errstate(all="ignore"):
+        if isinstance(start, int):
+            levels = family.link(means) - (0 if batch.offset is None else batch.mean(batch.offset))
+            starts[:, start] = levels / design.take(slice(0, 1)).column(start)[0]
+        elif start is not None:
+            starts[:] = start
+        faint = faint_below(family, means, batch.sums(batch.weights) / batch.n_rows)
+
+    def places(vector: Floats | None) -> Indices:
+        by_model = vector is not None and vector.ndim == 2
+        return chosen * design.n_rows if by_model else batch.starts[chosen]
+
+    rules = _core.Rules(
+        *(settings.max_iterations, settings.tolerance, settings.dispersion),
+        *(newton.ROUNDING, newton.SLOW, SMALLEST_PIVOT, LARGEST_INFLATION),
+        *(family._canonical, bool(separation.open_edges(family)), has_wall(family)),
+    )
+    found = _core.fit_batch(
+        design.selected,
+        design.gram_columns,
+        kernel,
+        rules,
+        np.column_stack(
+            [places(None), batch.counts[chosen], places(batch.response), places(batch.weights)]
+        ),
+        np.column_stack([batch.sums(batch.observations), np.broadcast_to(faint, count)])[chosen],
+        batch.response,
+        batch.weights,
+        batch.offset,
+        starts[chosen],
+        design.n_threads,
+    )
+    settled = ~np.isnan(found[2])
+    for whole, part in zip(solution, found, strict=True):
+        whole[chosen[settled]] = part[settled]
+    return solution
+
+
+def _mixed_in_core(design: Design) -> Design:
+    """Contrasts that mix levels, as columns that the core forms block by block."""
+    width = design.n_columns
+    derived = design.with_combinations(np.eye(width))
+    first = derived.compiled.width - sum(part.width for part in derived.coded) - width
+    return replace(derived, mapping=first + np.arange(width))

@@ -1,0 +1,1 @@
+"""Data that are read a part at a time: files, lazy frames, iterators and Dask collections."""
