@@ -33,6 +33,7 @@ def write(folder, numbers):
 
 def timed_fit(source):
     """The seconds, the scans, and the peak memory of the whole process in MB."""
+    gf.glm("y ~ x", {"y": [1, 2, 4], "x": [1, 2, 3]})  # so that no import is counted
     scans, begin = [], checked.CheckedSource._begin
     checked.CheckedSource._begin = lambda self: (scans.append(None), begin(self))
     started = time.perf_counter()

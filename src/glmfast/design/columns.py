@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from glmfast._types import Indices, Mask
+from glmfast._types import Codes, Indices, Mask
 from glmfast.design.numbers import as_numbers
 from glmfast.errors import InputError
 
@@ -78,7 +78,11 @@ class Factor:
         return int(np.argmax(self.codes == self.levels.index(level)))
 
     def missing(self) -> Mask | None:
-        return self.codes < 0 if self.codes.min(initial=0) < 0 else None
+        return None if self._complete else self.codes < 0
+
+    @cached_property
+    def _complete(self) -> bool:
+        return bool(self.codes.min(initial=0) >= 0)
 
     def take(self, rows: Indices) -> Factor:
         return replace(self, codes=self.codes[rows])
@@ -121,6 +125,15 @@ def plain_level(level: Any) -> Level:
     if isinstance(level, np.number | np.bool_ | np.str_):
         level = level.item()
     return level if type(level) in (str, int, float, bool) else str(level)
+
+
+def look_up(table: Codes, codes: NDArray[Any]) -> Codes:
+    """table[codes], in pieces: NumPy widens the codes first, which is quick only in cache."""
+    found = np.empty(len(codes), np.int32)
+    for start in range(0, len(codes), 1 << 15):
+        piece = slice(start, start + (1 << 15))
+        table.take(codes[piece], out=found[piece], mode="wrap")
+    return found
 
 
 def sorted_levels(levels: Any) -> list[Level]:
@@ -217,8 +230,11 @@ def _from_arrow(values: Any, name: str) -> Column:
 def _dictionary_parts(values: Any) -> tuple[NDArray[Any], list[Level]]:
     if not len(values):
         return np.empty(0, np.int32), []
-    joined = values.unify_dictionaries().combine_chunks()
-    codes = joined.indices.cast("int32").fill_null(-1).to_numpy()
+    joined = (
+        values.chunk(0) if values.num_chunks == 1 else values.unify_dictionaries().combine_chunks()
+    )
+    indices = joined.indices.cast("int32")
+    codes = (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
     levels = joined.dictionary.to_pylist()
     if None in levels:  # Arrow may keep the gap in the dictionary instead
         gap = levels.index(None)
@@ -257,5 +273,5 @@ def _in_sorted_order(codes: NDArray[Any], levels: list[Any], declared: bool) -> 
     ordered = sorted_levels(set(levels))
     positions = {level: position for position, level in enumerate(ordered)}
     if ordered != levels:
-        codes = np.array([*map(positions.get, levels), -1], np.int32).take(codes)
+        codes = look_up(np.array([*map(positions.get, levels), -1], np.int32), codes)
     return Factor(codes, tuple(ordered), declared)

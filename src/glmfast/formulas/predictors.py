@@ -12,7 +12,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from scipy import sparse
 
 from glmfast._types import Codes, Floats, Indices
-from glmfast.design.columns import Column, Factor, Level, plain_level
+from glmfast.design.columns import Column, Factor, Level, look_up, plain_level
 from glmfast.design.inputs import RowLabels
 from glmfast.errors import InputError, did_you_mean, listing
 from glmfast.formulas.expressions import Expression, Numeric, Value
@@ -103,7 +103,7 @@ class Predictor:
             columns = np.full(len(self.levels), -1, np.int32)
             columns[picks] = np.arange(len(picks))
             table = columns[table]
-        return table.take(factor.codes)
+        return look_up(table, factor.codes)
 
 
 def learn(expression: Expression, value: Value, row_by_row: bool = True) -> Predictor:

@@ -218,6 +218,7 @@ class _Resampler:
             self.fit._estimates.is_regular
         ]
         skews = []
+        influence: Any
         for direction in directions:
             influence, counts = design.times(direction) * scores, rows.observation_counts
             if self.units is None:

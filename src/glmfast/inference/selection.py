@@ -195,6 +195,8 @@ def _narrowed(inputs: Any, columns: list[int]) -> Inputs:
 class _Formula:
     """The models that some of a formula's terms give. Each has the coding of its own formula."""
 
+    _widest: Any  # the inputs of the largest
+
     def __init__(self, fit: Fit, upper: str | None) -> None:
         from glmfast.formulas.expressions import Expression
 
@@ -211,9 +213,7 @@ class _Formula:
         unused = np.ones(labels.n_given, bool)
         unused[slice(None) if labels.kept is None else labels.kept] = False
         self._specification = replace(old, expressions={**old.expressions, **bound}, unused=unused)
-        self._widest: Any = (
-            self.model(frozenset(map(_factors, self._products)))._data.prepared().inputs
-        )
+        self._widest = self.model(frozenset(map(_factors, self._products)))._data.prepared().inputs
         if lost := labels.n_used - self._widest.labels.n_used:
             raise InputError(
                 f"the scope's columns have missing values in {lost:,} of the fit's rows. Drop "

@@ -34,6 +34,8 @@ class Prepared:
     def of(cls, inputs: Inputs, family: Family) -> Prepared:
         rows, notes = prepare_rows(inputs, family)
         refuse_weightless(rows)
+        if not abs(rows.totals.response) < 1e150:
+            refuse_bad_values(inputs)
         return cls(
             rows, inputs.encoding, inputs.response.name, inputs.labels.n_given, notes, inputs
         )

@@ -133,5 +133,5 @@ def _summed_up(status: Any) -> list[Note]:
     parts = []
     for name, keys in troubled.groupby(troubled.to_numpy()):
         parts.append(f"{len(keys):,} {name} ({listing(list(map(repr, keys.index.tolist())))})")
-    text = f"Of {len(status):,} models, {len(troubled):,} need a look: {'; '.join(parts)}. See .models."
-    return [Note(text, DataWarning)]
+    text = f"Of {len(status):,} models, {len(troubled):,} need a look at .models: "
+    return [Note(text + "; ".join(parts) + ".", DataWarning)]

@@ -10,7 +10,7 @@ from typing import Any
 from glmfast.design.columns import Factor, read_column
 from glmfast.design.frames import Frame
 from glmfast.errors import InputError
-from glmfast.sources.base import PART_ROWS, Place, Places, Source
+from glmfast.sources.base import Place, Places, Source, part_rows
 from glmfast.sources.iterators import read_columns, reading, stored_names
 
 try:
@@ -40,7 +40,8 @@ class ParquetSource(Source):
         for path, keys in self._files():
             name = repr(path)
             with reading(name):
-                schema = parquet.read_schema(path)
+                schema, status = parquet.read_schema(path), os.stat(path)
+                stamp = status.st_mtime_ns + status.st_size
                 available = list(dict.fromkeys([*schema.names, *keys]))
                 stored = dict(zip(names, stored_names(available, names, name), strict=True))
                 own = [column for column in stored.values() if column in schema.names]
@@ -49,7 +50,7 @@ class ParquetSource(Source):
                 with parquet.ParquetFile(
                     path, read_dictionary=text, buffer_size=1 << 20, pre_buffer=False
                 ) as file:
-                    for batch in file.iter_batches(PART_ROWS, columns=own):
+                    for batch in file.iter_batches(part_rows(len(names)), columns=own):
                         frame = Frame(batch.replace_schema_metadata(schema.metadata))
                         columns = {
                             wanted: _as_written(frame.column(column), column in text)
@@ -57,7 +58,7 @@ class ParquetSource(Source):
                             else read_column(pa.repeat(keys[column], len(batch)), column)
                             for wanted, column in stored.items()
                         }
-                        yield columns, places.next(name, len(batch))
+                        yield columns, places.next(name, len(batch), stamp)
 
     def _files(self) -> list[tuple[str, dict[str, Any]]]:
         """Each with the values that its folders' names give, as in year=2024."""
@@ -81,7 +82,10 @@ class DatasetSource(Source):
         stored, places = stored_names(self._dataset.schema.names, names, "the dataset"), Places()
         with reading("the dataset"):
             scanner = self._dataset.scanner(
-                columns=stored, batch_size=PART_ROWS, batch_readahead=2, fragment_readahead=1
+                columns=stored,
+                batch_size=part_rows(len(names)),
+                batch_readahead=2,
+                fragment_readahead=1,
             )
             for batch, fragment in scanner.scan_batches():
                 name = repr(fragment.path) if hasattr(fragment, "path") else "the dataset"

@@ -12,8 +12,6 @@ from glmfast import progress
 from glmfast.errors import InputError
 
 Combine = Callable[[Any, Any], Any]
-# Few enough rows to keep a few parts in memory, enough to hide the Python spent on each.
-PART_ROWS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,7 @@ class Place:
     number: int
     first_row: int = 0  # within that file
     share: float = 1.0  # roughly the most that it can be of all rows
+    stamp: int | None = None  # changes when the file does, which spares a look at its values
 
 
 Visit = Callable[[Any, Place], Any]
@@ -87,13 +86,18 @@ class Places:
         self._number = self._rows = self._first_row = 0
         self._name = ""
 
-    def next(self, name: str, n_rows: int) -> Place:
+    def next(self, name: str, n_rows: int, stamp: int | None = None) -> Place:
         self._first_row *= name == self._name
         self._rows += n_rows
-        place = Place(name, self._number, self._first_row, n_rows / max(self._rows, 1))
+        place = Place(name, self._number, self._first_row, n_rows / max(self._rows, 1), stamp)
         self._name, self._number, self._first_row = name, self._number + 1, self._first_row + n_rows
         progress.read_rows(n_rows)
         return place
+
+
+def part_rows(n_columns: int) -> int:
+    """Few enough to keep several parts in memory, and enough to hide the Python spent on each."""
+    return 7_000_000 // max(n_columns, 13)
 
 
 def visit_part(visit: Visit, part: Any, place: Place) -> Any:

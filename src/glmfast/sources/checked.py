@@ -65,7 +65,7 @@ def _visit(visit: Visit, again: bool, part: Any, place: Place) -> Any:
     """An error in a later scan may only be the sign of a change, so it waits for the check."""
     if part is None:
         return None
-    prints = {place.name: _fingerprint(part)}
+    prints = {place.name: _fingerprint(part, place)}
     try:
         return prints, visit(part, place), None
     except InputError as error:
@@ -78,7 +78,7 @@ def _visit_and_keep(visit: Visit, part: Any, place: Place) -> Any:
     if part is None:
         return None, None
     result, small = visit(part, place)
-    return ({place.name: _fingerprint(part)}, result, None), small
+    return ({place.name: _fingerprint(part, place)}, result, None), small
 
 
 def _combine(combine: Combine, first: Any, second: Any) -> Any:
@@ -93,7 +93,10 @@ def _overall(prints: Prints) -> tuple[int, int]:
     return sum(rows for rows, _ in prints.values()), sum(t for _, t in prints.values()) % 2**64
 
 
-def _fingerprint(part: Mapping[str, Any]) -> tuple[int, int]:
+def _fingerprint(part: Mapping[str, Any], place: Place) -> tuple[int, int]:
+    n_rows = len(next(iter(part.values())))
+    if place.stamp is not None:
+        return n_rows, n_rows * place.stamp % 2**64
     total = 0
     for position, column in enumerate(part.values()):
         if hasattr(column, "levels"):
@@ -102,7 +105,7 @@ def _fingerprint(part: Mapping[str, Any]) -> tuple[int, int]:
         else:
             own = _sum_of_bits(column)
         total += (2 * position + 1) * own
-    return len(column), total % 2**64
+    return n_rows, total % 2**64
 
 
 def _sum_of_bits(column: Any) -> int:

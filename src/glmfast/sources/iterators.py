@@ -11,7 +11,7 @@ from typing import Any
 from glmfast.design.columns import Column, Factor, Numbers
 from glmfast.design.frames import Frame
 from glmfast.errors import InputError
-from glmfast.sources.base import PART_ROWS, Place, Places, Source, in_place
+from glmfast.sources.base import Place, Places, Source, in_place, part_rows
 
 
 class FunctionSource(Source):
@@ -66,7 +66,7 @@ class LazyFrameSource(Source):
         places, name = Places(), "the LazyFrame"
         with reading(name):
             chosen = self._lazy.select(stored_names(self.names(), names, name))
-            for batch in chosen.collect_batches(chunk_size=PART_ROWS):
+            for batch in chosen.collect_batches(chunk_size=part_rows(len(names))):
                 yield read_columns(Frame(batch), names, name), places.next(name, len(batch))
 
 
