@@ -268,6 +268,16 @@ py::tuple accumulate(const HeldDesign& held, const OptionalFloats& values,
     return py::make_tuple(values ? py::object(product) : py::object(py::none()), gram.matrix);
 }
 
+Floats weighted_squares(const HeldDesign& held, const Floats& weights, int threads) {
+    const double* weight_data = vector_of(weights, held.view.n_rows);
+    Floats squares(held.view.width());
+    double* output = squares.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.weighted_squares(held.view, weight_data, output, execution);
+    });
+    return squares;
+}
+
 Floats quadratic_forms(const HeldDesign& held, const Floats& matrix, int threads) {
     const Design& design = held.view;
     require(matrix.ndim() == 2 && matrix.shape(0) == design.width() &&
@@ -406,6 +416,7 @@ PYBIND11_MODULE(_core, module) {
     module.def("row_terms", row_terms);
     module.def("multiply", multiply);
     module.def("accumulate", accumulate);
+    module.def("weighted_squares", weighted_squares);
     module.def("quadratic_forms", quadratic_forms);
     module.def("group_sums", group_sums);
     module.def("expand", expand);

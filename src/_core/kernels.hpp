@@ -27,6 +27,10 @@ struct Kernels {
     void (*accumulate)(const Design&, const double* values, const double* weights, double* product,
                        const GramOutput&, const Execution&);
 
+    // The diagonal of X' * diag(weights) * X.
+    void (*weighted_squares)(const Design&, const double* weights, double* squares,
+                             const Execution&);
+
     // x' * matrix * x for each row x, where the matrix is symmetric.
     void (*quadratic_forms)(const Design&, const double* matrix, double* forms, const Execution&);
 

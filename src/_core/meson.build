@@ -51,4 +51,6 @@ python.extension_module(
   subdir: 'glmfast',
 )
 
-python.extension_module('_lapack', '_lapack.pyx', install: true, subdir: 'glmfast')
+foreach name : ['_descent', '_lapack']
+  python.extension_module(name, name + '.pyx', install: true, subdir: 'glmfast')
+endforeach

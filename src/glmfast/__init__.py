@@ -31,10 +31,12 @@ from glmfast.inference.intervals import confint
 from glmfast.inference.margins import marginal_effects
 from glmfast.inference.quasi_variances import quasi_variances
 from glmfast.inference.selection import step
+from glmfast.loading import load
 from glmfast.models.glm import GLM, glm
 from glmfast.models.groups import fit_groups
 from glmfast.models.responses import fit_responses
-from glmfast.results.fit import Fit, load
+from glmfast.penalized.path import elastic_net
+from glmfast.results.fit import Fit
 from glmfast.results.many import Fits
 from glmfast.runtime import __version__, show_config
 
@@ -62,6 +64,7 @@ __all__ = [
     "delta_method",
     "dfbeta",
     "effects",
+    "elastic_net",
     "families",
     "fit_groups",
     "fit_responses",

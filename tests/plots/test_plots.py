@@ -29,7 +29,9 @@ def fitted(n_rows, family="poisson"):
     return gf.GLM(y > 0 if family == "binomial" else y, gf.add_constant(x), family).fit()
 
 
-@pytest.mark.parametrize("name", sorted(set(gf.plots.__all__) - {"diagnostics"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(gf.plots.__all__) - {"diagnostics", "path", "cross_validation"})
+)
 def test_draws_on_the_given_axes_and_leaves_styles_alone(name):
     styles, (figure, ax) = dict(matplotlib.rcParams), pyplot.subplots()
     fit = fitted(100, "binomial" if name == "roc" else "poisson")

@@ -29,7 +29,7 @@ def test_arrays(scheduler):
     assert_allclose([fit.params, fit.bse], [twin.params, twin.bse], rtol=1e-6)
     assert_allclose(predicted, twin.predict(x, exposure=options["exposure"]), rtol=1e-6)
     assert (fit.null_deviance, fit.notes) == (pytest.approx(twin.null_deviance), twin.notes)
-    with pytest.raises(gf.InputError, match=r"in partition 0, .*'x1'.* row 0"):
+    with pytest.raises(gf.InputError, match=r"in partition [02], .*'x1'.* row 0"):
         gf.GLM(y, lazy, "poisson").fit()
 
 

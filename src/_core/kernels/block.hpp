@@ -112,14 +112,19 @@ class Block {
 
     // sums[j] += the sum of weight * x_j^2.
     void add_weighted_squares(const Column& weights, double* sums) const {
+        for (Index column = 0; column < dense_width(); ++column) {
+            Vector sum(0.0);
+            for (Index row = 0; row < block_rows; row += lanes) {
+                const Vector values = dense_[column].load(row);
+                sum = fma(weights.load(row) * values, values, sum);
+            }
+            sums[column] += reduce_add(sum);
+        }
         for (Index row = 0; row < count(); ++row) {
             if (weights[row] == 0) continue;
-            const auto add = [&](Index column, double value) {
+            for_each_entry(row, [&](Index column, double value) {
                 sums[column] += weights[row] * value * value;
-            };
-            for (Index column = 0; column < dense_width(); ++column)
-                add(column, dense_[column][row]);
-            for_each_entry(row, add);
+            });
         }
     }
 

@@ -151,6 +151,18 @@ void accumulate(const Design& design, const double* values, const double* weight
     if (weights) Gram(design).write(total.data() + width, gram);
 }
 
+void weighted_squares(const Design& design, const double* weights, double* squares,
+                      const Execution& execution) {
+    const std::vector<double> total =
+        for_each_block(design, false, 0, design.width(), {weights}, execution,
+                       [&](Workspace& workspace, Index start, Index count, double* sums) {
+                           Column column;
+                           column.fill(weights, start, count, 0.0);
+                           workspace.block.add_weighted_squares(column, sums);
+                       });
+    std::copy(total.begin(), total.end(), squares);
+}
+
 void quadratic_forms(const Design& design, const double* matrix, double* forms,
                      const Execution& execution) {
     const QuadraticForms kernel(design, matrix);
@@ -196,7 +208,7 @@ void expand(const Design& design, double* matrix, const Execution& execution) {
 
 }  // namespace
 
-extern const Kernels kernels{summarize,       row_terms,  multiply, accumulate,
-                             quadratic_forms, group_sums, expand};
+extern const Kernels kernels{summarize,        row_terms,       multiply,   accumulate,
+                             weighted_squares, quadratic_forms, group_sums, expand};
 
 }  // namespace glmfast::GLMFAST_ISA

@@ -27,6 +27,9 @@ class ArrayEncoding:
     labelled: bool
     needs_offset: bool
     needs_exposure: bool
+    # Where the model has only some columns of the user's matrix: that matrix's width, and theirs.
+    chosen_from: tuple[int, tuple[int, ...]] | None = None
+    adds_constant: bool = False  # the first column is ones that the user's rows do not have
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -34,11 +37,6 @@ class ArrayEncoding:
             Term(str(name), (column,), frozenset([] if column == self.constant else [f"#{column}"]))
             for column, name in enumerate(self.column_names)
         )
-
-    def narrowed(self, columns: list[int]) -> ArrayEncoding:
-        names = tuple(self.column_names[column] for column in columns)
-        constant = columns.index(self.constant) if self.constant in columns else None
-        return replace(self, column_names=names, constant=constant)
 
     def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
         design, index = self._read(new)
@@ -82,6 +80,10 @@ class ArrayEncoding:
             design = tables.design_from_columns(
                 self._match(columns) if by_name else columns, len(new)
             )
+        if self.adds_constant and design.n_columns == (self.chosen_from or (width,))[0] - 1:
+            design = with_ones(design)
+        if self.chosen_from is not None and design.n_columns == self.chosen_from[0] != width:
+            design = design.select(np.array(self.chosen_from[1]))
         if design.n_columns != width:
             hint = " Was add_constant left out?" if design.n_columns == width - 1 else ""
             raise InputError(
@@ -90,6 +92,8 @@ class ArrayEncoding:
         return design, index_of(new)
 
     def _match(self, columns: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+        if self.adds_constant:
+            columns = [(self.column_names[0], np.ones(len(columns[0][1]))), *columns]
         names = [name for name, _ in columns]
         if tuple(names) == self.column_names:
             return columns
@@ -153,6 +157,26 @@ def read_arrays(
     return Inputs(
         design=design, encoding=encoding, labels=labels, notes=(), columns={}, **variables
     )
+
+
+def narrowed(inputs: Inputs, columns: list[int]) -> Inputs:
+    """With only some of the columns."""
+    old: Any = inputs.encoding
+    width, places = old.chosen_from or (len(old.column_names), range(len(old.column_names)))
+    encoding = replace(
+        old,
+        column_names=tuple(old.column_names[column] for column in columns),
+        constant=columns.index(old.constant) if old.constant in columns else None,
+        chosen_from=(width, tuple(places[column] for column in columns)),
+    )
+    return replace(
+        inputs, design=inputs.design.select(np.array(columns, np.int64)), encoding=encoding
+    )
+
+
+def with_ones(design: Design) -> Design:
+    """With a first column of ones, which takes no memory."""
+    return replace(design, dense=(np.broadcast_to(1.0, design.stored_rows), *design.dense))
 
 
 def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") -> Any:

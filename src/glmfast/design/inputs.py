@@ -38,6 +38,12 @@ class RowLabels:
     def n_dropped(self) -> int:
         return self.n_given - self.n_used
 
+    def dropped(self) -> Mask:
+        """For each given row."""
+        gone = np.ones(self.n_given, bool)
+        gone[slice(None) if self.kept is None else self.kept] = False
+        return gone
+
     def position(self, row: int) -> int:
         """Where a row in use stands among the given rows."""
         return self.first + (row if self.kept is None else int(self.kept[row]))

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from glmfast import _core
-from glmfast._types import Codes, Floats, Indices
+from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.runtime import default_threads
 
 if TYPE_CHECKING:
@@ -107,6 +107,13 @@ class Design:
             self.selected, values, weights, self.gram_columns, self.n_threads
         )
         return self.from_stored(product), self.finish_gram(gram)
+
+    def weighted_squares(self, weights: Floats) -> Floats:
+        """The diagonal of `gram`, without the rest."""
+        squares = _core.weighted_squares(self.selected, weights, self.n_threads)
+        if self.mapping is None or isinstance(self.mapping, np.ndarray):
+            return self.from_stored(squares)
+        return self.mapping.power(2).T @ squares  # a contrast mixes levels, which share no row
 
     def quadratic_forms(self, matrix: Floats) -> Floats:
         """x' · matrix · x for every row x, where the matrix is symmetric."""
@@ -246,32 +253,30 @@ class Design:
         return view
 
     def _with_mapping(self, mapping: Any) -> Design:
-        """Stored parts that no column uses any more are no longer read."""
+        """What no column uses any more is no longer read, where that saves more than it costs."""
         picking = isinstance(mapping, np.ndarray)
         used = np.zeros(self.compiled.width, bool)
         used[mapping if picking else mapping.indices] = True
         if self.derived is not None or used.all():
             return self._viewed(mapping=mapping)
-        dense, coded, kept, start = [], [], np.ones(len(used), bool), 0
-        for part in self.dense:
-            width = 1 if part.ndim == 1 else part.shape[1]
-            found = np.flatnonzero(used[start : start + width])
-            # The core reads whole rows of a matrix fastest, so only a narrow piece is cut out.
-            piece = slice(found[0], found[-1] + 1) if len(found) else slice(0, 0)
-            if 4 * (piece.stop - piece.start) > width:
-                dense.append(part)
-            else:
-                dense += [part[:, piece]] if len(found) else []
-                kept[start : start + width] = np.isin(range(width), range(width)[piece])
-            start += width
-        for factor in self.coded:
-            kept[start : start + factor.width] = needed = used[start : start + factor.width].any()
-            coded += [factor] * bool(needed)
-            start += factor.width
-        if kept.all():
+        parts: list[Any] = [
+            *self.dense,
+            *self.coded,
+            *([] if self.sparse is None else [self.sparse]),
+        ]
+        widths = [p.width if isinstance(p, CodedColumns) else (*p.shape, 1)[1] for p in parts]
+        owns = np.split(used, np.cumsum(widths)[:-1])
+        pieces, keeps = zip(*map(_narrower, parts, owns), strict=True)
+        if (kept := np.concatenate(keeps)).all():
             return self._viewed(mapping=mapping)
-        mapping = (np.cumsum(kept) - 1)[mapping] if picking else mapping[np.flatnonzero(kept)]
-        return replace(self, dense=tuple(dense), coded=tuple(coded), mapping=mapping)
+        first_coded = len(self.dense)
+        return replace(
+            self,
+            dense=sum(pieces[:first_coded], ()),
+            coded=sum(pieces[first_coded : first_coded + len(self.coded)], ()),
+            sparse=None if self.sparse is None else next(iter(pieces[-1]), None),
+            mapping=(np.cumsum(kept) - 1)[mapping] if picking else mapping[np.flatnonzero(kept)],
+        )
 
     @property
     def _dense_width(self) -> int:
@@ -290,3 +295,20 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+def _narrower(part: Any, used: Mask) -> tuple[tuple[Any, ...], Mask]:
+    """What takes the place of a stored part, and which of its columns that keeps."""
+    count = np.count_nonzero(used)
+    if not count:
+        return (), used
+    if isinstance(part, np.ndarray):
+        # The core reads whole rows of a matrix fastest, so only a few columns are picked out.
+        if 3 * count < len(used):
+            return tuple(part[:, column] for column in np.flatnonzero(used).tolist()), used
+    elif len(used) > 256 and 2 * count < len(used):
+        if not isinstance(part, CodedColumns):
+            return (part[:, np.flatnonzero(used)],), used
+        codes = np.append(np.where(used, np.cumsum(used) - 1, -1), -1).astype(np.int32)
+        return (CodedColumns(codes[part.codes], int(count), part.values),), used
+    return (part,), np.ones(len(used), bool)

@@ -114,7 +114,7 @@ def refuse_gaps(variable: Variable, labels: RowLabels) -> None:
 
 def refuse_extreme(design: Design, names: Sequence[str], labels: RowLabels) -> None:
     """Raise InputError for the first column whose squares overflow or all underflow, if any."""
-    squares = design.gram(np.ones(design.n_rows)).diagonal()
+    squares = design.weighted_squares(np.ones(design.n_rows))
     for column in np.flatnonzero(~np.isfinite(squares) | (squares < 1e-280)).tolist():
         values = design.column(column)
         if largest := np.abs(values).max():

@@ -105,7 +105,7 @@ def require_same_rows(first: Any, other: Any, position: int) -> None:
 def spans(larger: Rows, smaller: Rows) -> bool:
     """Whether a mixture of the smaller design's columns, and its offset, are in the larger one."""
     weights = larger.prior_weights
-    norms = np.sqrt(smaller.design.gram(weights).diagonal())
+    norms = np.sqrt(smaller.design.weighted_squares(weights))
     mixture = np.random.default_rng(0).uniform(1, 2, len(norms))
     rest = smaller.design.times(np.divide(mixture, norms, np.zeros(len(norms)), where=norms > 0))
     shift = sum(sign * r.offset for sign, r in ((1, smaller), (-1, larger)) if r.offset is not None)

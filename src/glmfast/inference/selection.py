@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from glmfast import options
-from glmfast._types import Mask
+from glmfast.design.arrays import narrowed
 from glmfast.design.inputs import Inputs, Term
 from glmfast.errors import ConvergenceWarning, InputError, did_you_mean, listing, warn
-from glmfast.models.data import DataInMemory, Prepared
+from glmfast.models.data import Prepared
 from glmfast.models.fitting import fit_rows
 from glmfast.models.glm import GLM, callers_names
 from glmfast.progress import advance, tracking
@@ -172,24 +171,11 @@ class _Columns:
         return frozenset(known[name] for name in names)
 
     def inputs(self, model: Model) -> Inputs:
-        return _narrowed(self._fit._trained_in_memory("gf.step").inputs, self._columns(model))
+        columns = [term.columns[0] for term in self.terms if term.factors in model]
+        return narrowed(self._fit._trained_in_memory("gf.step").inputs, columns)
 
     def model(self, model: Model) -> GLM:
-        wider = self._fit.model
-        read = partial(_read_columns, wider._data.read, self._columns(model))
-        return GLM._of(DataInMemory(read, wider.family), wider.family, wider._limit)
-
-    def _columns(self, model: Model) -> list[int]:
-        return [term.columns[0] for term in self.terms if term.factors in model]
-
-
-def _read_columns(read: Any, columns: list[int], also_drop: Mask | None) -> Inputs:
-    return _narrowed(read(also_drop), columns)
-
-
-def _narrowed(inputs: Any, columns: list[int]) -> Inputs:
-    design = inputs.design.select(np.array(columns, np.int64))
-    return replace(inputs, design=design, encoding=inputs.encoding.narrowed(columns))
+        return self._fit.model._with_terms([term for term in self.terms if term.factors in model])
 
 
 class _Formula:
@@ -210,9 +196,9 @@ class _Formula:
         )
         new = {atom for term in self._products for atom in term}.difference(old.expressions)
         bound = {atom: Expression.bind(atom, self._frame, callers_names(None)) for atom in new}
-        unused = np.ones(labels.n_given, bool)
-        unused[slice(None) if labels.kept is None else labels.kept] = False
-        self._specification = replace(old, expressions={**old.expressions, **bound}, unused=unused)
+        self._specification = replace(
+            old, expressions={**old.expressions, **bound}, unused=labels.dropped()
+        )
         self._widest = self.model(frozenset(map(_factors, self._products)))._data.prepared().inputs
         if lost := labels.n_used - self._widest.labels.n_used:
             raise InputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
@@ -13,8 +13,8 @@ import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
-from glmfast.design.arrays import read_arrays
-from glmfast.design.inputs import refuse_too_wide
+from glmfast.design.arrays import narrowed, read_arrays
+from glmfast.design.inputs import Inputs, Term, refuse_too_wide
 from glmfast.design.numbers import as_numbers
 from glmfast.errors import InputError, calling_frame, warn_of
 from glmfast.families import Family
@@ -160,6 +160,19 @@ class GLM:
             specification,
         )
         return model
+
+    def _with_terms(self, terms: Sequence[Term]) -> GLM:
+        """The model of some of its terms, on the same rows."""
+        data: Any = self._data
+        if self._specification is None:
+            read = partial(_read_columns, data.read, [term.columns[0] for term in terms])
+            return GLM._of(DataInMemory(read, self.family), self.family, self._limit)
+        kept, old = {term.factors for term in terms}, self._specification
+        products = tuple(p for p in old.formula.terms if frozenset(a.text for a in p) in kept)
+        specification = replace(
+            old.with_terms(products), unused=data.prepared().inputs.labels.dropped()
+        )
+        return GLM._of_specification(specification, data.frame, self.family)
 
     @property
     def formula(self) -> str | None:
@@ -327,6 +340,10 @@ def given_vectors(
     roles = ("offset", "exposure", "freq_weights", "var_weights")
     pairs = zip(roles, (offset, exposure, freq_weights, var_weights), strict=True)
     return {role: values for role, values in pairs if values is not None}
+
+
+def _read_columns(read: Any, columns: list[int], also_drop: Any) -> Inputs:
+    return narrowed(read(also_drop), columns)
 
 
 def _read_start(start_params: Any, prepared: Prepared, family: Family) -> Floats:

@@ -3,6 +3,7 @@
 from glmfast.plots.agreement import binned_residuals, calibration, roc, rootogram
 from glmfast.plots.estimates import coefficients, convergence, effects, profile
 from glmfast.plots.panel import diagnostics
+from glmfast.plots.paths import cross_validation, path
 from glmfast.plots.rowwise import (
     cooks_distance,
     qq,
@@ -21,8 +22,10 @@ __all__ = [
     "component_residual",
     "convergence",
     "cooks_distance",
+    "cross_validation",
     "diagnostics",
     "effects",
+    "path",
     "profile",
     "qq",
     "residuals_fitted",

@@ -50,6 +50,14 @@ def name_levels(ax: Any, levels: Sequence[object]) -> None:
     ax.set_xlim(-0.6, len(levels) - 0.4)
 
 
+def legend(ax: Any, lines: Sequence[Any], names: Sequence[object], **style: Any) -> None:
+    """The names are set afterwards, as matplotlib hides one that starts with an underscore."""
+    if lines:
+        texts = ax.legend(lines, ["."] * len(lines), frameon=False, **style).get_texts()
+        for text, name in zip(texts, names, strict=True):
+            text.set_text(literal(name))
+
+
 def guide(ax: Any, height: float = 0.0) -> None:
     ax.axhline(height, color=GUIDE, linewidth=0.8, linestyle="--")
 

@@ -97,13 +97,11 @@ def effects(
             lines += ax.plot(part[first], part["estimate"], color=color)
             ax.fill_between(part[first], part["lower"], part["upper"], color=color, alpha=0.2, lw=0)
     if others:
-        legend = ax.legend(
-            lines, ["."] * len(lines), title=canvas.literal(", ".join(others)), frameon=False
-        )
-        # Set afterwards, as matplotlib hides a label that starts with an underscore.
-        for text, (key, _) in zip(legend.get_texts(), groups, strict=True):
-            values = (f"{value:.4g}" if isinstance(value, float) else value for value in key)
-            text.set_text(", ".join(map(canvas.literal, values)))
+        names = [
+            ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in key)
+            for key, _ in groups
+        ]
+        canvas.legend(ax, lines, names, title=canvas.literal(", ".join(others)))
     return ax
 
 

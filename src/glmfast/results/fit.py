@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import math
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
-from glmfast.design.inputs import Encoding, NewRows, RowLabels, Term
+from glmfast.design.inputs import Encoding, RowLabels, Term
 from glmfast.errors import InputError
 from glmfast.families import Family
-from glmfast.results import batches, likelihood, prediction, saving
+from glmfast.families import records as family_records
+from glmfast.plain import from_plain, to_plain
+from glmfast.results import likelihood, prediction, saving
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.estimates import Estimates
 from glmfast.results.facts import Facts
+from glmfast.results.predicting import Predicting
 from glmfast.results.summary import Summary, format_count, format_number, format_total
 from glmfast.results.training import Training, TrainingInMemory
+from glmfast.solver.rows import Rows
 from glmfast.sources.opening import is_dask, open_source
 
+# What a fit computes from its rows on first use, and a file must therefore hold.
+_TOTALS = ("null_deviance", "llf", "llnull")
 _PSEUDO_RSQUARED = {
     **dict.fromkeys(["cs", "cox_snell", "coxsnell", "cox", "lr"], "cox_snell"),
     **dict.fromkeys(["mcf", "mcfadden"], "mcfadden"),
@@ -32,7 +37,7 @@ _PSEUDO_RSQUARED = {
 }
 
 
-class Fit(Coefficients):
+class Fit(Coefficients, Predicting, saving.Saveable):
     """A fitted model: estimates, Wald inference, prediction and a summary.
 
     Attributes
@@ -65,6 +70,8 @@ class Fit(Coefficients):
     array([2., 6.])
     """
 
+    _kind = "glm"
+
     def __init__(
         self,
         estimates: Estimates,
@@ -78,6 +85,7 @@ class Fit(Coefficients):
         super().__init__(estimates, encoding.column_names, encoding.labelled, facts.df_tests)
         self._facts, self._encoding, self._training = facts, encoding, training
         self.family, self.model, self._options = family, model, chosen
+        self._coefficients, self._aliased = estimates.coefficients, estimates.aliased
         self.path: Any = None
         self.converged, self.cov_type = facts.converged, facts.cov_type
         self.deviance, self.pearson_chi2 = facts.deviance, facts.pearson_chi2
@@ -183,56 +191,6 @@ class Fit(Coefficients):
         with np.errstate(all="ignore"):
             return self._by_row(self._residuals("anscombe") / np.sqrt(self.scale))
 
-    def predict(
-        self,
-        new: Any = None,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-        exog: Any = None,
-    ) -> Any:
-        """The mean or the linear predictor of new rows. A row with a missing value gives NaN.
-
-        Parameters
-        ----------
-        new
-            Rows in the form that the model was fitted on; by default those it was fitted on.
-            `exog` is statsmodels' name for it. A source is read in parts, and a Dask collection
-            gives a lazy one.
-        offset, exposure
-            A number, a value per row or, in a formula model, a column's name. Required if the
-            model was given one as an array. One that was a column is found by its name.
-        which
-            ``"mean"`` or ``"linear"``.
-        """
-        linear = options.one_of("which", which, ("mean", "linear")) == "linear"
-        if is_dask(new) and exog is None:
-            return batches.lazily(self._without_rows(), new, offset, exposure, which)
-        if open_source(new) is not None and exog is None:
-            return batches.joined(
-                self.predict_batches(new, offset=offset, exposure=exposure, which=which)
-            )
-        rows = self._new_rows(new, exog, offset, exposure)
-        eta = prediction.linear_predictor(self._estimates, self.family, rows)
-        values = eta if linear else prediction.mean_of(self.family, eta)
-        values = prediction.in_given_rows(values, rows.labels)
-        if rows.labels.index is None:
-            return values
-        import pandas as pd
-
-        return pd.Series(values, rows.labels.index, copy=False)
-
-    def predict_batches(
-        self, source: Any, *, offset: Any = None, exposure: Any = None, which: str = "mean"
-    ) -> Iterator[Any]:
-        """As `predict` on a source that is read in parts, with a Series for each part.
-
-        An offset or an exposure must be a number or a column's name.
-        """
-        predict = partial(self.predict, offset=offset, exposure=exposure, which=which)
-        return batches.of_source(self._encoding, predict, source, offset, exposure)
-
     def get_prediction(
         self,
         new: Any = None,
@@ -288,15 +246,6 @@ class Fit(Coefficients):
         title = "Generalized linear model" + " with Firth's correction" * facts.firth
         return Summary(title, left, right, *self._coefficient_table(alpha), facts.notes)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, without its training rows. `glmfast.load` reads it back.
-
-        The file is replaced whole or not at all.
-        """
-        totals = {name: getattr(self, name) for name in saving.TOTALS}
-        saved = saving.Saved(self._estimates, self._facts, self.family, self._encoding, totals)
-        saving.write(saved, path)
-
     def __repr__(self) -> str:
         return (
             f"<{self.family._title} fit of {self._facts.response_name!r}, {self.family.link.name} "
@@ -309,10 +258,7 @@ class Fit(Coefficients):
     def _trained(self, purpose: str) -> Training:
         """The training data. Call its `check_unchanged` before reading the design."""
         if self._training is None:
-            raise InputError(
-                f"a loaded model has no training rows, and those are needed for {purpose}. "
-                "Fit the model again on the data."
-            )
+            raise saving.without_rows(purpose)
         return self._training
 
     def _trained_in_memory(self, purpose: str) -> TrainingInMemory:
@@ -359,54 +305,35 @@ class Fit(Coefficients):
             values, self._trained_in_memory("row results").labels.kept_index(), copy=False
         )
 
-    def _new_rows(self, new: Any, exog: Any, offset: Any, exposure: Any) -> NewRows:
-        if new is not None and exog is not None:
-            raise InputError("new and exog are two names for the same rows. Give one.")
-        new = exog if new is None else new
-        if exposure is not None:
-            self.family._require_log_link()
-        if new is not None:
-            return self._encoding.encode(new, offset, exposure)
-        if offset is not None or exposure is not None:
-            raise InputError(
-                "an offset or an exposure needs the rows that it belongs to. Pass new."
-            )
+    def _own_rows(self) -> tuple[Rows, RowLabels]:
         training = self._trained_in_memory("a prediction without new rows")
         training.check_unchanged()
-        index = training.labels.kept_index() if self._labelled else None
-        return NewRows(
-            training.rows.design, RowLabels(len(training.rows), None, index), training.rows.offset
-        )
+        return training.rows, training.labels
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "family": family_records.to_record(self.family),
+            "encoding": saving.encoding_record(self._encoding),
+            "facts": saving.plain_fields(self._facts),
+            "totals": {name: to_plain(getattr(self, name)) for name in _TOTALS},
+            "estimates": saving.estimates_record(self._estimates),
+        }
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any], functions: Mapping[str, Any]) -> Fit:
+        encoding = saving.encoding_from(record["encoding"], functions)
+        estimates = saving.estimates_from(record["estimates"], len(encoding.column_names))
+        family = family_records.from_record(record["family"], functions)
+        fit = cls(estimates, saving.from_fields(Facts, record["facts"]), family, encoding)
+        vars(fit).update({name: float(from_plain(record["totals"][name])) for name in _TOTALS})
+        return fit
 
 
 def require_fit(fit: Any, purpose: str, kind: type = Fit) -> Any:
     if not isinstance(fit, kind):
         hint = " Call its fit() first." * hasattr(fit, "fit")
-        raise InputError(f"{purpose} needs the fit of a GLM, not a {type(fit).__name__}.{hint}")
-    return fit
-
-
-def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None) -> Fit:
-    """Read a model that `Fit.save` wrote. No code from the file is run.
-
-    Parameters
-    ----------
-    path
-        The file.
-    functions
-        Your own functions that the formula calls, and your own link or variance function, by name.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> import glmfast as gf
-    >>> fit = gf.glm("y ~ x", {"y": [1, 3, 4, 8], "x": ["a", "a", "b", "b"]}, "poisson")
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(pathlib.Path(folder, "model.json"))
-    ...     gf.load(pathlib.Path(folder, "model.json")).predict({"x": "b"}).round(6).tolist()
-    [6.0]
-    """
-    saved = saving.read(path, options.named_objects("functions", functions))
-    fit = Fit(saved.estimates, saved.facts, saved.family, saved.encoding)
-    vars(fit).update(saved.totals)
+        hint += " Use its refit(), which has no penalty." * hasattr(fit, "refit")
+        raise InputError(
+            f"{purpose} needs the fit of a GLM, and does not apply to a {type(fit).__name__}.{hint}"
+        )
     return fit

@@ -14,17 +14,20 @@ from glmfast.errors import BoundaryWarning, InputError, RankWarning, warn
 from glmfast.families import Family
 from glmfast.results.estimates import Estimates
 from glmfast.results.predictive import predictive_quantiles
+from glmfast.solver.rank import NullSpace
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def linear_predictor(estimates: Estimates, family: Family, new: NewRows) -> Floats:
+def linear_predictor(
+    coefficients: Floats, aliased: NullSpace, family: Family, new: NewRows
+) -> Floats:
     """For the rows without a missing value. Warns of those that the model cannot vouch for."""
-    eta = new.design.times(estimates.coefficients)
+    eta = new.design.times(coefficients)
     if new.offset is not None:
         eta += new.offset
-    undetermined = estimates.aliased.seen_by(new.design)
+    undetermined = aliased.seen_by(new.design)
     if undetermined.any():
         warn(
             f"The data do not determine the prediction for {_some(undetermined, new.labels)}: it "
@@ -84,7 +87,10 @@ class Prediction:
         new: NewRows,
         linear: bool = False,
     ) -> Prediction:
-        parts = linear_predictor(estimates, family, new), estimates.prediction_errors(new.design)
+        parts = (
+            linear_predictor(estimates.coefficients, estimates.aliased, family, new),
+            estimates.prediction_errors(new.design),
+        )
         eta, errors = (in_given_rows(values, new.labels) for values in parts)
         return cls(eta, errors, new.labels.index, estimates, family, dispersion, linear)
 

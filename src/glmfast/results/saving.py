@@ -6,8 +6,8 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,65 +16,57 @@ import numpy as np
 from glmfast.design.arrays import ArrayEncoding
 from glmfast.design.inputs import Encoding
 from glmfast.errors import InputError
-from glmfast.families import Family
-from glmfast.families import records as family_records
 from glmfast.plain import from_plain, to_plain
 from glmfast.results.estimates import Estimates
-from glmfast.results.facts import Facts
 from glmfast.runtime import __version__
 from glmfast.solver.basis import Basis
 from glmfast.solver.rank import NullSpace
 
 FORMAT = "glmfast model"
 VERSION = 1
-# What a fit computes from its rows on first use, and a file must therefore hold.
-TOTALS = ("null_deviance", "llf", "llnull")
 
 
-@dataclass(frozen=True)
-class Saved:
-    estimates: Estimates
-    facts: Facts
-    family: Family
-    encoding: Encoding
-    totals: Mapping[str, float]
+class Saveable:
+    _kind: str
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, without its training rows. `glmfast.load` reads it back.
+
+        The file is replaced whole or not at all.
+        """
+        heading = {"format": FORMAT, "version": VERSION, "written_by": f"glmfast {__version__}"}
+        record = {**heading, "kind": self._kind, **self._record()}
+        _replace(_as_path(path), json.dumps(record, allow_nan=False) + "\n")
+
+    def _record(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any], functions: Mapping[str, Any]) -> Saveable:
+        raise NotImplementedError
 
 
-def write(saved: Saved, path: str | os.PathLike[str]) -> None:
-    record = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": f"glmfast {__version__}",
-        "kind": "glm",
-        "family": family_records.to_record(saved.family),
-        "encoding": encoding_record(saved.encoding),
-        "facts": plain_fields(saved.facts),
-        "totals": {name: to_plain(value) for name, value in saved.totals.items()},
-        "estimates": estimates_record(saved.estimates),
-    }
-    _replace(_as_path(path), json.dumps(record, allow_nan=False) + "\n")
-
-
-def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> Saved:
+def read(
+    path: str | os.PathLike[str], functions: Mapping[str, Any], kinds: Sequence[type[Saveable]]
+) -> Saveable:
     record = _read_record(_as_path(path))
     try:
-        if record["kind"] != "glm":
-            raise InputError(
-                f"{os.fspath(path)!r} holds a kind of model that needs a newer glmfast."
-            )
-        encoding = encoding_from(record["encoding"], functions)
-        return Saved(
-            estimates_from(record["estimates"], len(encoding.column_names)),
-            from_fields(Facts, record["facts"]),
-            family_records.from_record(record["family"], functions),
-            encoding,
-            {name: float(from_plain(record["totals"][name])) for name in TOTALS},
-        )
+        for kind in kinds:
+            if kind._kind == record["kind"]:
+                return kind._from_record(record, functions)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(f"{os.fspath(path)!r} is damaged: {cause}.") from error
+    raise InputError(f"{os.fspath(path)!r} holds a kind of model that needs a newer glmfast.")
+
+
+def without_rows(purpose: str) -> InputError:
+    return InputError(
+        f"a loaded model has no training rows, and those are needed for {purpose}. "
+        "Fit the model again on the data."
+    )
 
 
 def plain_fields(instance: Any) -> dict[str, Any]:

@@ -87,7 +87,7 @@ def minimize(
             return Descent(point, step, outcome)
         record(history, objective, point, step, settings)
         history.iterations += 1
-        better, left_range = halve_until_better(objective, point, step)
+        better, left_range = halve_until_better(objective, point, step.change)
         if better is None:
             return Descent(point, step, Outcome.STALLED)
         if patient and watch.slow_steps >= 2:
@@ -108,10 +108,12 @@ def newton_step(objective: Objective, point: Point) -> tuple[Point, Step]:
     return point, Step(*factor.solve(point.summary.score), factor, reliable)
 
 
-def halve_until_better(objective: Objective, point: Point, step: Step) -> tuple[Point | None, bool]:
+def halve_until_better(
+    objective: Objective, point: Point, change: Floats
+) -> tuple[Point | None, bool]:
     """The first point along the step that is no worse, and whether a longer one was invalid."""
     ceiling = point.summary.deviance + point.summary.barrier
-    trial = _evaluate_next(objective, point, point.coefficients + step.change)
+    trial = _evaluate_next(objective, point, point.coefficients + change)
     left_range = trial.summary.invalid_rows > 0
     reached = trial.summary.objective
     if reached > ceiling:
@@ -122,7 +124,7 @@ def halve_until_better(objective: Objective, point: Point, step: Step) -> tuple[
     # Where the weights have underflowed a step can be 1e100 times too long, so halving speeds up.
     for attempt in range(120):
         length /= 2 ** (1 + attempt // 8)
-        coefficients = point.coefficients + length * step.change
+        coefficients = point.coefficients + length * change
         if np.array_equal(coefficients, point.coefficients):
             break
         if _value(objective, coefficients) <= ceiling:

@@ -21,7 +21,7 @@ def inside_interval(rows: Rows, interval: tuple[float, float], level: float) -> 
     rows = rows.take(np.flatnonzero(rows.prior_weights > 0))
     edges = [(e, inward) for e, inward in zip(interval, (1, -1), strict=True) if math.isfinite(e)]
     room = min(abs(level - edge) for edge, _ in edges)
-    scales = np.sqrt(rows.design.gram(np.ones(len(rows))).diagonal() / len(rows))
+    scales = np.sqrt(rows.design.weighted_squares(np.ones(len(rows))) / len(rows))
     scales[scales == 0] = 1
     offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
 

@@ -116,7 +116,7 @@ def _least_squares(
     with np.errstate(all="ignore"):
         product, gram = rows.total(sums)
     if not np.isfinite(gram.diagonal()).all():
-        (plain,) = rows.total(lambda chunk: (chunk.design.gram(chunk.prior_weights).diagonal(),))
+        (plain,) = rows.total(lambda chunk: (chunk.design.weighted_squares(chunk.prior_weights),))
         if not np.isfinite(plain).all():
             raise ExtremeColumn
         return np.full(len(product), np.nan)

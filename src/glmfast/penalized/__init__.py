@@ -1,0 +1,1 @@
+"""Ridge, lasso and elastic net: the penalty, its solver, cross-validation and the results."""

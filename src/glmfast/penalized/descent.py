@@ -1,0 +1,185 @@
+"""Follows the optimum from one alpha to the next, by proximal Newton steps on a working set."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmfast import _core
+from glmfast._types import Floats, Indices
+from glmfast.errors import InputError
+from glmfast.families import Family
+from glmfast.penalized import quadratic
+from glmfast.penalized.standardized import Penalty, Standardized
+from glmfast.solver import newton
+from glmfast.solver.newton import Point, Settings
+from glmfast.solver.passes import Information, Objective, Summary, row_terms
+from glmfast.solver.solve import solve
+
+# Up to this many columns all are in the working set, so that one X'WX serves the whole path.
+_FEW_COLUMNS = 100
+# The largest working set whose X'WX is formed.
+_LARGEST_MATRIX = 1500
+# X'WX is formed again after a step that leaves more than this share of the violation.
+_STALE = 0.1
+
+
+class Optimum(NamedTuple):
+    coefficients: Floats
+    deviance: float
+    pearson: float
+    converged: bool
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Penalized(Objective):
+    """A pass without X'WX. The penalty takes the barrier's place, so step control counts it."""
+
+    l1: Any = 0.0
+    l2: Any = 0.0
+
+    def summarize(
+        self, coefficients: Floats, information: _core.Information, deviance: bool = True
+    ) -> Summary:
+        return self.with_penalty(super().summarize(coefficients, Information.none), coefficients)
+
+    def with_penalty(self, summary: Summary, coefficients: Floats) -> Summary:
+        penalty = np.sum(2 * self.l1 * np.abs(coefficients) + self.l2 * coefficients**2)
+        return summary._replace(barrier=float(penalty))
+
+
+class PathFollower:
+    """It starts at the fit of the free columns, and keeps its place between calls of `solve`."""
+
+    def __init__(
+        self, columns: Standardized, family: Family, penalty: Penalty, settings: Settings
+    ) -> None:
+        self.columns, self._family, self._settings = columns, family, settings
+        self._l1, self._l2 = penalty.weights(columns)
+        self._penalty, rows = penalty, columns.rows
+        self._penalized = self._l1 + self._l2 > 0
+        free = np.flatnonzero(columns.usable & ~self._penalized)
+        coefficients = np.zeros(rows.n_columns)
+        if len(free):
+            solution = solve(rows.select(free), family, Settings(tolerance=1e-8))
+            if solution.n_separated_rows:
+                raise InputError(
+                    "the terms without a penalty separate the response. Penalise them too."
+                )
+            coefficients[free], free = (
+                solution.coefficients,
+                np.delete(free, solution.aliased.columns),
+            )
+        self._free = np.isin(np.arange(rows.n_columns), free)
+        summary = Objective(rows, family).summarize(coefficients, Information.none)
+        if summary.objective == math.inf:
+            raise InputError(
+                f"the {family.link.name} link needs a free intercept, to start from valid means."
+            )
+        self._point = Point(coefficients, summary, Information.none)
+        self._least_noise = 1e-6 * _noise(summary)
+        self._working: Indices = free
+        self._information: Floats | None = None
+
+    def largest_alpha(self) -> float:
+        """The smallest that leaves all penalised coefficients at zero. As in glmnet, a ridge path
+        starts where one with an l1_ratio of 0.001 would."""
+        l1 = replace(self._penalty, l1_ratio=1.0).weights(self.columns)[0]
+        pulls = np.abs(self._point.summary.score[self._penalized]) / l1[self._penalized]
+        return float(pulls.max(initial=0.0)) / max(self._penalty.l1_ratio, 1e-3)
+
+    def solve(self, alpha: float) -> Optimum:
+        objective = _Penalized(
+            self.columns.rows, self._family, 0.0, alpha * self._l1, alpha * self._l2
+        )
+        point = self._point._replace(
+            summary=objective.with_penalty(self._point.summary, self._point.coefficients)
+        )
+        counted, previous, fresh = self._free | self._penalized, math.inf, False
+        for iteration in range(self._settings.max_iterations + 1):
+            coefficients, summary = point.coefficients, point.summary
+            noise = max(_noise(summary), self._least_noise, 1e-300)
+            tolerances = (
+                self._settings.tolerance * noise * np.where(counted, self.columns.spreads, np.inf)
+            )
+            pull = summary.score - objective.l2 * coefficients
+            excess = np.abs(quadratic.violations(pull, coefficients, objective.l1)) / tolerances
+            if (worst := excess.max()) <= 1 or iteration == self._settings.max_iterations:
+                break
+            self._screen(coefficients, excess)
+            if worst > _STALE * previous and not self._family._linear:
+                self._information = None
+            fresh, working = self._information is None, self._working
+            problem = quadratic.Subproblem(
+                coefficients[working],
+                summary.score[working],
+                objective.l1[working],
+                objective.l2[working],
+                tolerances[working] * max(0.1, 1e-4 * worst),
+            )
+            change = np.zeros(len(coefficients))
+            change[working] = self._step(problem)
+            better = newton.halve_until_better(objective, point, change)[0]
+            if better is None:
+                self._information = None
+                if fresh:
+                    break
+                continue
+            self._learn(point, better)
+            point, previous = better, worst
+        self._point, summary = point, point.summary
+        coefficients = self.columns.to_model(point.coefficients)
+        return Optimum(
+            coefficients, max(summary.deviance, 0.0), summary.pearson, bool(worst <= 1), iteration
+        )
+
+    def _screen(self, coefficients: Floats, excess: Floats) -> None:
+        """The worst violators join, and at most double the set. All columns are checked anyway."""
+        wanted = self._free | (coefficients != 0)
+        if len(coefficients) <= _FEW_COLUMNS or not self._penalty.l1_ratio:
+            wanted |= self._penalized
+        else:
+            outside = np.flatnonzero(~wanted & (excess > 1))
+            wanted[outside[np.argsort(-excess[outside])[: max(20, np.count_nonzero(wanted))]]] = (
+                True
+            )
+        if not np.isin(np.flatnonzero(wanted), self._working, kind="table").all():
+            self._working, self._information = np.flatnonzero(wanted), None
+
+    def _step(self, problem: quadratic.Subproblem) -> Floats:
+        working, family = self._working, self._family
+        if self._information is None:
+            rows, observed = self.columns.rows.select(working), family._convex
+            if len(working) > min(_LARGEST_MATRIX, max(_FEW_COLUMNS, 2 * len(rows))):
+                eta = rows.linear_predictor(problem.coefficients)
+                (weights,) = row_terms(rows, family, eta, "information", observed=observed)
+                return quadratic.by_conjugate_gradients(
+                    problem, rows.design, weights, working == self.columns.intercept
+                )
+            kind = Information.observed if observed else Information.expected
+            self._information = (
+                Objective(rows, family).summarize(problem.coefficients, kind, False).information
+            )
+        return quadratic.by_coordinates(problem, self._information, self._free[working])
+
+    def _learn(self, old: Point, new: Point) -> None:
+        """A BFGS update. Steps along a path point much the same way, so it keeps X'WX useful."""
+        if self._information is None or self._family._linear:
+            return
+        move = (new.coefficients - old.coefficients)[self._working]
+        fall = (old.summary.score - new.summary.score)[self._working]
+        expected = np.einsum("ij,j", self._information, move)
+        actual, predicted = move @ fall, move @ expected
+        if 0 < predicted / 2 < actual < 2 * predicted:
+            self._information += np.outer(fall, fall / actual) - np.outer(
+                expected, expected / predicted
+            )
+
+
+def _noise(summary: Summary) -> float:
+    """The sum of the weights times the typical size of a row's score."""
+    return math.sqrt(summary.weight * min(summary.pearson, max(summary.deviance, 0.0)))
