@@ -10,8 +10,8 @@ class Workload:
     rows: int
     columns: int
     family: str
-    against_statsmodels: float  # the target ratios
-    against_fastest: float
+    against_statsmodels: float = 100  # the target ratios
+    against_fastest: float = 8
 
     def data(self):
         """An intercept and columns with a correlation of one third, and a response."""

@@ -160,14 +160,14 @@ struct HeldDesign {
     }
 };
 
-// The Gram matrix of the chosen stored columns, or None if it is not wanted.
+// Room for some Gram matrices of the chosen stored columns, or None if there are none.
 struct HeldGram {
     std::vector<Index> positions;
     py::object matrix = py::none();
     GramOutput output;
 
-    HeldGram(bool wanted, const Design& design, const OptionalIndices& columns) {
-        if (!wanted) return;
+    HeldGram(Index count, const Design& design, const OptionalIndices& columns) {
+        if (!count) return;
         const Index size = columns ? columns->size() : design.width();
         if (columns) require_within(vector_of(*columns, size), size, 0, design.width());
         positions.assign(design.width(), -1);
@@ -176,7 +176,7 @@ struct HeldGram {
             require(position < 0, "a column is chosen twice");
             position = k;
         }
-        Floats array = zeros(size, size);
+        Floats array = zeros(count * size, size);
         output = {array.mutable_data(), positions.data(), size};
         matrix = std::move(array);
     }
@@ -253,19 +253,23 @@ Floats multiply(const HeldDesign& held, const Floats& coefficients, int threads)
     return products;
 }
 
-py::tuple accumulate(const HeldDesign& held, const OptionalFloats& values,
-                     const OptionalFloats& weights, const OptionalIndices& gram_columns,
-                     int threads) {
+// The Gram matrices come one below another.
+py::tuple accumulate(const HeldDesign& held, const Floats& values, const Floats& weights,
+                     const OptionalIndices& gram_columns, int threads) {
     const Design& design = held.view;
-    const double* value_data = vector_of(values, design.n_rows);
-    const double* weight_data = vector_of(weights, design.n_rows);
-    Floats product(design.width());
-    double* output = product.mutable_data();
-    const HeldGram gram(weights.has_value(), design, gram_columns);
+    for (const Floats* vectors : {&values, &weights}) {
+        require(vectors->ndim() == 2 && vectors->shape(1) == design.n_rows,
+                "a vector has the wrong length");
+    }
+    const Index n_values = values.shape(0), n_weights = weights.shape(0);
+    Floats products({n_values, design.width()});
+    double* output = products.mutable_data();
+    const HeldGram gram(n_weights, design, gram_columns);
     run(threads, [&](const Kernels& chosen, const Execution& execution) {
-        chosen.accumulate(design, value_data, weight_data, output, gram.output, execution);
+        chosen.accumulate(design, values.data(), n_values, weights.data(), n_weights, output,
+                          gram.output, execution);
     });
-    return py::make_tuple(values ? py::object(product) : py::object(py::none()), gram.matrix);
+    return py::make_tuple(products, gram.matrix);
 }
 
 Floats weighted_squares(const HeldDesign& held, const Floats& weights, int threads) {
@@ -320,7 +324,7 @@ py::tuple fit_models(const HeldDesign& held, const OptionalIndices& columns, con
                      const Floats& response, const OptionalFloats& weights,
                      const OptionalFloats& offsets, const Floats& starts, int threads) {
     const Design& design = held.view;
-    const HeldGram gram(true, design, columns);
+    const HeldGram gram(1, design, columns);
     const Index count = starts.ndim() == 2 ? starts.shape(0) : -1, width = gram.output.size;
     require(count >= 0 && starts.shape(1) == width && places.size() == 4 * count &&
                 sizes.size() == 2 * count,

@@ -23,9 +23,10 @@ struct Kernels {
     void (*multiply)(const Design&, const double* coefficients, Index count, double* products,
                      const Execution&);
 
-    // X' * values and X' * diag(weights) * X. Either input may be null.
-    void (*accumulate)(const Design&, const double* values, const double* weights, double* product,
-                       const GramOutput&, const Execution&);
+    // X' * values and X' * diag(weights) * X, for some vectors of each stored one after another.
+    // So are the results.
+    void (*accumulate)(const Design&, const double* values, Index n_values, const double* weights,
+                       Index n_weights, double* products, const GramOutput&, const Execution&);
 
     // The diagonal of X' * diag(weights) * X.
     void (*weighted_squares)(const Design&, const double* weights, double* squares,

@@ -29,8 +29,13 @@ from glmfast.inference.derived import delta_method, ratios
 from glmfast.inference.displays import effects
 from glmfast.inference.intervals import confint
 from glmfast.inference.margins import marginal_effects
+from glmfast.inference.proportional_odds import proportional_odds_test
 from glmfast.inference.quasi_variances import quasi_variances
 from glmfast.inference.selection import step
+from glmfast.inference.vuong import vuong
+from glmfast.joint.multinomial import multinomial
+from glmfast.joint.ordinal import ordinal
+from glmfast.joint.zeros import hurdle, zero_inflated
 from glmfast.loading import load
 from glmfast.models.glm import GLM, glm
 from glmfast.models.groups import fit_groups
@@ -71,18 +76,24 @@ __all__ = [
     "glm",
     "goodness_of_fit",
     "hosmer_lemeshow",
+    "hurdle",
     "influence",
     "link_test",
     "load",
     "marginal_effects",
+    "multinomial",
+    "ordinal",
     "outlier_test",
     "overdispersion_test",
     "plots",
+    "proportional_odds_test",
     "quasi_variances",
     "ratios",
     "residuals",
     "show_config",
     "step",
     "vif",
+    "vuong",
+    "zero_inflated",
     "zero_test",
 ]

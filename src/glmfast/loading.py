@@ -7,13 +7,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from glmfast import options
+from glmfast.joint.count_fit import HurdleFit, ZeroInflatedFit
+from glmfast.joint.multinomial import MultinomialFit
+from glmfast.joint.ordinal import OrdinalFit
 from glmfast.penalized.fit import PenalizedFit
 from glmfast.results import saving
 from glmfast.results.fit import Fit
 
+_KINDS = (Fit, PenalizedFit, MultinomialFit, OrdinalFit, ZeroInflatedFit, HurdleFit)
+
 
 def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None) -> Any:
-    """Read a model that `Fit.save` wrote. No code from the file is run.
+    """Read a model that a fit's `save` wrote. No code from the file is run.
 
     Parameters
     ----------
@@ -32,4 +37,4 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
     ...     gf.load(pathlib.Path(folder, "model.json")).predict({"x": "b"}).round(6).tolist()
     [6.0]
     """
-    return saving.read(path, options.named_objects("functions", functions), (Fit, PenalizedFit))
+    return saving.read(path, options.named_objects("functions", functions), _KINDS)

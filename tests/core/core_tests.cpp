@@ -122,7 +122,7 @@ void test_kernels(const Kernels& kernels, const Problem& problem) {
     check_close(square, gram, "information");
 
     by_column.assign(p, 0), square.assign(p * p, 0);
-    kernels.accumulate(problem.design, residuals.data(), weights.data(), by_column.data(),
+    kernels.accumulate(problem.design, residuals.data(), 1, weights.data(), 1, by_column.data(),
                        gram_output, execution);
     check_close(by_column, score, "transposed product");
     check_close(square, gram, "Gram matrix");

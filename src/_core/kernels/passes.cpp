@@ -131,24 +131,32 @@ void multiply(const Design& design, const double* coefficients, Index n_vectors,
                    });
 }
 
-void accumulate(const Design& design, const double* values, const double* weights, double* product,
-                const GramOutput& gram, const Execution& execution) {
-    const Index width = design.width();
-    const std::vector<double> total =
-        for_each_block(design, weights != nullptr, 0, width, {values, weights}, execution,
-                       [&](Workspace& workspace, Index start, Index count, double* sums) {
-                           Column column;
-                           if (values) {
-                               column.fill(values, start, count, 0.0);
-                               workspace.block.add_transposed_product(column, sums);
-                           }
-                           if (weights) {
-                               column.fill(weights, start, count, 0.0);
-                               workspace.gram->add(workspace.block, column, sums + width);
-                           }
-                       });
-    if (values) std::copy_n(total.data(), width, product);
-    if (weights) Gram(design).write(total.data() + width, gram);
+void accumulate(const Design& design, const double* values, Index n_values, const double* weights,
+                Index n_weights, double* products, const GramOutput& first,
+                const Execution& execution) {
+    const Index width = design.width(), n_rows = design.n_rows, grams_at = n_values * width;
+    const Index gram_size = n_weights ? Gram(design).n_sums() : 0,
+                further = std::max<Index>(n_weights - 1, 0);
+    const std::vector<double> total = for_each_block(
+        design, n_weights > 0, further * gram_cycles(design), grams_at + further * gram_size,
+        {n_values ? values : nullptr, n_weights ? weights : nullptr}, execution,
+        [&](Workspace& workspace, Index start, Index count, double* sums) {
+            Column column;
+            for (Index k = 0; k < n_values; ++k) {
+                column.fill(values + k * n_rows, start, count, 0.0);
+                workspace.block.add_transposed_product(column, sums + k * width);
+            }
+            for (Index k = 0; k < n_weights; ++k) {
+                column.fill(weights + k * n_rows, start, count, 0.0);
+                workspace.gram->add(workspace.block, column, sums + grams_at + k * gram_size);
+            }
+        });
+    std::copy_n(total.data(), grams_at, products);
+    for (Index k = 0; k < n_weights; ++k) {
+        const GramOutput gram{first.matrix + k * first.size * first.size, first.positions,
+                              first.size};
+        Gram(design).write(total.data() + grams_at + k * gram_size, gram);
+    }
 }
 
 void weighted_squares(const Design& design, const double* weights, double* squares,

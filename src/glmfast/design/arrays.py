@@ -122,7 +122,7 @@ def read_arrays(
         design = tables.design_from_matrix(exog, "exog")
     else:
         design = tables.design_from_columns(columns, len(exog))
-    variables = {"response": _read_response(endog)}
+    variables: dict[str, Any] = {"response": _read_response(endog)}
     variables.update((name, read_vector(name, given)) for name, given in vectors.items())
     _check_shapes(design, variables)
     index = common_index({"endog": endog, "exog": exog, **vectors})

@@ -123,6 +123,8 @@ class Inputs:
     exposure: Variable | None = None
     freq_weights: Variable | None = None
     var_weights: Variable | None = None
+    classes: tuple[Any, ...] = ()  # of a response that holds places among them, or their counts
+    ordered: bool = False  # whether those have an order
 
 
 def refuse_too_wide(widths: Mapping[str, int], limit: int) -> None:

@@ -7,6 +7,7 @@ the model's columns.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -103,10 +104,22 @@ class Design:
 
     def accumulate(self, values: Floats | None, weights: Floats | None) -> tuple[Any, Any]:
         """X' · values and X' · diag(weights) · X in one read; None for one not asked for."""
-        product, gram = _core.accumulate(
+        none = np.empty((0, self.n_rows))
+        vectors = (none if vector is None else vector[np.newaxis] for vector in (values, weights))
+        products, grams = self.accumulate_each(*vectors)
+        return next(iter(products), None), next(iter(grams), None)
+
+    def accumulate_each(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The same for each row of two matrices."""
+        products, stored = _core.accumulate(
             self.selected, values, weights, self.gram_columns, self.n_threads
         )
-        return self.from_stored(product), self.finish_gram(gram)
+        grams = np.empty((0, 0, 0))
+        if len(weights):
+            grams = stored.reshape(len(weights), stored.shape[1], stored.shape[1])
+            if self.gram_columns is None and self.mapping is not None:
+                grams = np.array([self.finish_gram(gram) for gram in grams])
+        return self.from_stored(products.T).T, grams
 
     def weighted_squares(self, weights: Floats) -> Floats:
         """The diagonal of `gram`, without the rest."""
@@ -295,6 +308,33 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+def side_by_side(designs: Sequence[Design]) -> Design:
+    """Of designs that use all their stored rows, and have no derived or sparse columns."""
+    if len(designs) == 1:
+        return designs[0]
+    from scipy import sparse
+
+    # The stored columns of all, with the dense ones first.
+    is_coded = np.concatenate([np.arange(d.compiled.width) >= d._dense_width for d in designs])
+    order = np.argsort(is_coded, kind="stable")
+    mappings = [np.arange(d.compiled.width) if d.mapping is None else d.mapping for d in designs]
+    if all(isinstance(mapping, np.ndarray) for mapping in mappings):
+        starts = np.cumsum([0, *(design.compiled.width for design in designs)])
+        mapping = np.argsort(order)[
+            np.concatenate([m + s for m, s in zip(mappings, starts, strict=False)])
+        ]
+    else:
+        blocks = [
+            sparse.eye_array(d.compiled.width, format="csc")[:, m]
+            if isinstance(m, np.ndarray)
+            else m
+            for d, m in zip(designs, mappings, strict=True)
+        ]
+        mapping = sparse.csr_array(sparse.block_diag(blocks))[order].tocsc()
+    dense, coded = sum((d.dense for d in designs), ()), sum((d.coded for d in designs), ())
+    return Design(designs[0].stored_rows, dense, coded, mapping=mapping)
 
 
 def _narrower(part: Any, used: Mask) -> tuple[tuple[Any, ...], Mask]:

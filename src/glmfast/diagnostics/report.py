@@ -90,7 +90,7 @@ def _zeros(cases: Cases) -> Findings:
     gap = abs(observed - expected)
     if abs(statistic) > _BEYOND_CHANCE and gap > max(0.02 * cases.counts.sum(), 3):
         text = f"there are {observed:,.0f} where the model expects {expected:,.0f}."
-        yield "zeros", observed - expected, text, "a hurdle or a zero-inflated model"
+        yield "zeros", observed - expected, text, "gf.hurdle or gf.zero_inflated"
 
 
 def _curvature(cases: Cases) -> Findings:

@@ -9,8 +9,9 @@ from scipy import special
 
 from glmfast import options
 from glmfast.diagnostics.cases import Cases
-from glmfast.diagnostics.tails import quantile_residuals
+from glmfast.diagnostics.tails import normal_scores, quantile_residuals, uniform_draws
 from glmfast.errors import DataWarning, InputError, warn
+from glmfast.joint.count_fit import CountFit
 from glmfast.results.fit import Fit
 from glmfast.results.sandwich import per_observation
 
@@ -21,13 +22,13 @@ _PLAIN = ("response", "working", "pearson", "deviance", "anscombe")
 _SCALED = ("standardized", "standardized_deviance", "standardized_pearson", "studentized")
 
 
-def residuals(fit: Fit, kind: str = "deviance", seed: int | None = None) -> Any:
+def residuals(fit: Fit | CountFit, kind: str = "deviance", seed: int | None = None) -> Any:
     """A residual for each row.
 
     Parameters
     ----------
     fit
-        A fitted GLM.
+        A fitted GLM. A zero-inflated or hurdle fit has "response", "pearson" and "quantile".
     kind
         "response", "working", "pearson", "deviance" or "anscombe", as on the fit;
         "standardized_deviance" (or "standardized"), "standardized_pearson", "studentized";
@@ -47,6 +48,8 @@ def residuals(fit: Fit, kind: str = "deviance", seed: int | None = None) -> Any:
     kind = options.one_of("kind", kind, (*_PLAIN, *_SCALED, "quantile", "partial"))
     if seed is not None and kind != "quantile":
         raise InputError(f"only quantile residuals are random, not {kind} ones. Leave seed out.")
+    if isinstance(fit, CountFit):
+        return _of_counts(fit, kind, seed)
     cases = Cases(fit, "gf.residuals")
     if kind in _PLAIN:
         return getattr(fit, f"resid_{kind}").copy()
@@ -142,6 +145,28 @@ def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     rows = rows[np.argsort(lower[rows], kind="stable")]
     columns = {"studentized": values[rows], "pvalue": pvalues[rows], "bonferroni": adjusted[rows]}
     return pd.DataFrame(columns, cases.index[rows])
+
+
+def _of_counts(fit: CountFit, kind: str, seed: int | None) -> Any:
+    import pandas as pd
+
+    options.one_of("for this model, kind", kind, ("response", "pearson", "quantile"))
+    training = fit._trained("gf.residuals")
+    y, eta = training.rows.response, fit._fitted_predictors()
+    if kind == "quantile":
+        if training.inputs[0].var_weights is not None:
+            raise InputError(
+                "quantile residuals need counts without variance weights. Use 'pearson'."
+            )
+        values = normal_scores(
+            fit._tails(y - 1, eta), fit._tails(y, eta), uniform_draws(seed, len(y))
+        )
+    else:
+        values = y - fit._mean(eta)
+        values *= (
+            np.sqrt(training.rows.variance_weights / fit._variance(eta)) if kind == "pearson" else 1
+        )
+    return pd.Series(values, training.labels.kept_index())
 
 
 def _note_full_leverage(cases: Cases) -> None:

@@ -38,9 +38,6 @@ def quantile_residuals(cases: Cases, seed: int | None) -> Floats:
         "is discrete, for quantile residuals",
         "kind='standardized_deviance'",
     )
-    generator = np.random.default_rng(
-        None if seed is None else options.whole_number("seed", seed, 0)
-    )
     family, y, weights = cases.family, cases.rows.response, cases.rows.variance_weights
     with np.errstate(all="ignore"):
         if family.name == "gaussian":
@@ -54,8 +51,13 @@ def quantile_residuals(cases: Cases, seed: int | None) -> Floats:
                 ends = np.where(y > 0, under, 0.0), np.where(y > 0, over, 1.0)
             else:
                 ends = np.where(y == 0, 0.0, below), np.where(y == 0, 1.0, above)
-            residuals = normal_scores(ends, (below, above), generator.random(len(y)))
+            residuals = normal_scores(ends, (below, above), uniform_draws(seed, len(y)))
     return np.where(cases.counts > 0, residuals, np.nan)
+
+
+def uniform_draws(seed: int | None, count: int) -> Floats:
+    seed = None if seed is None else options.whole_number("seed", seed, 0)
+    return np.random.default_rng(seed).random(count)
 
 
 def normal_scores(

@@ -47,7 +47,7 @@ _Terms = dict[frozenset[Atom], Product]
 @dataclass(frozen=True)
 class Formula:
     text: str
-    response: tuple[Atom, ...]  # one, or successes and failures; none in a one-sided formula
+    response: tuple[Atom, ...]  # one, or a count for each outcome; none in a one-sided formula
     terms: tuple[Product, ...]  # by rising degree
     offsets: tuple[Atom, ...]
 
@@ -105,7 +105,7 @@ def parse(
         left, right = tree.args if len(tree.args) == 2 else (None, *tree.args)
 
     response = [] if left is None else list(_Expansion(unquoted, list).terms(left).values())
-    if left is not None and (len(response) not in (1, 2) or any(len(t) != 1 for t in response)):
+    if left is not None and (not response or any(len(t) != 1 for t in response)):
         raise InputError(
             "the left of a formula must be one response, or successes + failures. For arithmetic, "
             "write I(...) around it."

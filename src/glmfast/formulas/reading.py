@@ -12,17 +12,18 @@ from glmfast import options
 from glmfast._types import Mask
 from glmfast.design import tables
 from glmfast.design.arrays import compare_indexes, read_vector
-from glmfast.design.columns import Column, Level, Numbers
+from glmfast.design.columns import Column, Numbers
 from glmfast.design.frames import Frame
 from glmfast.design.inputs import Inputs, RowLabels, Variable, refuse_too_wide
 from glmfast.design.numbers import index_of
 from glmfast.design.text import refuse_disguised, similar_levels
 from glmfast.errors import DataWarning, InputError, Note, listing
 from glmfast.formulas.encoding import FormulaEncoding, any_missing, as_floats, single_column
-from glmfast.formulas.expressions import Expression, Numeric, Value
+from glmfast.formulas.expressions import Expression, Value
 from glmfast.formulas.layout import Layout
 from glmfast.formulas.parsing import Atom, Formula, Product, parse, spell
-from glmfast.formulas.predictors import Predictor, is_row_by_row, learn, levels_of
+from glmfast.formulas.predictors import Predictor, is_row_by_row, learn
+from glmfast.formulas.responses import read_classes, read_response, response_levels
 from glmfast.formulas.vocabulary import Categorical
 
 
@@ -41,6 +42,7 @@ class Specification:
     notes: tuple[Note, ...] = ()
     unused: Mask | None = None  # rows to drop, so that the rows are those of another model
     carried: tuple[str, ...] = ()  # further columns in use: the ids of clusters or groups
+    classes: bool = False  # whether the response is one of several classes
 
     @property
     def column_names(self) -> list[str]:
@@ -119,9 +121,16 @@ def read_formula(
         for atom in (*specification.predictor_atoms, *formula.offsets)
     }
     encoding, notes = learn_encoding(specification, expressions, values, row_by_row)
+    if specification.classes:
+        response, classes, ordered, class_notes = read_classes(formula, expressions, values, labels)
+        inputs = assemble(
+            formula, encoding, response, columns, values, vectors, labels, (*class_notes, *notes)
+        )
+        return replace(inputs, classes=classes, ordered=ordered)
     outcomes, response_notes = response_levels(formula, values)
+    response = read_response(formula, outcomes, values, labels)
     return assemble(
-        formula, encoding, outcomes, columns, values, vectors, labels, (*response_notes, *notes)
+        formula, encoding, response, columns, values, vectors, labels, (*response_notes, *notes)
     )
 
 
@@ -188,76 +197,30 @@ def learn_encoding(
     return FormulaEncoding(formula.text, layout, offsets, shifts), notes
 
 
-def response_levels(
-    formula: Formula, values: Mapping[Atom, Value]
-) -> tuple[tuple[Level, ...] | None, list[Note]]:
-    """The two levels of a response that is a factor, and a note of which is modelled."""
-    name, value = formula.response[0].text, values[formula.response[0]]
-    if len(formula.response) == 2:
-        return None, []
-    if isinstance(value, Numeric):
-        boolean = value.fields is None and value.columns[0].values.dtype.kind == "b"
-        return None, [Note(f"The model is of the chance that {name!r} is True.")] * boolean
-    levels = levels_of(value, name)
-    if len(levels) != 2:
-        raise InputError(
-            f"a response of text or categories needs two levels, but {name!r} has {len(levels):,}: "
-            f"{listing([repr(level) for level in levels])}. Compare with one of them, as in "
-            f"I({formula.response[0].spelling} == {levels[0]!r})."
-        )
-    if not value.factor.declared:  # so that "Yes" still comes after "no"
-        levels = tuple(sorted(levels, key=lambda level: str(level).strip().casefold()))
-    text = f"The model is of the chance that {name!r} is {levels[1]!r} rather than {levels[0]!r}."
-    return levels, [Note(text), *similar_levels(levels, name)]
-
-
 def assemble(
     formula: Formula,
     encoding: FormulaEncoding,
-    outcomes: tuple[Level, ...] | None,
+    response: Variable,
     columns: Mapping[str, Column],
     values: Mapping[Atom, Value],
     vectors: Mapping[str, Variable],
     labels: RowLabels,
     notes: tuple[Note, ...] = (),
 ) -> Inputs:
-    vectors = dict(vectors)
+    given: dict[str, Any] = dict(vectors)
     for atom in formula.offsets:
         offset = single_column(values[atom], atom.text, labels)
-        earlier = vectors.get("offset")
-        vectors["offset"] = Variable(atom.text, offset + (earlier.values if earlier else 0))
+        earlier = given.get("offset")
+        given["offset"] = Variable(atom.text, offset + (earlier.values if earlier else 0))
     return Inputs(
         design=encoding.layout.design(values, labels),
-        response=_response(formula, outcomes, values, labels),
+        response=response,
         encoding=encoding,
         labels=labels,
         notes=notes,
         columns=columns,
-        **vectors,
+        **given,
     )
-
-
-def _response(
-    formula: Formula,
-    outcomes: tuple[Level, ...] | None,
-    values: Mapping[Atom, Value],
-    labels: RowLabels,
-) -> Variable:
-    name, value = formula.response_name, values[formula.response[0]]
-    if len(formula.response) == 2:
-        parts = [single_column(values[atom], atom.text, labels) for atom in formula.response]
-    elif isinstance(value, Numeric):
-        parts = [as_floats(column, name, labels) for column in value.columns]
-    else:
-        assert outcomes is not None
-        modelled = np.array([level == outcomes[1] for level in value.factor.levels], np.float64)
-        parts = [modelled.take(value.factor.codes)]
-    if len(parts) > 2:
-        raise InputError(
-            f"the response must be one column, or successes and failures, but {name!r} has "
-            f"{len(parts)} columns."
-        )
-    return Variable(name, parts[0] if len(parts) == 1 else np.column_stack(parts))
 
 
 def _aligned_vector(role: str, given: Any, labels: RowLabels) -> Variable:

@@ -24,8 +24,8 @@ from glmfast.formulas.reading import (
     assemble,
     complete_rows,
     learn_encoding,
-    response_levels,
 )
+from glmfast.formulas.responses import read_response, response_levels
 from glmfast.formulas.vocabulary import Categorical
 from glmfast.sources.base import Place, Source
 from glmfast.sources.checked import CheckedSource
@@ -47,7 +47,8 @@ class Recipe:
             return None
         values = {atom: e.evaluate(columns, labels) for atom, e in self.expressions.items()}
         formula = self.specification.formula
-        return assemble(formula, self.encoding, self.outcomes, columns, values, vectors, labels)
+        response = read_response(formula, self.outcomes, values, labels)
+        return assemble(formula, self.encoding, response, columns, values, vectors, labels)
 
 
 @dataclass(frozen=True)

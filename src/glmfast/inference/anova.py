@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +13,13 @@ from glmfast import options
 from glmfast._types import Indices
 from glmfast.design.inputs import Term
 from glmfast.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
-from glmfast.inference.refits import Refit, Refitter
-from glmfast.inference.significance import Test
+from glmfast.inference import joint
+from glmfast.inference.refits import Refit, Refitter, warn_if_robust
+from glmfast.inference.significance import Gain, Test
+from glmfast.joint.fit import JointFit
 from glmfast.progress import advance, tracking
 from glmfast.results import wald
+from glmfast.results.coefficients import Coefficients
 from glmfast.results.estimates import Estimates
 from glmfast.results.fit import Fit, require_fit
 
@@ -24,12 +27,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TYPES = {"1": 1, "2": 2, "3": 3, "I": 1, "II": 2, "III": 3}
-# A term's degrees of freedom and gain, from the columns that are absent without it and with it.
-Gain = Callable[[frozenset[int], frozenset[int]], tuple[int, float]]
 
 
 def anova(
-    fit: Fit, type: int | str = 2, test: str | None = None, *, progress: bool | str = "auto"
+    fit: Fit | JointFit,
+    type: int | str = 2,
+    test: str | None = None,
+    *,
+    progress: bool | str = "auto",
 ) -> pd.DataFrame:
     """Test each term: a row per term, with `df`, `statistic` and `pvalue`.
 
@@ -55,14 +60,17 @@ def anova(
     """
     import pandas as pd
 
-    require_fit(fit, "gf.anova")
+    require_fit(fit, "gf.anova", Coefficients)
     kind = _TYPES[options.one_of("type", str(type), _TYPES)]
     chosen = Test.chosen(test, fit, ("lr", "f", "wald", "score"))
-    terms = [term for term in fit._encoding.terms if term.factors]
+    terms = [term for term in fit._terms if term.factors]
     if kind == 3:
         _warn_of_contrasts(fit, terms)
     if chosen.name == "wald":
         gain = wald_gain(fit._estimates)
+    elif isinstance(fit, JointFit):
+        warn_if_robust(fit, "gf.anova")
+        gain = joint.refitted_gain(fit)
     else:
         gain = _refitted_gain(Refitter(fit, "gf.anova", chosen.name == "score"), chosen.name)
     return pd.DataFrame(**term_tests(terms, kind, chosen, gain, progress))
@@ -136,10 +144,15 @@ def _warn_of_contrasts(fit: Any, terms: Sequence[Term]) -> None:
     }
     if not partners:
         return
+    joined = isinstance(fit, JointFit)
+    formulas: Any = (
+        zip(fit._prefixes, fit._encodings, strict=True) if joined else [("", fit._encoding)]
+    )
     uncentred = [
         repr(atom.text)
-        for atom, predictor in fit._encoding.layout.predictors.items()
-        if atom.text in partners and not predictor.sums_to_zero
+        for prefix, encoding in formulas
+        for atom, predictor in encoding.layout.predictors.items()
+        if prefix + atom.text in partners and not predictor.sums_to_zero
     ]
     if uncentred:
         warn(

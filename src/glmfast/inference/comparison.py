@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,10 @@ from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
 from glmfast.families import NegativeBinomial, Poisson
 from glmfast.inference.refits import warn_if_robust
 from glmfast.inference.significance import Test
+from glmfast.joint.fit import JointFit, total_offset
+from glmfast.joint.multinomial import ClassFit
+from glmfast.joint.ordinal import OrdinalFit
+from glmfast.results.coefficients import Coefficients
 from glmfast.results.fit import Fit, require_fit
 from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.rank import find_rank
@@ -23,10 +28,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _UNTESTED = (math.nan,) * 3
-_DISCRETE = ("binomial", "poisson", "negative_binomial")
+DISCRETE = ("binomial", "poisson", "negative_binomial")
 
 
-def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
+def compare(*fits: Fit | JointFit, test: str | None = None) -> pd.DataFrame:
     """Rank fits of the same rows by AIC and BIC, and test each against the one before it.
 
     `df`, `statistic` and `pvalue` are NaN where neither of the two is nested in the other.
@@ -53,45 +58,47 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
     if len(fits) < 2:
         raise InputError("gf.compare needs two or more fits, each as an argument of its own.")
     for position, fit in enumerate(fits):
-        require_fit(fit, "gf.compare")._trained("gf.compare").check_unchanged()
-        _require_comparable(fits[0], fit, position + 1)
+        require_fit(fit, "gf.compare", Coefficients)._trained("gf.compare").check_unchanged()
+        require_same_rows(fits[0], fit, position + 1)
+    plain = [fit for fit in fits if isinstance(fit, Fit)]
+    if any(fit._facts.firth for fit in plain):
+        raise InputError("Firth fits do not maximise the likelihood. Use gf.anova on the largest.")
+    if len({fit._facts.convention for fit in plain if fit.family._has_dispersion}) > 1:
+        raise InputError("the fits have different conventions, and those count AIC differently.")
     if not all(fit.converged for fit in fits):
         warn("Some fit has not converged, so the comparison does not hold.", ConvergenceWarning)
-    if len({fit.family.name in _DISCRETE for fit in fits if not fit.family._is_quasi}) > 1:
+    discrete = {f.family.name in DISCRETE for f in plain if not f.family._is_quasi}
+    if len(discrete | {True for fit in fits if fit not in plain}) > 1:
         warn("A density and a probability cannot be compared by AIC or BIC.", DataWarning)
     table = pd.DataFrame(
-        [(f._n_parameters, f.df_resid, f.deviance, f.llf, f.aic, f.bic) for f in fits],
-        index=labels_of(fits),
+        [
+            (f._n_parameters, f.df_resid, getattr(f, "deviance", math.nan), f.llf, f.aic, f.bic)
+            for f in fits
+        ],
+        index=_labels(fits),
         columns=["parameters", "df_resid", "deviance", "llf", "aic", "bic"],
     )
     table[["aic_rank", "bic_rank"]] = table[["aic", "bic"]].rank(method="min")
-    tests = [_test(pair, fits, test) for pair in pairwise(fits)]
+    tests = [_test(pair, plain, test) for pair in pairwise(fits)]
     table[["df", "statistic", "pvalue"]] = [_UNTESTED, *tests]
     return table
 
 
-def labels_of(fits: Any) -> list[str]:
-    formulas = [getattr(fit._encoding, "formula", None) for fit in fits]
-    if None not in formulas and len(set(formulas)) == len(fits):
-        return [str(formula) for formula in formulas]
-    return [f"model {position + 1}" for position in range(len(fits))]
-
-
 def require_same_rows(first: Any, other: Any, position: int) -> None:
-    """For two trainings."""
-    one, two = first.rows, other.rows
+    before, after = first._trained("a comparison"), other._trained("a comparison")
+    one, two = before.rows, after.rows
     if len(one) != len(two):
         cause = f"it has {len(two):,} rows against {len(one):,}"
     elif not isinstance(one, Rows) or not isinstance(two, Rows):
         if _equal(np.array(one.totals), np.array(two.totals)):
             return
         cause = "the sums of the responses or the weights differ"
-    elif not _equal(one.response, two.response):
+    elif not _equal(_observed(first), _observed(other)):
         cause = "the responses differ"
     elif not _equal(one.prior_weights, two.prior_weights):
         cause = "the weights differ"
-    elif first.labels.n_given == other.labels.n_given and not np.array_equal(
-        first.labels.kept, other.labels.kept
+    elif before.labels.n_given == after.labels.n_given and not np.array_equal(
+        before.labels.kept, after.labels.kept
     ):
         cause = "other rows were dropped"
     else:
@@ -100,6 +107,36 @@ def require_same_rows(first: Any, other: Any, position: int) -> None:
         f"fit {position} is on different rows from fit 1: {cause}. Drop the rows that have a "
         "missing value in any model's columns, and fit all models to the rest."
     )
+
+
+def is_nested(smaller: Any, larger: Any) -> bool:
+    """Whether the larger model can give the smaller one's distribution, if only in a limit."""
+    inner, outer = smaller._trained("a comparison"), larger._trained("a comparison")
+    if type(smaller) is not type(larger) or smaller._link_name != larger._link_name:
+        return False
+    if isinstance(larger, JointFit):
+        if getattr(smaller, "alpha", 0) and not larger.alpha:  # type: ignore[attr-defined]
+            return False
+        if isinstance(larger, OrdinalFit) and smaller.classes != larger.classes:
+            return False
+        weights, zeros = outer.rows.weights, np.zeros(len(outer.rows))
+        return all(
+            spans(*(Rows(own.design, zeros, weights, total_offset(own) + zeros) for own in pair))
+            for pair in zip(outer.inputs, inner.inputs, strict=True)
+        )
+    if repr(smaller.family) != repr(larger.family) and not _frees_alpha(smaller, larger):
+        return False
+    if isinstance(inner.rows, Rows) and isinstance(outer.rows, Rows):
+        return spans(outer.rows, inner.rows)
+    # Two streams cannot be read side by side, so their formulas must tell.
+    one, two = smaller.model._specification, larger.model._specification
+    if (
+        one is None
+        or two is None
+        or (one.vectors, one.formula.offsets) != (two.vectors, two.formula.offsets)
+    ):
+        return False
+    return set(map(frozenset, one.formula.terms)) <= set(map(frozenset, two.formula.terms))
 
 
 def spans(larger: Rows, smaller: Rows) -> bool:
@@ -123,58 +160,53 @@ def boundary_row(df: int, statistic: float) -> tuple[int, float, float]:
     return df, statistic, float(special.chdtrc(df, statistic) + fewer) / 2
 
 
-def _require_comparable(first: Fit, other: Fit, position: int) -> None:
-    require_same_rows(first._trained("gf.compare"), other._trained("gf.compare"), position)
-    if other._facts.firth:
-        raise InputError("Firth fits do not maximise the likelihood. Use gf.anova on the largest.")
-    dispersed = first.family._has_dispersion or other.family._has_dispersion
-    if dispersed and first._facts.convention != other._facts.convention:
-        raise InputError("the fits have different conventions, and those count AIC differently.")
+def _labels(fits: Sequence[Any]) -> list[str]:
+    formulas = [fit.model.formula if isinstance(fit, Fit) else None for fit in fits]
+    if None not in formulas and len(set(formulas)) == len(fits):
+        return [str(formula) for formula in formulas]
+    return [f"model {position + 1}" for position in range(len(fits))]
 
 
-def _is_nested(smaller: Fit, larger: Fit) -> bool:
-    inner, outer = (fit._trained("gf.compare").rows for fit in (smaller, larger))
-    if isinstance(inner, Rows) and isinstance(outer, Rows):
-        return spans(outer, inner)
-    # Two streams cannot be read side by side, so their formulas must tell.
-    one, two = (fit.model._specification for fit in (smaller, larger))
-    if (
-        one is None
-        or two is None
-        or (one.vectors, one.formula.offsets) != (two.vectors, two.formula.offsets)
+def _observed(fit: Any) -> Floats:
+    """The response, with classes by their order of appearance so that any coding of them agrees."""
+    training = fit._trained("a comparison")
+    if not isinstance(fit, ClassFit) and not (
+        isinstance(fit, Fit) and fit.family.name == "binomial"
     ):
-        return False
-    return set(map(frozenset, one.formula.terms)) <= set(map(frozenset, two.formula.terms))
-
-
-def _size(fit: Fit) -> tuple[int, bool]:
-    return fit._facts.rank, fit._facts.shape_estimated
+        return training.rows.response
+    values = (
+        training.inputs[0].response.values if isinstance(fit, ClassFit) else training.rows.response
+    )
+    if values.ndim == 2 or np.any(values % 1):
+        return values
+    _, firsts, codes = np.unique(values, return_index=True, return_inverse=True)
+    return values if len(firsts) == 2 and values.max() == 1 else firsts[codes].astype(np.float64)
 
 
 def _equal(first: Floats, second: Floats) -> bool:
-    return np.array_equal(first, second) or bool(np.allclose(first, second, rtol=1e-12, atol=0))
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=0))
 
 
-def _test(pair: tuple[Fit, Fit], fits: tuple[Fit, ...], name: str | None) -> tuple[float, ...]:
-    smaller, larger = sorted(pair, key=_size)
-    alike = [fit for fit in fits if repr(fit.family) == repr(larger.family)]
-    test = Test.chosen(name, max(alike, key=_size), ("lr", "f"))
-    same_link = repr(smaller.family.link) == repr(larger.family.link)
-    free_alpha = isinstance(larger.family, NegativeBinomial) and larger._facts.shape_estimated
-    by_likelihood = (
-        free_alpha and isinstance(smaller.family, Poisson | NegativeBinomial) and same_link
-    )
-    if not by_likelihood and not any(fit is smaller for fit in alike):
-        return _UNTESTED
-    if not _is_nested(smaller, larger):
+def _frees_alpha(smaller: Fit, larger: Fit) -> bool:
+    free = isinstance(larger.family, NegativeBinomial) and larger._facts.shape_estimated
+    return free and isinstance(smaller.family, Poisson | NegativeBinomial)
+
+
+def _test(pair: tuple[Any, Any], plain: Sequence[Fit], name: str | None) -> tuple[float, ...]:
+    smaller, larger = sorted(pair, key=lambda fit: fit._n_parameters)
+    alike = [f for f in plain if isinstance(larger, Fit) and repr(f.family) == repr(larger.family)]
+    test = Test.chosen(name, max(alike, key=lambda f: f._n_parameters, default=larger), ("lr", "f"))
+    if not is_nested(smaller, larger):
         return _UNTESTED
     warn_if_robust(larger, "gf.compare")
     df = larger._n_parameters - smaller._n_parameters
-    if not by_likelihood:
+    if isinstance(larger, JointFit):
+        on_boundary = getattr(larger, "alpha", 0) and not smaller.alpha
+    elif _frees_alpha(smaller, larger):
+        on_boundary = isinstance(smaller.family, Poisson)
+    else:
         return test.row(df, smaller.deviance - larger.deviance)
     if test.name == "f":
         raise InputError("fits that each estimate alpha have no common deviance. Use test='lr'.")
     statistic = max(2 * (larger.llf - smaller.llf), 0.0)
-    if isinstance(smaller.family, Poisson):
-        return boundary_row(df, statistic)
-    return test.row(df, statistic)
+    return boundary_row(df, statistic) if on_boundary else test.row(df, statistic)

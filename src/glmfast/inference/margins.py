@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmfast import options
 from glmfast._types import Floats
-from glmfast.errors import DataWarning, InputError, RankWarning, listing, warn
+from glmfast.errors import RankWarning, listing, warn
 from glmfast.inference.derived import wald_table
-from glmfast.inference.scenarios import Scenario, Settings, Variables, as_floats, variables_of
+from glmfast.inference.joint import JointMargins
+from glmfast.inference.places import Effect, Place, warn_of_steps
+from glmfast.inference.scenarios import Scenario, Settings, Variables, variables_of
+from glmfast.joint.fit import JointFit
 from glmfast.progress import advance, tracking
 from glmfast.results.estimates import root_of_variance
 from glmfast.results.fit import Fit, require_fit
@@ -21,19 +23,9 @@ from glmfast.results.fit import Fit, require_fit
 if TYPE_CHECKING:
     import pandas as pd
 
-# Central differences over this share of a variable's scale are good to about ten digits.
-_STEP = 1e-5
-
-
-class Effect(NamedTuple):
-    name: str
-    value: float
-    gradient: Floats  # by the coefficients
-    change: Floats  # of the design's mean row, which tells whether the data determine the effect
-
 
 def marginal_effects(
-    fit: Fit,
+    fit: Fit | JointFit,
     at: str | Mapping[str, Any] = "average",
     alpha: float = 0.05,
     *,
@@ -46,7 +38,7 @@ def marginal_effects(
     Parameters
     ----------
     fit
-        A fitted model.
+        A fitted model. For classes, there is a row for each variable and class.
     at
         ``"average"`` over the rows; ``"mean"`` for one row of means; or a dict of values, such as
         ``{"age": 40}``, to average over the rows with those variables set.
@@ -65,10 +57,15 @@ def marginal_effects(
             estimate   se
     g[T.b]       4.0  2.0
     """
-    known = fit_variables(fit, "gf.marginal_effects")
+    known: Any
+    margins: Any
+    if isinstance(fit, JointFit):
+        known = margins = JointMargins(fit, at)
+    else:
+        known = fit_variables(fit, "gf.marginal_effects")
+        margins = _Margins(fit, Place.of(known, at))
     names = [variables] if isinstance(variables, str) else variables
     names = known.names if names is None else [known.require(name) for name in names]
-    margins = _Margins(fit, Place.of(known, at))
     effects: list[Effect] = []
     with tracking("Marginal effects", "variables", progress, len(names)):
         for name in names:
@@ -85,6 +82,8 @@ def fit_variables(fit: Fit, purpose: str) -> Variables:
 
 
 def effect_table(fit: Any, effects: Sequence[Effect], alpha: float) -> pd.DataFrame:
+    import pandas as pd
+
     estimates, shape = fit._estimates, (len(effects), len(fit._labels))
     values = np.array([effect.value for effect in effects])
     gradients = np.reshape([effect.gradient for effect in effects], shape)
@@ -96,57 +95,8 @@ def effect_table(fit: Any, effects: Sequence[Effect], alpha: float) -> pd.DataFr
         warn(f"The effects of {listing(names)} rest on aliased columns, and are NaN.", RankWarning)
     values[unknown] = np.nan
     errors[np.isnan(values) | estimates.separated.seen_in(changes)] = np.nan
-    return wald_table(estimates, values, errors, [effect.name for effect in effects], alpha)
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where effects are taken: the rows, and the values that variables are set to."""
-
-    variables: Variables
-    settings: Settings
-    typical: bool
-
-    @classmethod
-    def of(cls, variables: Variables, at: Any) -> Place:
-        if not isinstance(at, Mapping):
-            at = options.one_of("at", at, ("average", "mean", "overall", "means"))
-            return cls(variables, {}, at.startswith("mean"))
-        for name, value in at.items():
-            if np.ndim(value):
-                raise InputError(f"at takes one value of {name!r}. For a range, use gf.effects.")
-        return cls(variables, {variables.require(name): at[name] for name in at}, False)
-
-    @property
-    def shares(self) -> Floats:
-        return np.ones(1) if self.typical else self.variables.shares
-
-    def scenario(self, changes: Settings) -> Scenario:
-        make = self.variables.typical if self.typical else self.variables.observed
-        return make({**self.settings, **changes})
-
-    def neighbours(self, name: str) -> tuple[Floats, Floats]:
-        """Values just below and above. They stay within the data, where a spline may end."""
-        observed = self.variables.numbers(name)
-        values = np.array([self.variables.mean(observed)]) if self.typical else observed
-        if name in self.settings:
-            values = np.full(len(values), as_floats(name, self.settings[name]))
-        low, high, spread = observed.min(), observed.max(), observed.std() or 1.0
-        # A positive variable may be under a logarithm, which bends on the scale of its own size.
-        step = _STEP * np.where((low >= 0) & (values > 0), np.minimum(values, spread), spread)
-        step = np.maximum(step, 1e-12 * np.abs(values))
-        inside = (values >= low) & (values <= high) & (low < high)
-        below, above = values - step, values + step
-        return np.where(inside, below.clip(low), below), np.where(
-            inside, above.clip(None, high), above
-        )
-
-
-def warn_of_steps(name: str) -> None:
-    warn(
-        f"{name!r} does not enter the model smoothly, so it has no slope, and its effect is NaN. "
-        "Use gf.effects, or make its steps a column of their own.",
-        DataWarning,
+    return wald_table(
+        estimates, values, errors, pd.Index([effect.name for effect in effects]), alpha
     )
 
 

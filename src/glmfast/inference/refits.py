@@ -10,6 +10,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices
 from glmfast.errors import DataWarning, InputError, warn
+from glmfast.joint.fit import JointFit
 from glmfast.results.fit import Fit
 from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import factorize, shifted
@@ -137,7 +138,7 @@ class Refitter:
         return Refit(coefficients, deviance, rank, converged)
 
 
-def warn_if_robust(fit: Fit, purpose: str) -> None:
+def warn_if_robust(fit: Fit | JointFit, purpose: str) -> None:
     if fit.cov_type != "nonrobust":
         warn(
             f"{purpose} rests on the model's likelihood, not on the fit's {fit.cov_type} "

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from scipy import special
 
 from glmfast import options
 from glmfast.errors import InputError
+from glmfast.joint.fit import JointFit
 from glmfast.results.fit import Fit
+
+# A term's degrees of freedom and gain, from the columns that are absent without it and with it.
+Gain = Callable[[frozenset[int], frozenset[int]], tuple[int, float]]
 
 
 @dataclass(frozen=True)
@@ -21,8 +26,11 @@ class Test:
     df_denominator: float | None
 
     @classmethod
-    def chosen(cls, name: str | None, fit: Fit, names: tuple[str, ...]) -> Test:
+    def chosen(cls, name: str | None, fit: Fit | JointFit, names: tuple[str, ...]) -> Test:
         """The dispersion is that of `fit`, the largest model."""
+        if isinstance(fit, JointFit):
+            offered = [choice for choice in names if choice in ("lr", "wald")]
+            return cls(options.one_of("for this model, test", name or "lr", offered), 1.0, None)
         facts = fit._facts
         if name is None:
             name = "f" if facts.scale_estimated else "lr"

@@ -20,20 +20,26 @@ _CORRECT = "Remove or correct those rows."
 def prepare_rows(inputs: Inputs, family: Family) -> tuple[Rows, list[Note]]:
     labels = inputs.labels
     response, trials = read_response(inputs.response, family, labels)
-    factors = [] if trials is None else [trials]
-    for weights in (inputs.freq_weights, inputs.var_weights):
-        if weights is not None:
-            labels.refuse(weights, weights.values < 0, "a weight cannot be negative", _CORRECT)
-            factors.append(weights.values)
     rows = Rows(
         inputs.design,
         response,
-        reduce(np.multiply, factors) if factors else None,
+        combined_weights(inputs, trials),
         _total_offset(inputs, family),
         None if inputs.freq_weights is None else inputs.freq_weights.values,
         trials,
     )
     return rows, _notes(inputs, rows, family)
+
+
+def combined_weights(inputs: Inputs, trials: Floats | None) -> Floats | None:
+    factors = [] if trials is None else [trials]
+    for weights in (inputs.freq_weights, inputs.var_weights):
+        if weights is not None:
+            inputs.labels.refuse(
+                weights, weights.values < 0, "a weight cannot be negative", _CORRECT
+            )
+            factors.append(weights.values)
+    return reduce(np.multiply, factors) if factors else None
 
 
 def row_notes(rows: AnyRows, n_given: int) -> list[Note]:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.goodness import area_under, roc_curve
 from glmfast.diagnostics.tails import count_mass
+from glmfast.joint.count_fit import CountFit
 from glmfast.plots import canvas
 from glmfast.results.fit import Fit
 
@@ -82,7 +86,7 @@ def draw_roc(cases: Cases, ax: Any) -> Any:
     return ax
 
 
-def rootogram(fit: Fit, *, ax: Any = None) -> Any:
+def rootogram(fit: Fit | CountFit, *, ax: Any = None) -> Any:
     """Observed frequencies hung from the expected ones. Bars should end at zero.
 
     Examples
@@ -91,17 +95,23 @@ def rootogram(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.rootogram(fit)
     """
+    if isinstance(fit, CountFit):
+        rows, eta = fit._trained("gf.plots.rootogram").rows, fit._fitted_predictors()
+        return _hang(rows.response, rows.observation_counts, partial(fit._chance_of, eta=eta), ax)
     return draw_rootogram(Cases(fit, "gf.plots.rootogram"), ax)
 
 
 def draw_rootogram(cases: Cases, ax: Any) -> Any:
     needs = "Poisson or negative binomial counts"
     cases.require(cases.is_count, needs, "gf.plots.calibration")
-    y = cases.rows.response
+    return _hang(cases.rows.response, cases.counts, partial(count_mass, cases), ax)
+
+
+def _hang(y: Floats, weights: Floats, chance_of: Callable[[int], Floats], ax: Any) -> Any:
     last = int(min(y.max(), _LARGEST_COUNT))
     counts = list(range(last + 1))
-    observed = np.bincount(np.minimum(y, last + 1).astype(int), cases.counts, last + 2)
-    expected = np.sqrt([np.sum(cases.counts * count_mass(cases, count)) for count in counts])
+    observed = np.bincount(np.minimum(y, last + 1).astype(int), weights, last + 2)
+    expected = np.sqrt([np.sum(weights * chance_of(count)) for count in counts])
     beyond = f" ({observed[-1]:,.0f} above {last} not shown)" if observed[-1] else ""
     ax = canvas.axes(ax, "Hanging rootogram", "Count" + beyond, "√frequency")
     ax.use_sticky_edges = False

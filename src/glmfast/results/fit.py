@@ -333,6 +333,8 @@ def require_fit(fit: Any, purpose: str, kind: type = Fit) -> Any:
     if not isinstance(fit, kind):
         hint = " Call its fit() first." * hasattr(fit, "fit")
         hint += " Use its refit(), which has no penalty." * hasattr(fit, "refit")
+        if isinstance(fit, Coefficients):
+            hint = " The manual's page on further models lists what does."
         raise InputError(
             f"{purpose} needs the fit of a GLM, and does not apply to a {type(fit).__name__}.{hint}"
         )

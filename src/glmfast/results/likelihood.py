@@ -33,21 +33,21 @@ class Likelihood:
     _peaks: dict[float, Callable[[], Any]] = field(default_factory=dict)
 
     def of_fit(self, deviance: float) -> float:
-        return self._at(deviance, self._dispersion(deviance, null=False))
+        return self._at(deviance, self.dispersion(deviance, null=False))
 
     def of_null(self, deviance: float) -> float:
-        return self._at(deviance, self._dispersion(deviance, null=True))
+        return self._at(deviance, self.dispersion(deviance, null=True))
 
     def ride(self, deviance: float) -> None:
         """Have the next scan of a stream gather what the fit's likelihood needs."""
         assert isinstance(self.rows, Stream)
         for null in {False, self.convention == "statsmodels"}:
-            dispersion = self._dispersion(deviance, null)
+            dispersion = self.dispersion(deviance, null)
             if dispersion > 0 and dispersion not in self._peaks:
                 function = partial(_saturated, self.family, self._weights_repeat, dispersion)
                 self._peaks[dispersion] = self.rows.later(function, add).result
 
-    def _dispersion(self, deviance: float, null: bool) -> float:
+    def dispersion(self, deviance: float, null: bool) -> float:
         totals = self.rows.totals
         if self.convention == "statsmodels":
             if not null and self.family._linear and self.family.name == "gaussian":

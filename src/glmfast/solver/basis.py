@@ -7,6 +7,7 @@ lean heavily on earlier ones are replaced, so factors keep their codes.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,28 @@ class Basis:
     def of(cls, n_columns: int, kept: Indices | None = None) -> Basis:
         kept = np.arange(n_columns) if kept is None else kept
         return cls(n_columns, kept, kept[:0], np.empty((len(kept), 0)))
+
+    @classmethod
+    def of_matrix(cls, transform: Floats, kept: Indices) -> Basis:
+        """The basis whose `to_model` is a product with this matrix."""
+        own = transform[kept]
+        replaced = np.flatnonzero((own != np.eye(len(kept))).any(axis=0))
+        return cls(len(transform), kept, replaced, own[:, replaced])
+
+    @classmethod
+    def stacked(cls, bases: Sequence[Basis]) -> Basis:
+        """Of designs side by side."""
+        from scipy.linalg import block_diag
+
+        widths, ranks = (
+            np.cumsum([0, *sizes])
+            for sizes in zip(*((b.n_columns, b.rank) for b in bases), strict=True)
+        )
+        kept = np.concatenate([basis.kept + widths[k] for k, basis in enumerate(bases)])
+        replaced = np.concatenate([basis.replaced + ranks[k] for k, basis in enumerate(bases)])
+        return cls(
+            int(widths[-1]), kept, replaced, block_diag(*(basis.combinations for basis in bases))
+        )
 
     @property
     def rank(self) -> int:

@@ -5,18 +5,40 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from glmfast._types import Floats
 from glmfast.solver.cholesky import Factor, factorize, shifted
-from glmfast.solver.passes import Information, Objective, Summary
+from glmfast.solver.passes import Information, Summary
 
 # The relative error of a sum over rows, or of η, with room to spare.
 ROUNDING = 16 * float(np.finfo(np.float64).eps)
 # Near a regular optimum the squared decrement falls much faster than this.
 SLOW = 0.1
+
+
+class Minimizable(Protocol):
+    """The deviance of a GLM, or of a model with several predictors."""
+
+    @property
+    def information_kind(self) -> Information:
+        """The one to take steps with."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether the information never changes."""
+
+    @property
+    def relative(self) -> bool:
+        """Whether a change in η counts relative to η, as under a power link."""
+
+    def summarize(
+        self, coefficients: Floats, information: Information, deviance: bool = True
+    ) -> Summary: ...
+
+    def dispersion(self, summary: Summary) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -63,15 +85,15 @@ class Descent(NamedTuple):
     outcome: Outcome
 
 
-def evaluate(objective: Objective, coefficients: Floats, kind: Information | None = None) -> Point:
-    """By default with the observed information, which converges in fewer steps."""
-    if kind is None:
-        kind = Information.expected if objective.family._canonical else Information.observed
+def evaluate(
+    objective: Minimizable, coefficients: Floats, kind: Information | None = None
+) -> Point:
+    kind = objective.information_kind if kind is None else kind
     return Point(coefficients, objective.summarize(coefficients, kind), kind)
 
 
 def minimize(
-    objective: Objective, point: Point, settings: Settings, history: History, *, patient: bool
+    objective: Minimizable, point: Point, settings: Settings, history: History, *, patient: bool
 ) -> Descent:
     """Descend from a valid point until there is nothing to gain, or something to look into.
 
@@ -96,7 +118,7 @@ def minimize(
         point = better
 
 
-def newton_step(objective: Objective, point: Point) -> tuple[Point, Step]:
+def newton_step(objective: Minimizable, point: Point) -> tuple[Point, Step]:
     """The step from a point; with the expected information if the observed is not positive."""
     factor = factorize(point.summary.information)
     if not factor.reliable and point.kind == Information.observed:
@@ -109,7 +131,7 @@ def newton_step(objective: Objective, point: Point) -> tuple[Point, Step]:
 
 
 def halve_until_better(
-    objective: Objective, point: Point, change: Floats
+    objective: Minimizable, point: Point, change: Floats
 ) -> tuple[Point | None, bool]:
     """The first point along the step that is no worse, and whether a longer one was invalid."""
     ceiling = point.summary.deviance + point.summary.barrier
@@ -132,7 +154,7 @@ def halve_until_better(
     return None, left_range
 
 
-def double_while_better(objective: Objective, origin: Point, reached: Point) -> Point:
+def double_while_better(objective: Minimizable, origin: Point, reached: Point) -> Point:
     """Lengthen a step. Down an exponential wall, Newton's method gains only 1 in η a step."""
     change = reached.coefficients - origin.coefficients
     best, lowest = reached.coefficients, reached.summary.objective
@@ -145,22 +167,16 @@ def double_while_better(objective: Objective, origin: Point, reached: Point) -> 
     return reached if best is reached.coefficients else evaluate(objective, best)
 
 
-def dispersion_guess(objective: Objective, summary: Summary, settings: Settings) -> float:
-    """The smallest of the estimates, so that neither units nor a bad point can relax the stop."""
-    spread = summary.deviance if summary.deviance < summary.pearson else summary.pearson
-    return (
-        min(spread / objective.rows.totals.n_observations, settings.dispersion)
-        if spread > 0
-        else 0.0
-    )
+def dispersion_guess(objective: Minimizable, summary: Summary, settings: Settings) -> float:
+    return min(objective.dispersion(summary), settings.dispersion)
 
 
-def eta_size(objective: Objective, summary: Summary) -> float:
+def eta_size(objective: Minimizable, summary: Summary) -> float:
     """Σ W · (the change in η that alters a mean by its own size)²."""
-    return summary.weighted_eta2 if objective.family._link_power else summary.weight
+    return summary.weighted_eta2 if objective.relative else summary.weight
 
 
-def deviance_noise(objective: Objective, summary: Summary) -> float:
+def deviance_noise(objective: Minimizable, summary: Summary) -> float:
     """The rounding error of the deviance. Smaller changes mean nothing."""
     size = summary.weighted_eta2 + eta_size(objective, summary)
     return ROUNDING * (
@@ -168,7 +184,7 @@ def deviance_noise(objective: Objective, summary: Summary) -> float:
     )
 
 
-def rounding_decrement(objective: Objective, point: Point) -> float:
+def rounding_decrement(objective: Minimizable, point: Point) -> float:
     """The decrement that the rounding of η alone would cause. No tolerance can ask for less."""
     summary = point.summary
     terms = float(np.abs(summary.information.diagonal()) @ point.coefficients**2)
@@ -176,19 +192,19 @@ def rounding_decrement(objective: Objective, point: Point) -> float:
 
 
 def record(
-    history: History, objective: Objective, point: Point, step: Step, settings: Settings
+    history: History, objective: Minimizable, point: Point, step: Step, settings: Settings
 ) -> None:
     dispersion = dispersion_guess(objective, point.summary, settings)
     history.deviances.append(point.summary.deviance)
     history.distances.append(math.sqrt(step.decrement / dispersion) if dispersion else 0.0)
 
 
-def _value(objective: Objective, coefficients: Floats) -> float:
+def _value(objective: Minimizable, coefficients: Floats) -> float:
     return objective.summarize(coefficients, Information.none).objective
 
 
-def _evaluate_next(objective: Objective, previous: Point, coefficients: Floats) -> Point:
-    if not objective.family._linear:
+def _evaluate_next(objective: Minimizable, previous: Point, coefficients: Floats) -> Point:
+    if not objective.linear:
         return evaluate(objective, coefficients)
     summary = objective.summarize(coefficients, Information.none)
     return Point(
@@ -205,7 +221,7 @@ class _Watch:
     blocked_steps: int = 0
 
     def judge(
-        self, objective: Objective, point: Point, step: Step, settings: Settings, patient: bool
+        self, objective: Minimizable, point: Point, step: Step, settings: Settings, patient: bool
     ) -> Outcome | None:
         previous, self.decrement = self.decrement, step.decrement
         slow = previous is not None and step.decrement > SLOW * previous

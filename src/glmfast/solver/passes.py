@@ -6,7 +6,7 @@ import functools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from glmfast.families import Family
 from glmfast.solver.rows import Rows, add
 from glmfast.solver.stream import AnyRows
 
-Information = _core.Information
+Information: TypeAlias = _core.Information
 TERMS = ("score", "information", "deviance", "pearson")
 
 # A row whose Pearson term is this share of a typical one is fitted all but exactly.
@@ -61,6 +61,28 @@ class Objective:
     @cached_property
     def kernel(self) -> _core.Model | None:
         return self.family._kernel()
+
+    @cached_property
+    def information_kind(self) -> Information:
+        """The observed information converges in fewer steps."""
+        return Information.expected if self.family._canonical else Information.observed
+
+    @cached_property
+    def linear(self) -> bool:
+        return self.family._linear
+
+    @cached_property
+    def relative(self) -> bool:
+        return bool(self.family._link_power)
+
+    @property
+    def gram_cost(self) -> float:
+        return self.rows.gram_cost
+
+    def dispersion(self, summary: Summary) -> float:
+        """The smaller estimate, so that neither units nor a bad point can relax the stop."""
+        spread = summary.deviance if summary.deviance < summary.pearson else summary.pearson
+        return spread / self.rows.totals.n_observations if spread > 0 else 0.0
 
     @cached_property
     def interval(self) -> tuple[float, float]:

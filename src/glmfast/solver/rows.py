@@ -81,7 +81,7 @@ class Rows:
         count = n_rows if self.frequencies is None else float(self.frequencies.sum(where=used))
         weight = float(self.weights.sum())
         # Not by `@`: BLAS would start its own threads, and its last bits depend on their number.
-        weighted = float(np.einsum("i,i", self.weights, self.response))
+        weighted = float(np.einsum("i,i...", self.weights, self.response).sum())
         return Totals(n_rows, count, weight, weighted)
 
     @property

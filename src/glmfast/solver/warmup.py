@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -93,15 +94,15 @@ def _guess_despite_empty_columns(sample: Objective, point: newton.Point, rough: 
     return Guess(point.coefficients)
 
 
-def approach(objective: Objective, guess: Guess, settings: Settings, history: History) -> Floats:
+def approach(objective: Any, guess: Guess, settings: Settings, history: History) -> Floats:
     """Step from the guess for as long as the steps shrink fast, until one more pass should do."""
     coefficients = guess.coefficients
-    if guess.information is None or guess.dispersion <= 0 or objective.kernel is None:
+    if guess.information is None or guess.dispersion <= 0:
         return coefficients
     factor = factorize(guess.information)
-    kind = Information.expected if objective.family._canonical else Information.observed
+    kind = objective.information_kind
     plan = _Plan(
-        objective.rows.gram_cost,
+        objective.gram_cost,
         0.5 * math.sqrt(guess.dispersion / guess.eta_size),
         settings.tolerance / 2,
     )
