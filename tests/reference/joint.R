@@ -20,7 +20,7 @@ homes <- transform(housing, Infl = as.character(Infl), Type = as.character(Type)
                    Cont = as.character(Cont))
 for (link in c("logistic", "probit", "cloglog")) {
   fit <- polr(Sat ~ Infl + Type + Cont, homes, Freq, method = link, Hess = TRUE,
-              control = list(reltol = 1e-16, maxit = 2000, ndeps = rep(1e-5, 8)))
+              control = list(reltol = 1e-16, maxit = 2000))
   values[[link]] <- described(fit, c(coef(fit), fit$zeta), chances = unname(fitted(fit)[c(1, 4, 7), ]),
                               # car refits with the logit whatever the link.
                               anova = dropterm(fit, test = "Chisq")$LRT[-1])
