@@ -84,7 +84,7 @@ def test_container_quota(files, expected, tmp_path):
 def test_progress_shows_only_for_a_slow_fit_in_a_terminal(terminal, delay, capsys, monkeypatch):
     monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    gf.GLM(*logistic(100, 2), "binomial").fit()
+    gf.GLM(*logistic(50_000, 2), "binomial").fit()
     assert ("Fitting" in capsys.readouterr().err) == (terminal and not delay)
 
 

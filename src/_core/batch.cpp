@@ -46,6 +46,16 @@ class SmallCholesky {
         return forward(scratch, column);
     }
 
+    void invert(double* inverse, Numbers& scratch) {
+        for (Index i = 0; i < size_; ++i) {
+            std::fill(scratch.begin(), scratch.end(), 0.0);
+            scratch[i] = 1;
+            solve(scratch);
+            for (Index j = 0; j <= i; ++j)
+                inverse[i * size_ + j] = inverse[j * size_ + i] = scratch[j];
+        }
+    }
+
   private:
     double& at(Index row, Index column) { return lower_[row * size_ + column]; }
 
@@ -104,14 +114,15 @@ class Solver {
         design_.selection = whole_.selection ? whole_.selection + member.first_row : nullptr;
         double* const coefficients = output.coefficients + number * size_;
         std::copy_n(coefficients, size_, point_.coefficients.begin());
-        if (!descend() || !finish(output.variances + number * size_)) return;
+        if (!descend(output) || !finish(output.variances + number * size_)) return;
+        if (output.covariance) factor_.invert(output.covariance, step_);
         std::copy_n(point_.coefficients.begin(), size_, coefficients);
         output.deviances[number] = std::max(point_.totals.deviance, 0.0);
         output.pearsons[number] = point_.totals.pearson;
     }
 
   private:
-    bool descend() {
+    bool descend(const BatchOutput& output) {
         const Information kind = rules_.canonical ? Information::expected : Information::observed;
         evaluate(point_, kind);
         int slow_steps = 0;
@@ -126,7 +137,18 @@ class Solver {
             const double spread =
                 std::min(totals.deviance, totals.pearson) / member_->n_observations;
             const double wanted = rules_.tolerance * rules_.tolerance;
-            if (decrement_ <= wanted * std::min(spread, rules_.dispersion)) return true;
+            const double dispersion = std::min(spread, rules_.dispersion);
+            if (output.deviance_trace) {
+                output.deviance_trace->push_back(totals.deviance);
+                output.distance_trace->push_back(std::sqrt(decrement_ / dispersion));
+            }
+            if (decrement_ <= wanted * dispersion) return dispersion > 0;
+            if (iteration == 0 && rules_.stretches) {
+                // The first step toward a binary response is a least-squares fit, which falls short
+                // by about the factor 1 - R^2.
+                const double stretch = 1 / (1 - std::min(decrement_ / totals.pearson, 0.5));
+                for (double& change : step_) change *= stretch;
+            }
             slow_steps = iteration > 0 && decrement_ > rules_.slow * previous ? slow_steps + 1 : 0;
             if (iteration >= rules_.max_iterations || slow_steps >= 6 || !halve_until_better(kind))
                 return false;

@@ -19,6 +19,7 @@ struct Rules {
     bool canonical;
     bool can_separate;
     bool has_wall;
+    bool stretches;  // the first step, under a link to (0, 1)
 };
 
 // One model: a range of the design's rows, and its own vectors for those rows.
@@ -37,6 +38,12 @@ struct BatchOutput {
     double* variances;  // for a dispersion of one
     double* deviances;
     double* pearsons;
+
+    // For a batch of one model, if not null: its whole inverse information, and a deviance and a
+    // distance to the optimum for each point on the way.
+    double* covariance = nullptr;
+    std::vector<double>* deviance_trace = nullptr;
+    std::vector<double>* distance_trace = nullptr;
 };
 
 // The models' columns are the stored ones at `positions`, as in GramOutput.

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <cmath>
 #include <limits>
 #include <optional>
 
@@ -355,6 +356,51 @@ py::tuple fit_models(const HeldDesign& held, const OptionalIndices& columns, con
     return py::make_tuple(coefficients, variances, deviances, pearsons);
 }
 
+// One small model, as a batch of one. None if it is not settled.
+py::object fit_small(const HeldDesign& held, const OptionalIndices& columns, const Model& model,
+                     const Rules& rules, double n_observations, double faint_below,
+                     const Floats& response, const OptionalFloats& weights,
+                     const OptionalFloats& offsets, const Floats& start) {
+    const Design& design = held.view;
+    const HeldGram covariance(1, design, columns);
+    const Index width = covariance.output.size, n_rows = design.n_rows;
+    const Observations observations{vector_of(response, n_rows), vector_of(weights, n_rows),
+                                    vector_of(offsets, n_rows)};
+    Floats coefficients(width, vector_of(start, width));
+    std::vector<double> variances(width), deviances, distances;
+    double deviance = std::numeric_limits<double>::quiet_NaN(), pearson = 0;
+    const BatchOutput output{coefficients.mutable_data(), variances.data(), &deviance, &pearson,
+                             covariance.output.matrix,    &deviances,       &distances};
+    run(1, [&](const Kernels& chosen, const Execution& execution) {
+        fit_batch(chosen, design, covariance.output.positions, width, model, rules,
+                  {{0, n_rows, observations, n_observations, faint_below}}, output, execution);
+    });
+    if (std::isnan(deviance)) return py::none();
+    return py::make_tuple(coefficients, covariance.matrix, deviance, pearson, deviances, distances);
+}
+
+// A copy of a vector, with its least and greatest value and its sum, from one read on all threads.
+// NaN in the vector makes the sum NaN.
+py::tuple copy_and_measure(const Floats& values, int threads) {
+    const Index n_rows = values.size(), n_blocks = n_rows / block_rows + 1;
+    Floats copy(n_rows);
+    const double* source = vector_of(values, n_rows);
+    double* target = copy.mutable_data();
+    constexpr double far = std::numeric_limits<double>::infinity();
+    std::vector<double> lows(n_blocks, far), highs(n_blocks, -far), total;
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        total = sum_over_blocks({n_rows, 4, 1}, execution, [&]() -> BlockWork {
+            return [&](Index start, Index count, Index, double* sums) {
+                std::copy_n(source + start, count, target + start);
+                *sums += chosen.measure(source + start, count, lows[start / block_rows],
+                                        highs[start / block_rows]);
+            };
+        });
+    });
+    return py::make_tuple(copy, *std::min_element(lows.begin(), lows.end()),
+                          *std::max_element(highs.begin(), highs.end()), total[0]);
+}
+
 std::vector<std::string> instruction_sets() {
     std::vector<std::string> names;
     for (const InstructionSet& set : available_instruction_sets()) names.push_back(set.name);
@@ -408,7 +454,8 @@ PYBIND11_MODULE(_core, module) {
                                                  model.shape, model.lowest, model.highest));
         });
     py::class_<Rules>(module, "Rules")
-        .def(py::init<Index, double, double, double, double, double, double, bool, bool, bool>());
+        .def(py::init<Index, double, double, double, double, double, double, bool, bool, bool,
+                      bool>());
     py::class_<HeldDesign>(module, "Design")
         .def(py::init<Index, const std::vector<py::array>&, const std::vector<CodedArrays>&,
                       const std::optional<SparseArrays>&, Index, const OptionalFloats&>())
@@ -425,6 +472,8 @@ PYBIND11_MODULE(_core, module) {
     module.def("group_sums", group_sums);
     module.def("expand", expand);
     module.def("fit_batch", fit_models);
+    module.def("fit_small", fit_small);
+    module.def("copy_and_measure", copy_and_measure);
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", instruction_set);
     module.def("use_instruction_set", use_instruction_set);

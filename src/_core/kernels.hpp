@@ -41,6 +41,9 @@ struct Kernels {
 
     // X as a row-major matrix, which starts as zeros.
     void (*expand)(const Design&, double* matrix, const Execution&);
+
+    // The sum of at most a block of values, and their range.
+    double (*measure)(const double* values, Index count, double& least, double& greatest);
 };
 
 struct InstructionSet {

@@ -116,6 +116,20 @@ def fit_batch(
     threads: int,
     /,
 ) -> tuple[Floats, Floats, Floats, Floats]: ...
+def fit_small(
+    design: Design,
+    columns: Indices | None,
+    model: Model,
+    rules: Rules,
+    n_observations: float,
+    faint_below: float,
+    response: Floats,
+    weights: Floats | None,
+    offsets: Floats | None,
+    start: Floats,
+    /,
+) -> tuple[Floats, Floats, float, float, list[float], list[float]] | None: ...
+def copy_and_measure(values: Floats, threads: int, /) -> tuple[Floats, float, float, float]: ...
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
 def use_instruction_set(name: str, /) -> None: ...

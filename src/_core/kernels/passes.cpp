@@ -214,9 +214,25 @@ void expand(const Design& design, double* matrix, const Execution& execution) {
                    });
 }
 
+double measure(const double* values, Index count, double& least, double& greatest) {
+    Vector sum(0.0), low(infinity), high(-infinity);
+    Index row = 0;
+    for (; row + lanes <= count; row += lanes) {
+        const Vector vector = Vector::load_unaligned(values + row);
+        sum += vector, low = min(low, vector), high = max(high, vector);
+    }
+    double total = reduce_add(sum);
+    least = reduce_min(low), greatest = reduce_max(high);
+    for (; row < count; ++row) {
+        total += values[row];
+        least = std::min(least, values[row]), greatest = std::max(greatest, values[row]);
+    }
+    return total;
+}
+
 }  // namespace
 
-extern const Kernels kernels{summarize,        row_terms,       multiply,   accumulate,
-                             weighted_squares, quadratic_forms, group_sums, expand};
+extern const Kernels kernels{summarize,       row_terms,  multiply, accumulate, weighted_squares,
+                             quadratic_forms, group_sums, expand,   measure};
 
 }  // namespace glmfast::GLMFAST_ISA

@@ -253,8 +253,9 @@ def _constant_candidates(design: Design) -> list[int]:
         rows = design.dense[0][::step]
     else:
         rows = design.take(np.arange(0, design.n_rows, step)).to_dense()
-    constant = zip((rows == rows[0]).all(axis=0).tolist(), rows[0].tolist(), strict=True)
-    return [column for column, (equal, value) in enumerate(constant) if equal and value]
+    ends = enumerate(zip(rows[0].tolist(), rows[-1].tolist(), strict=True))
+    alike = [(column, first) for column, (first, last) in ends if first == last != 0]
+    return [column for column, first in alike if set(rows[:, column].tolist()) == {first}]
 
 
 def _apparent_constant(design: Design) -> int | None:
@@ -284,16 +285,15 @@ def _read_response(endog: Any) -> Variable:
             "the response must be a vector, or two columns of successes and failures, but its "
             f"shape is {values.shape}."
         )
-    return Variable(name, np.array(values, np.float64, order="C"))
+    return Variable.copied(name, values)
 
 
 def read_vector(role: str, given: Any) -> Variable:
-    """A copy, so that later changes to the caller's array cannot reach the fit."""
     name = _name_of(given, role)
     values = as_numbers(given, name)
     if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
         raise InputError(f"{role} must have one value per row, but its shape is {values.shape}.")
-    return Variable(name, np.array(values, np.float64).ravel())
+    return Variable.copied(name, values.ravel())
 
 
 def read_shift(role: str, given: Any, labels: RowLabels) -> Floats:

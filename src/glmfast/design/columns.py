@@ -6,7 +6,6 @@ import datetime
 import math
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -15,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from glmfast._types import Codes, Indices, Mask
+from glmfast.caching import cached_property
 from glmfast.design.numbers import as_numbers
 from glmfast.errors import InputError
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 import unicodedata
 from collections.abc import Collection, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmfast.caching import cached_property
 from glmfast.design.arrays import common_index
 from glmfast.design.columns import Column, read_column
 from glmfast.design.inputs import RowLabels

@@ -8,9 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from glmfast import _core
 from glmfast._types import Floats, Indices, Mask
 from glmfast.design.matrix import Design
 from glmfast.errors import InputError, Note
+from glmfast.runtime import default_threads
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,17 @@ class Variable:
 
     name: str
     values: Floats
+    measures: tuple[float, float, float] | None = None  # the least, the greatest and the sum
+
+    @classmethod
+    def copied(cls, name: str, values: Any) -> Variable:
+        """Later changes to the caller's array cannot reach the fit."""
+        if values.ndim != 1 or values.dtype != np.float64 or not values.flags.c_contiguous:
+            return cls(name, np.array(values, np.float64, order="C"))
+        copy, *measures = _core.copy_and_measure(
+            values, default_threads() if len(values) > 1 << 17 else 1
+        )
+        return cls(name, copy, (measures[0], measures[1], measures[2]))
 
 
 @dataclass(frozen=True)
@@ -96,6 +109,10 @@ class Encoding(Protocol):
 
     @property
     def terms(self) -> Sequence[Term]: ...
+
+    @property
+    def constant(self) -> int | None:
+        """The intercept's column."""
 
     @property
     def labelled(self) -> bool:

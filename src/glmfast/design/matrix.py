@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 
 from glmfast import _core
 from glmfast._types import Codes, Floats, Indices, Mask
+from glmfast.caching import cached_property
 from glmfast.runtime import default_threads
 
 if TYPE_CHECKING:
@@ -228,7 +228,9 @@ class Design:
         """Roughly what X'WX adds to a pass, as a multiple of the pass without it."""
         dense = self._dense_width + (0 if self.derived is None else len(self.derived))
         entries = len(self.coded) if self.sparse is None else self.sparse.nnz / self.stored_rows
-        return (dense**2 / 12 + entries * (entries + dense)) / (15 + 1.6 * dense + 4 * entries)
+        # Fitted to timings: a wide pass without it is slower, as its block leaves the cache.
+        of_dense = (0.2 + dense / (30 + dense / 20)) * (15 + 1.6 * dense)
+        return (of_dense + entries * (entries + dense)) / (15 + 1.6 * dense + 4 * entries)
 
     @property
     def gram_columns(self) -> Indices | None:

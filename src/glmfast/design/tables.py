@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -104,6 +105,8 @@ def refuse_not_finite(design: Design, names: Sequence[str], labels: RowLabels) -
 def refuse_gaps(variable: Variable, labels: RowLabels) -> None:
     """Raise InputError if a value is NaN or infinite."""
     values = variable.values
+    if variable.measures is not None and math.isfinite(variable.measures[2]):
+        return
     finite = np.isfinite(values)
     if np.count_nonzero(finite) == finite.size:
         return

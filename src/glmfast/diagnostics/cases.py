@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from glmfast._types import Floats
+from glmfast.caching import cached_property
 from glmfast.design.inputs import Term
 from glmfast.errors import InputError, did_you_mean
 from glmfast.results.fit import Fit, require_fit

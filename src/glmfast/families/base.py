@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from glmfast import _core
 from glmfast._types import Floats
+from glmfast.caching import cached_property
 from glmfast.errors import InputError
 from glmfast.families import links
 from glmfast.families.variances import CustomVariance, PowerVariance, Variance
@@ -117,24 +118,26 @@ class Family:
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(changes)
+        for derived in ("_means", "_ends", "_link_power"):
+            vars(changed).pop(derived, None)
         return changed
 
     @property
     def _shape_unknown(self) -> bool:
         return self._shape_name is not None and getattr(self, self._shape_name) is None
 
-    @property
+    @cached_property
     def _means(self) -> tuple[float, float]:
         """The open range of means that both the variance and the link allow."""
         own, linked = self._variance.means, self.link._means
         return max(own[0], linked[0]), min(own[1], linked[1])
 
-    @property
+    @cached_property
     def _ends(self) -> tuple[float, float]:
         """The linear predictor at the lower and at the upper end of the range of means."""
         return self.link._ends(self._means)
 
-    @property
+    @cached_property
     def _link_power(self) -> float | None:
         """The λ of η = ±μ^λ, with 0 for the logarithm; None for other links."""
         if not self.link._compiled:

@@ -3,19 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from glmfast import _core
-from glmfast._types import Floats, Mask
+from glmfast._types import Floats
 
 
 @dataclass(frozen=True)
 class ResponseRule:
     """The responses that have a finite deviance."""
 
-    allows: Callable[[Floats], Mask]  # of an interval, so its two extremes decide for a vector
+    allows: Callable[[Any], Any]  # of an interval, so its two extremes decide for a vector
     wording: str
 
 

@@ -42,6 +42,10 @@ class FormulaEncoding:
         return self.layout.terms
 
     @property
+    def constant(self) -> int | None:
+        return 0 if () in self.layout.products else None
+
+    @property
     def predictors(self) -> list[Predictor]:
         return [*self.layout.predictors.values(), *self.offsets]
 

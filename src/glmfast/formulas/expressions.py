@@ -8,7 +8,6 @@ import copy
 import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from glmfast.caching import cached_property
 from glmfast.design.columns import Column, Factor, Numbers, Other, read_column
 from glmfast.design.frames import Frame, unknown_column
 from glmfast.design.inputs import RowLabels

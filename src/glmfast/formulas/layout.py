@@ -6,13 +6,14 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from glmfast._types import Codes, Floats, Indices
+from glmfast.caching import cached_property
 from glmfast.design.inputs import RowLabels, Term
 from glmfast.design.matrix import CodedColumns, Design
 from glmfast.errors import InputError

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import special
 
 from glmfast import options
 from glmfast._types import Floats
+from glmfast.caching import cached_property
 from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
 from glmfast.families import Family
 from glmfast.models import clusters

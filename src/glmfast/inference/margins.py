@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.caching import cached_property
 from glmfast.errors import RankWarning, listing, warn
 from glmfast.inference.derived import wald_table
 from glmfast.inference.joint import JointMargins

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from glmfast._types import Floats, Indices
+from glmfast.caching import cached_property
 from glmfast.errors import DataWarning, InputError, warn
 from glmfast.joint.fit import JointFit
 from glmfast.results.fit import Fit

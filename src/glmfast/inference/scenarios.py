@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.caching import cached_property
 from glmfast.design.arrays import ArrayEncoding
 from glmfast.design.inputs import Encoding, RowLabels
 from glmfast.design.matrix import Design

@@ -7,13 +7,13 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from glmfast import _core, progress
 from glmfast._types import Floats, Indices, Mask
+from glmfast.caching import cached_property
 from glmfast.design.matrix import Design, side_by_side
 from glmfast.joint.likelihood import Likelihood, Terms, pairs
 from glmfast.solver.basis import Basis
@@ -24,6 +24,10 @@ from glmfast.solver.rows import Rows, add
 
 # The rows' terms exist for one chunk at a time, so memory does not grow with rows × classes².
 _VALUES_IN_CHUNK = 300_000
+
+
+class MadePositive(Summary):
+    """Its information serves for a step, but is not the observed one."""
 
 
 @dataclass(frozen=True)
@@ -138,7 +142,7 @@ class JointObjective:
         scales = np.sqrt(np.abs(matrix.diagonal())) + 1e-150
         spread, axes = np.linalg.eigh(matrix / np.outer(scales, scales))
         axes *= scales[:, np.newaxis]
-        return summary._replace(information=(axes * np.abs(spread)) @ axes.T)
+        return MadePositive(*summary._replace(information=(axes * np.abs(spread)) @ axes.T))
 
     def observed(self, coefficients: Floats, information: bool = True) -> Summary:
         progress.advance("passes")

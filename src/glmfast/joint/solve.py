@@ -11,7 +11,7 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.errors import InputError
 from glmfast.joint.likelihood import pairs
-from glmfast.joint.problem import JointObjective
+from glmfast.joint.problem import JointObjective, MadePositive
 from glmfast.solver import newton, warmup
 from glmfast.solver.cholesky import factorize
 from glmfast.solver.newton import Descent, History, Outcome, Settings
@@ -100,9 +100,9 @@ def _finish(
 
     point, converged = descent.point, descent.outcome == Outcome.CONVERGED
     newton.record(history, objective, point, descent.step, settings)
-    summary = (
-        point.summary if objective.likelihood.concave else objective.observed(point.coefficients)
-    )
+    summary = point.summary
+    if isinstance(summary, MadePositive):
+        summary = objective.observed(point.coefficients)
     gram = objective.rows.design.gram(objective.rows.prior_weights)
     reference = objective.assembled(np.array([gram * (a == b) for a, b in pairs(objective.count)]))
     factor, flat = factorize(summary.information), np.empty((len(reference), 0))

@@ -19,6 +19,7 @@ from glmfast.results.sandwich import COVARIANCE_TYPES, CovarianceChoice
 from glmfast.sources.opening import is_dask_array
 
 _CLUSTER_OPTIONS = ("groups", "use_correction", "df_correction")
+_MODEL_BASED = CovarianceChoice()
 
 
 def cluster_groups(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> list[Any]:
@@ -112,5 +113,8 @@ def with_clusters(
 
 
 def covariance_choice(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> CovarianceChoice:
+    if cov_kwds is None and cov_type == "nonrobust":
+        return _MODEL_BASED
+    cluster_groups(cov_type, cov_kwds)  # for its checks
     flags = (options.flag(key, (cov_kwds or {}).get(key, True)) for key in _CLUSTER_OPTIONS[1:])
     return CovarianceChoice(options.one_of("cov_type", cov_type, COVARIANCE_TYPES), *flags)

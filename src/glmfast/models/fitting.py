@@ -103,7 +103,7 @@ def fit_rows(
     if isinstance(rows, Stream) and rows.has_offset and not family._shape_unknown:
         null_level = likelihood.approach_null(rows, family)
     try:
-        shaped = solve_model(rows, family, chosen, prepared.response_name)
+        shaped = solve_model(rows, family, chosen, prepared.response_name, encoding.constant)
     except (InputError, OverflowError):
         prepared.refuse_bad_values()
         raise
@@ -176,13 +176,19 @@ def fit_rows(
     return fit, notes
 
 
-def solve_model(rows: AnyRows, family: Family, chosen: FitOptions, response_name: str) -> Shaped:
+def solve_model(
+    rows: AnyRows,
+    family: Family,
+    chosen: FitOptions,
+    response_name: str,
+    constant: int | None = None,
+) -> Shaped:
     if chosen.firth:
         return Shaped(solve_firth(rows, family, chosen.settings, chosen.start), family)
     refuse_empty_response(rows, family, response_name)
     if family._shape_unknown:
         return estimate_shape(rows, family, chosen.settings, chosen.start)
-    return Shaped(solve(rows, family, chosen.settings, chosen.start), family)
+    return Shaped(solve(rows, family, chosen.settings, chosen.start, constant), family)
 
 
 def _dispersion(scale: float | str, solution: Solution, df_resid: float) -> float:
@@ -211,6 +217,5 @@ def _residual_notes(
 
 def _has_intercept(prepared: Prepared) -> bool:
     """A column of a matrix may only look constant."""
-    columns = [term.columns[0] for term in prepared.encoding.terms if not term.factors]
-    inputs = prepared.inputs
-    return any(inputs is None or np.ptp(inputs.design.column(column)) == 0 for column in columns)
+    column, inputs = prepared.encoding.constant, prepared.inputs
+    return column is not None and (inputs is None or np.ptp(inputs.design.column(column)) == 0)

@@ -52,8 +52,7 @@ def fit_many(
     names = list(encoding.column_names)
     solution = BatchSolution.unsettled(len(keys), len(names))
     if alike.any() and not chosen.firth and chosen.covariance.kind == "nonrobust":
-        constant = next((term.columns[0] for term in encoding.terms if not term.factors), None)
-        solution = solve_batch(batch, family, chosen.settings, constant)
+        solution = solve_batch(batch, family, chosen.settings, encoding.constant)
     df_resid = batch.sums(batch.observations) - len(names)
     estimated = isinstance(chosen.scale, str)
     settled = solution.settled & alike & (df_resid >= estimated)

@@ -11,7 +11,7 @@ from glmfast.design import tables
 from glmfast.design.inputs import Inputs, RowLabels, Variable
 from glmfast.errors import InputError, Note, NothingToEstimate
 from glmfast.families import Binomial, Family
-from glmfast.solver.rows import Rows
+from glmfast.solver.rows import Rows, Totals
 from glmfast.solver.stream import AnyRows
 
 _CORRECT = "Remove or correct those rows."
@@ -28,6 +28,8 @@ def prepare_rows(inputs: Inputs, family: Family) -> tuple[Rows, list[Note]]:
         None if inputs.freq_weights is None else inputs.freq_weights.values,
         trials,
     )
+    if rows.weights is None and (measures := inputs.response.measures) is not None:
+        vars(rows)["totals"] = Totals(len(rows), len(rows), len(rows), measures[2])
     return rows, _notes(inputs, rows, family)
 
 
@@ -107,11 +109,11 @@ def read_response(
         trials = values[:, 0] + values[:, 1]
         return np.divide(values[:, 0], trials, np.zeros(len(trials)), where=trials > 0), trials
     if family._variance.means[0] == 0:
-        extremes = [values.min(), values.max()] if proportions else [values.min()]
-        if not all(rule.allows(extreme.item()) for extreme in extremes):
+        least, greatest, *_ = variable.measures or (values.min(), values.max())
+        if not (rule.allows(least) and rule.allows(greatest)):
             article = "an" if family._title[0] in "aeiou" else "a"
             demand = f"{article} {family._title} response {rule.wording}"
-            labels.refuse(variable, ~rule.allows(values), demand, _remedy(extremes[0], proportions))
+            labels.refuse(variable, ~rule.allows(values), demand, _remedy(least, proportions))
     return values, None
 
 
@@ -137,7 +139,7 @@ def _notes(inputs: Inputs, rows: Rows, family: Family) -> list[Note]:
     if isinstance(family, Binomial) and rows.trials is None and inputs.var_weights is None:
         # The first rows are enough to catch the mistake, which is rarely confined to a few.
         first = rows.response[:4096]
-        if np.count_nonzero(first * (1 - first)):
+        if np.count_nonzero(first) != np.count_nonzero(first == 1):
             text = (
                 f"{inputs.response.name!r} holds proportions without trials, so each row "
                 "counts as one trial. Give the trials as var_weights, or use 'quasibinomial'."

@@ -103,7 +103,7 @@ def elastic_net(
         family,
         Penalty(float(l1_ratio), factors, options.flag("standardize", standardize)),
         Settings(options.whole_number("maxiter", maxiter, 1), options.number("tol", tol, 0)),
-        next((term.columns[0] for term in prepared.encoding.terms if not term.factors), None),
+        prepared.encoding.constant,
     )
     folds = []
     if cv is not None or groups is not None:

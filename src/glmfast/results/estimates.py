@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +10,7 @@ from scipy import special
 
 from glmfast import options
 from glmfast._types import Floats, Mask
+from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.solver.basis import Basis
 from glmfast.solver.rank import NullSpace
@@ -18,7 +18,7 @@ from glmfast.solver.rank import NullSpace
 
 def root_of_variance(variances: Floats) -> Floats:
     """NaN for a negative variance, which a two-way clustered covariance can give."""
-    return np.sqrt(variances, np.full(len(variances), np.nan), where=variances >= 0)
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
+from glmfast.caching import cached_property
 from glmfast.design.inputs import Encoding, RowLabels, Term
 from glmfast.errors import InputError
 from glmfast.families import Family

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from glmfast.solver import newton, separation
 from glmfast.solver.basis import LARGEST_INFLATION
 from glmfast.solver.cholesky import SMALLEST_PIVOT
 from glmfast.solver.newton import Settings
-from glmfast.solver.passes import faint_below, has_wall
+from glmfast.solver.passes import Objective, faint_below, has_wall
+from glmfast.solver.rows import Rows
 
 # Beyond this many entries a model is faster by itself, with a warm start and all threads.
 _MOST_ENTRIES = 1_000_000
 _MOST_COLUMNS = 200
+# Below these, a pass costs less than the Python around it.
+_FEW_ENTRIES, _FEW_COLUMNS = 150_000, 40
 
 
 @dataclass(frozen=True)
@@ -107,16 +110,11 @@ def solve_batch(
         by_model = vector is not None and vector.ndim == 2
         return chosen * design.n_rows if by_model else batch.starts[chosen]
 
-    rules = _core.Rules(
-        *(settings.max_iterations, settings.tolerance, settings.dispersion),
-        *(newton.ROUNDING, newton.SLOW, SMALLEST_PIVOT, LARGEST_INFLATION),
-        *(family._canonical, bool(separation.open_edges(family)), has_wall(family)),
-    )
     found = _core.fit_batch(
         design.selected,
         design.gram_columns,
         kernel,
-        rules,
+        _rules(family, settings),
         np.column_stack(
             [places(None), batch.counts[chosen], places(batch.response), places(batch.weights)]
         ),
@@ -131,6 +129,45 @@ def solve_batch(
     for whole, part in zip(solution, found, strict=True):
         whole[chosen[settled]] = part[settled]
     return solution
+
+
+def solve_small(objective: Objective, settings: Settings, constant: int) -> tuple[Any, ...] | None:
+    """A small model would spend most of its time in Python, so it is tried as a batch of one."""
+    rows, family = objective.rows, objective.family
+    if not isinstance(rows, Rows) or objective.kernel is None or not family._convex:
+        return None
+    design, mean, (low, high) = rows.design, rows.totals.mean_response, family._means
+    width, mixed = design.n_columns, design.gram_columns is not design.mapping
+    if (
+        mixed
+        or width > _FEW_COLUMNS
+        or len(rows) * (width + 10) > _FEW_ENTRIES
+        or not low < mean < high
+    ):
+        return None
+    start = np.zeros(width)
+    start[constant] = family.link(mean) - (0 if rows.offset is None else rows.offset.mean())
+    return _core.fit_small(
+        design.selected,
+        design.gram_columns,
+        objective.kernel,
+        _rules(family, settings),
+        rows.totals.n_observations,
+        objective.faint_below,
+        rows.response,
+        rows.weights,
+        rows.offset,
+        start,
+    )
+
+
+def _rules(family: Family, settings: Settings) -> _core.Rules:
+    return _core.Rules(
+        *(settings.max_iterations, settings.tolerance, settings.dispersion),
+        *(newton.ROUNDING, newton.SLOW, SMALLEST_PIVOT, LARGEST_INFLATION),
+        *(family._canonical, bool(separation.open_edges(family)), has_wall(family)),
+        family.link._means == (0, 1),
+    )
 
 
 def _mixed_in_core(design: Design) -> Design:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from glmfast import _core, progress
 from glmfast._types import Floats
+from glmfast.caching import cached_property
 from glmfast.families import Family
 from glmfast.solver.rows import Rows, add
 from glmfast.solver.stream import AnyRows

@@ -6,12 +6,12 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glmfast._types import Floats, Indices, Mask
+from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.solver.basis import Basis
 

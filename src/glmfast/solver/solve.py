@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from glmfast._types import Floats, Mask
+from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.solver import newton, separation, start, warmup
 from glmfast.solver.basis import Basis
+from glmfast.solver.batch import solve_small
+from glmfast.solver.merging import merged_rows
 from glmfast.solver.newton import Descent, History, Outcome, Point, Settings
 from glmfast.solver.passes import Information, Objective, has_wall
 from glmfast.solver.rank import NullSpace
@@ -47,10 +51,28 @@ class Solution:
 
 
 def solve(
-    rows: AnyRows, family: Family, settings: Settings, guess: Floats | None = None
+    rows: AnyRows,
+    family: Family,
+    settings: Settings,
+    guess: Floats | None = None,
+    constant: int | None = None,
 ) -> Solution:
-    """Minimize the deviance. A guess that is not valid is passed over."""
+    """Minimize the deviance. A guess that is not valid is passed over.
+
+    `constant` is a column that is probably the intercept.
+    """
     objective = Objective(rows, family)
+    if (
+        guess is None
+        and constant is not None
+        and (found := solve_small(objective, settings, constant))
+    ):
+        coefficients, inverse, deviance, pearson, deviances, distances = found
+        basis, nothing = Basis.of(len(inverse)), NullSpace.empty(len(inverse))
+        history = History(deviances, distances, len(distances) - 1)
+        return Solution(
+            coefficients, basis, inverse, deviance, pearson, True, history, nothing, nothing
+        )
     thorough = guess is None and not family._convex and len(rows) <= _EVERY_START_UP_TO
     best: Solution | None = None
     for point, history in _valid_starts(objective, settings, guess):
@@ -80,6 +102,15 @@ def _starts(
 ) -> Iterator[tuple[Floats, Information | None, History]]:
     if guess is not None:
         yield guess, None, History()
+    if isinstance(objective.rows, Rows) and (
+        cells := merged_rows(objective.rows, objective.family)
+    ):
+        with suppress(InputError):
+            merged = solve(
+                cells, objective.family, replace(settings, tolerance=settings.tolerance / 10)
+            )
+            history = History([], merged.history.distances[:-1], merged.history.iterations)
+            yield merged.coefficients, Information.expected, history
     sampled = warmup.guess_from_sample(objective, settings)
     if sampled is not None:
         history = History()

@@ -25,6 +25,9 @@ _SAMPLE_SHARE = 16
 _ROWS_PER_COLUMN = 60
 # Steps that shrink by less than this are outside the region where the deviance is quadratic.
 _WORST_RATE = 0.5
+_MEMORY = 6
+# Of the linear predictor of an indicator's rows: a standard error of about a third.
+_LEAST_PRECISION = 10
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,10 @@ def guess_from_sample(objective: Objective, settings: Settings) -> Guess | None:
     descent = newton.minimize(sample, point, rough, History(), patient=True)
     point, step = descent.point, descent.step
     if descent.outcome != Outcome.CONVERGED:
-        return _guess_despite_empty_columns(sample, point, rough)
+        point = _despite_empty_columns(sample, point, rough)
+    trust = _trust(sample, point, settings)
+    if descent.outcome != Outcome.CONVERGED or trust.min() < 1:
+        return Guess(trust * point.coefficients)
     gain = len(objective.rows) / len(sample.rows)
     if isinstance(objective.rows, Rows):
         gain = objective.rows.totals.weight / sample.rows.totals.weight
@@ -83,7 +89,7 @@ def guess_from_sample(objective: Objective, settings: Settings) -> Guess | None:
     )
 
 
-def _guess_despite_empty_columns(sample: Objective, point: newton.Point, rough: Settings) -> Guess:
+def _despite_empty_columns(sample: Objective, point: newton.Point, rough: Settings) -> newton.Point:
     """Damped steps leave the coefficients that the sample cannot determine where they are."""
     history = History()
     while history.iterations < rough.max_iterations:
@@ -91,7 +97,25 @@ def _guess_despite_empty_columns(sample: Objective, point: newton.Point, rough: 
         point = newton.minimize(sample, point, rough, history, patient=True).point
         if history.iterations == before:
             break
-    return Guess(point.coefficients)
+    return point
+
+
+def _trust(sample: Objective, point: newton.Point, settings: Settings) -> Floats:
+    """The share of each coefficient to keep. That of a rare indicator is mostly noise, and a start
+    far out costs many more passes than one at zero."""
+
+    def sums(rows: Rows) -> tuple[Floats, Floats]:
+        ones = np.ones(len(rows))
+        return rows.design.transposed_times(ones), rows.design.weighted_squares(ones)
+
+    dispersion = newton.dispersion_guess(sample, point.summary, settings) or 1.0
+    precision = point.summary.information.diagonal() / dispersion
+    if not sample.relative and precision.min() >= _LEAST_PRECISION:
+        return np.ones(len(precision))
+    counts, squares = sample.rows.total(sums)
+    precision = counts / 4 if sample.relative else precision
+    rare = (counts == squares) & (precision < _LEAST_PRECISION) & (counts < len(sample.rows) / 4)
+    return np.where(rare, (precision / _LEAST_PRECISION).clip(0) ** 2, 1.0)
 
 
 def approach(objective: Any, guess: Guess, settings: Settings, history: History) -> Floats:
@@ -103,12 +127,13 @@ def approach(objective: Any, guess: Guess, settings: Settings, history: History)
     kind = objective.information_kind
     plan = _Plan(
         objective.gram_cost,
-        0.5 * math.sqrt(guess.dispersion / guess.eta_size),
+        0.35 * math.sqrt(guess.dispersion / guess.eta_size),
         settings.tolerance / 2,
     )
     rate = guess.error
     expected = math.sqrt(len(coefficients) * _SAMPLE_SHARE)
     last_good, last_distance = coefficients, math.inf
+    earlier: list[tuple[Floats, Floats, Floats]] = []
     while expected > plan.target and history.iterations < settings.max_iterations - 1:
         refresh = not plan.gram_cost or plan.refreshes(expected, rate)
         summary = objective.summarize(coefficients, kind if refresh else Information.none, False)
@@ -129,10 +154,27 @@ def approach(objective: Any, guess: Guess, settings: Settings, history: History)
         expected = distance * (rate / 2 if refresh else rate)
         plan = replace(plan, exact=refresh)
         last_good, last_distance = coefficients, distance
-        coefficients = coefficients + change
+        earlier = [] if refresh else earlier[-_MEMORY:]
+        earlier.append((coefficients, summary.score, change))
+        coefficients = _accelerated(earlier)
         history.distances.append(distance)
         history.iterations += 1
     return coefficients
+
+
+def _accelerated(earlier: list[tuple[Floats, Floats, Floats]]) -> Floats:
+    """Anderson's step from some coefficients, scores and plain steps that share one information.
+
+    It steps from the mixture of them whose score is least, which corrects that information's error.
+    """
+    coefficients, scores, changes = (np.array(column) for column in zip(*earlier, strict=True))
+    products = np.einsum("ik,jk", scores, changes)
+    sizes = np.sqrt(products.diagonal())
+    if len(earlier) == 1 or not sizes.all():
+        return coefficients[-1] + changes[-1]
+    shares = np.linalg.lstsq(products / np.outer(sizes, sizes), 1 / sizes, rcond=1e-10)[0] / sizes
+    moves = coefficients - coefficients[-1] + changes
+    return coefficients[-1] + np.einsum("i,ij", shares / shares.sum(), moves)
 
 
 @dataclass(frozen=True)
