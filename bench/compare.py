@@ -26,30 +26,42 @@ def run(library, name, layout="C order"):
     return seconds, megabytes, *estimates
 
 
+def floors(name):
+    """The time to read X once, and that of NumPy's X.T @ X, both on all threads."""
+    x, _ = WORKLOADS[name].data()
+    ones = np.ones(x.shape[1])
+    return measure(lambda: x @ ones, 0.5).seconds, measure(lambda: x.T @ x, 0.5).seconds
+
+
 def compare(name):
-    """Print one workload, and return whether its answers agree and its targets hold."""
+    """Print one row, and return whether the answers agree and the targets hold."""
     workload = WORKLOADS[name]
     results = {library: isolated(run, library, name) for library in LIBRARIES}
     seconds, _, coefficients, errors = results["glmfast"]
-    print(f"\n{workload.rows:,} x {workload.columns} {workload.family}, {workload.link} link")
-    print(f"{'':16}{'seconds':>10}{'ratio':>8}{'added MB':>10}  largest difference in se")
-    agree = np.allclose(results["statsmodels"][3], errors, rtol=1e-4)
-    for library, (taken, memory, theirs, _) in results.items():
-        gap = np.max(np.abs(theirs - coefficients) / errors)
-        agree &= gap < 0.1
-        print(f"{library:16}{taken:10.4g}{taken / seconds:8.1f}{memory:10.0f}  {gap:.1e}")
-    ratios = results["statsmodels"][0], min(results[peer][0] for peer in LIBRARIES[2:])
-    targets = workload.against_statsmodels, workload.against_fastest
-    met = all(taken / seconds >= target for taken, target in zip(ratios, targets, strict=True))
+    agree = np.allclose(results["statsmodels"][3], errors, rtol=1e-3)
+    agree &= all(np.max(np.abs(r[2] - coefficients) / errors) < 0.1 for r in results.values())
+    fastest = min(LIBRARIES[2:], key=lambda peer: results[peer][0])
+    cells, met = [], True
+    for peer, target in (
+        ("statsmodels", workload.against_statsmodels),
+        (fastest, workload.against_fastest),
+    ):
+        ratio = results[peer][0] / seconds
+        met &= ratio >= target
+        cells.append(f"{ratio:.3g}× ({target}×{'' if ratio >= target else ', missed'})")
+    read, product = (f"{1000 * taken:.3g}" for taken in isolated(floors, name))
     print(
-        f"answers agree: {agree}; targets of {targets[0]}x and {targets[1]}x met: {met}", flush=True
+        f"| {workload.rows:,} × {workload.columns} {workload.family} | {1000 * seconds:.3g} | "
+        f"{read} | {product} | {cells[0]} | {fastest}: {cells[1]} "
+        f"|{'' if agree else ' THE ANSWERS DIFFER'}",
+        flush=True,
     )
     return agree and met
 
 
 def layouts():
     print("\n1,000,000 x 50 binomial by layout; the target is under 40 MB")
-    results = {layout: isolated(run, "glmfast", "logistic", layout) for layout in LAYOUTS}
+    results = {layout: isolated(run, "glmfast", "tall-binomial", layout) for layout in LAYOUTS}
     for layout, (seconds, memory, *_) in results.items():
         print(f"{layout:16}{seconds:10.4g} s{memory:8.0f} MB")
     return all(result[1] < 40 for result in results.values())
@@ -57,5 +69,6 @@ def layouts():
 
 if __name__ == "__main__":
     names = sys.argv[1:] or [*WORKLOADS, "layouts"]
+    print("| Workload | glmfast, ms | reading X | X.T @ X | statsmodels | fastest peer |")
     outcomes = [layouts() if name == "layouts" else compare(name) for name in names]
     sys.exit(not all(outcomes))

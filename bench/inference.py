@@ -52,6 +52,6 @@ def on_flights():
 
 if __name__ == "__main__":
     matplotlib.use("agg")
-    logistic = WORKLOADS["logistic"]
+    logistic = WORKLOADS["tall-binomial"]
     met = [*on_arrays(logistic), *on_arrays(replace(logistic, family="poisson")), on_flights()]
     raise SystemExit(not all(met))

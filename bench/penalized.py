@@ -67,6 +67,6 @@ def compare(workload, target):
 
 
 if __name__ == "__main__":
-    tall = WORKLOADS["logistic"]
+    tall = WORKLOADS["tall-binomial"]
     met = [compare(replace(tall, rows=500, columns=5000), 1), compare(tall, 3)]
     raise SystemExit(not all(met))

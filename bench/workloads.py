@@ -32,12 +32,18 @@ class Workload:
         return "logit" if self.family == "binomial" else "log"
 
 
+SHAPES = {
+    "tall": (1_000_000, 50, 100, 8),
+    "middle": (2_000_000, 20, 100, 8),
+    "long": (5_000_000, 10, 100, 10),
+    "narrow": (2_000_000, 5, 100, 10),
+    "wide": (100_000, 300, 30, 3),
+    "small": (1_000, 10, 10, 5),
+}
 WORKLOADS = {
-    "logistic": Workload(1_000_000, 50, "binomial", 50, 4),
-    "poisson": Workload(5_000_000, 10, "poisson", 50, 5),
-    "gamma": Workload(1_000_000, 20, "gamma", 50, 4),
-    "wide": Workload(100_000, 300, "binomial", 20, 1.5),
-    "small": Workload(1_000, 10, "binomial", 5, 3),
+    f"{shape}-{family}": Workload(rows, columns, family, *targets)
+    for shape, (rows, columns, *targets) in SHAPES.items()
+    for family in ("binomial", "poisson", "gamma")
 }
 LIBRARIES = ("glmfast", "statsmodels", "glum", "lbfgs", "newton-cholesky")
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from glmfast._types import Codes, Indices, Mask
 from glmfast.caching import cached_property
+from glmfast.design.matrix import Design
 from glmfast.design.numbers import as_numbers
 from glmfast.errors import InputError
 
@@ -118,6 +120,18 @@ class Other:
 
 
 Column = Numbers | Factor | Other
+
+
+def check_together(columns: Iterable[Column]) -> None:
+    """Settle `Numbers.finite` of many columns in one read on all threads, whatever their layout."""
+    floats = [c for c in columns if isinstance(c, Numbers) and c.values.dtype.kind == "f"]
+    if len(floats) > 3:
+        design = Design(len(floats[0]), tuple(column.values for column in floats))
+        for column, total in zip(
+            floats, design.transposed_times(np.ones(design.n_rows)), strict=True
+        ):
+            if math.isfinite(total):
+                vars(column)["finite"] = True
 
 
 def plain_level(level: Any) -> Level:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmfast._types import Floats, Mask
 from glmfast.design.arrays import read_shift, require_shift
-from glmfast.design.columns import Column, Factor, Numbers
+from glmfast.design.columns import Column, Factor, Numbers, check_together
 from glmfast.design.frames import Frame
 from glmfast.design.inputs import NewRows, RowLabels, Term
 from glmfast.design.matrix import Design
@@ -72,6 +72,7 @@ class FormulaEncoding:
 
         names = dict.fromkeys(n for p in self.predictors for n in p.expression.columns)
         columns = {name: frame.column(name) for name in names}
+        check_together(columns.values())
         gaps = any_missing([c.missing() for c in columns.values()])
         if shift is not None:
             gaps = any_missing([gaps, np.isnan(shift)])

@@ -12,7 +12,7 @@ from glmfast import options
 from glmfast._types import Mask
 from glmfast.design import tables
 from glmfast.design.arrays import compare_indexes, read_vector
-from glmfast.design.columns import Column, Numbers
+from glmfast.design.columns import Column, Numbers, check_together
 from glmfast.design.frames import Frame
 from glmfast.design.inputs import Inputs, RowLabels, Variable, refuse_too_wide
 from glmfast.design.numbers import index_of
@@ -140,6 +140,7 @@ def complete_rows(
     """The columns in use and the vectors, on the rows where none of them is missing."""
     labels = frame.labels()
     columns = {name: frame.column(name) for name in specification.column_names}
+    check_together(columns.values())
     vectors = {
         role: Variable(given, as_floats(columns[given], given, labels))
         if isinstance(given, str)
