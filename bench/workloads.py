@@ -23,9 +23,9 @@ class Workload:
         if self.family == "binomial":
             return matrix, 1.0 * (rng.random(self.rows) < 1 / (1 + np.exp(-eta)))
         mean = np.exp(eta / 2)
-        return matrix, 1.0 * rng.poisson(mean) if self.family == "poisson" else rng.gamma(
-            2, mean / 2
-        )
+        if self.family == "poisson":
+            return matrix, 1.0 * rng.poisson(mean)
+        return matrix, rng.gamma(2, mean / 2)
 
     @property
     def link(self):

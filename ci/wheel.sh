@@ -1,12 +1,22 @@
 #!/usr/bin/env bash
-# Builds a wheel from the sdist, and runs the example with it outside the checkout.
+# Builds a manylinux wheel from the sdist, and runs the example with it outside the checkout.
 set -euo pipefail
-pip install --quiet build
+pip install --quiet auditwheel build patchelf
 folder=${SCRATCH:-$(mktemp -d)}/wheel
 
-python -m build --outdir "$folder" . >/dev/null
+python -m build -Csetup-args=-Dwerror=true --outdir "$folder" . >/dev/null
 cp examples/flights.py "$folder"
 cd "$folder"
+auditwheel repair --wheel-dir repaired glmfast-*.whl
+wheel=$(echo repaired/glmfast-*manylinux*.whl)
+contents=$(python -m zipfile --list "$wheel")
+grep -q 'glmfast/py.typed' <<<"$contents"
+grep -q 'glmfast/_core.pyi' <<<"$contents"
+# auditwheel would have copied a BLAS or OpenMP that the extensions link to into this folder.
+if grep 'glmfast.libs/.*\.so' <<<"$contents"; then
+    exit 1
+fi
+
 python -m venv venv
-venv/bin/pip install --quiet "$(echo glmfast-*.whl)[examples]"
+venv/bin/pip install --quiet "${wheel}[examples]"
 venv/bin/python flights.py

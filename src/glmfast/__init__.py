@@ -42,7 +42,6 @@ from glmfast.models.groups import fit_groups
 from glmfast.models.responses import fit_responses
 from glmfast.penalized.path import elastic_net
 from glmfast.results.fit import Fit
-from glmfast.results.many import Fits
 from glmfast.runtime import __version__, show_config
 
 __all__ = [
@@ -51,7 +50,6 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
-    "Fits",
     "InputError",
     "RankWarning",
     "SeparationWarning",

@@ -73,6 +73,13 @@ def did_you_mean(given: object, choices: Collection[Any]) -> str:
     return f"The choices are {listing([repr(choice) for choice in choices]) or 'none'}."
 
 
+def known_name(kind: str, name: object, names: Collection[str]) -> str:
+    """The name as text, if it is one of the model's."""
+    if str(name) not in names:
+        raise InputError(f"the model has no {kind} {name!r}. {did_you_mean(name, names)}")
+    return str(name)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn so that the user sees their own line."""
     warnings.warn(message, category, stacklevel=calling_frame()[1])

@@ -12,7 +12,7 @@ try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import (
-        _check_sample_weight,
+        check_array,
         check_is_fitted,
         check_X_y,
         validate_data,
@@ -58,9 +58,8 @@ class _Estimator(BaseEstimator):
         return (columns, check_X_y(np.zeros((frame.n_rows, 1)), y)[1]) if reset else columns
 
     def _model(self, X: Any, y: Any, sample_weight: Any, family: Any) -> GLM:
-        intercept, weights = options.flag("fit_intercept", self.fit_intercept), None
-        if sample_weight is not None:
-            weights = _check_sample_weight(sample_weight, y)
+        intercept = options.flag("fit_intercept", self.fit_intercept)
+        weights = _read_weights(sample_weight, len(y))
         if self._by_formula:
             name = next(name for k in range(len(X) + 1) if (name := "y" + "_" * k) not in X)
             formula = spell([Atom(name)], [()] * intercept + [(Atom(column),) for column in X], [])
@@ -193,9 +192,7 @@ class GLMClassifier(ClassifierMixin, _Estimator):
         X, y = self._read(X, y, reset=True)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        weights = None if sample_weight is None else _check_sample_weight(sample_weight, y)
-        if weights is not None and not weights.any():
-            raise InputError("every sample weight is zero.")
+        weights = _read_weights(sample_weight, len(y))
         # A class whose weights are all zero keeps its column of probabilities, which is zero.
         self._present = np.flatnonzero(np.bincount(codes, weights))
         if len(self._present) < 2:
@@ -279,3 +276,15 @@ def _read_matrix(
     return replace(
         inputs, design=with_ones(inputs.design) if intercept else inputs.design, encoding=encoding
     )
+
+
+def _read_weights(sample_weight: Any, n_rows: int) -> Any:
+    if sample_weight is None:
+        return None
+    given = np.full(n_rows, sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (n_rows,):
+        raise InputError(f"sample_weight has the shape {weights.shape}, but y has {n_rows:,} rows.")
+    if not weights.any():
+        raise InputError("every sample weight is zero.")
+    return weights

@@ -1,11 +1,12 @@
 // Each kernel against naive loops, on buffers of the exact size, so a sanitizer sees any overrun.
+#include <algorithm>
 #include <atomic>
 #include <cmath>
 #include <cstdio>
 #include <numeric>
 #include <random>
 
-#include "kernels.hpp"
+#include "batch.hpp"
 
 namespace glmfast::eight_lanes {
 extern const Kernels kernels;
@@ -139,6 +140,47 @@ void test_kernels(const Kernels& kernels, const Problem& problem) {
     check_close(by_group, sums, "group sums");
     kernels.expand(problem.design, expanded.data(), execution);
     check_close(expanded, problem.twin, "expansion");
+
+    Numbers diagonal(p);
+    for (Index j = 0; j < p; ++j) diagonal[j] = gram[j * p + j];
+    by_column.assign(p, 0);
+    kernels.weighted_squares(problem.design, weights.data(), by_column.data(), execution);
+    check_close(by_column, diagonal, "weighted squares");
+
+    const Numbers few(eta.begin(), eta.begin() + std::min(n, block_rows));
+    double least = INFINITY, greatest = -INFINITY;
+    const double sum = kernels.measure(few.data(), std::min(n, block_rows), least, greatest);
+    const auto [low, high] = std::minmax_element(few.begin(), few.end());
+    check_close({sum, least, greatest}, {std::accumulate(few.begin(), few.end(), 0.0), *low, *high},
+                "sum and range");
+}
+
+// A Poisson model with a coefficient for each level has the logs of the means as its optimum.
+void test_batch(const Kernels& kernels) {
+    constexpr Index models = 40, rows = 150, levels = 3;
+    std::vector<std::int32_t> codes(models * rows);
+    Numbers y(models * rows), sums(models * levels);
+    std::vector<Member> members;
+    for (Index i = 0; i < models * rows; ++i) {
+        codes[i] = i % levels;
+        sums[i / rows * levels + codes[i]] += y[i] = 1 + generator() % 5;
+        if (i % rows == 0) members.push_back({i, rows, {&y[i], nullptr, nullptr}, rows, 0});
+    }
+    Design design;
+    design.n_rows = models * rows;
+    design.coded.push_back({codes.data(), nullptr, levels});
+
+    const Index positions[levels] = {0, 1, 2};
+    const Model poisson{Link::log, 0, Variance::linear, 1, -INFINITY, INFINITY};
+    const Rules rules{100, 1e-11, 1, 1e-15, 0.9, 1e-12, 1e8, true, false, false, false};
+    Numbers coefficients(sums.size()), variances(sums.size()), deviances(models), pearsons(models);
+    fit_batch(kernels, design, positions, levels, poisson, rules, members,
+              {coefficients.data(), variances.data(), deviances.data(), pearsons.data()}, {3, {}});
+    Numbers logs, inverses;
+    for (double sum : sums)
+        logs.push_back(std::log(sum * levels / rows)), inverses.push_back(1 / sum);
+    check_close(coefficients, logs, "coefficients of a batch");
+    check_close(variances, inverses, "variances of a batch");
 }
 
 void test_threads() {
@@ -178,6 +220,8 @@ int main() {
     std::vector<InstructionSet> sets = available_instruction_sets();
     sets.push_back({"eight lanes", &eight_lanes::kernels});
     for (const InstructionSet& set : sets) {
+        context = set.name;
+        test_batch(*set.kernels);
         for (Index rows : {1, 7, 8, 127, 128, 129, 300, 5000}) {
             for (Index dense : {1, 2, 3, 4, 5, 8, 9, 23}) {
                 context = set.name + ", " + std::to_string(rows) + " x " + std::to_string(dense);

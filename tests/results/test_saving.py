@@ -92,6 +92,29 @@ def test_files_of_format_1_keep_opening():
     assert_allclose(*(m.get_prediction(DATA).summary_frame() for m in (old, new)), rtol=1e-5)
 
 
+OTHER_KINDS = {
+    "frame": MODELS["frame"],
+    "clustered": MODELS["clustered"],
+    "hard": MODELS["hard"],
+    "ridge": lambda: gf.elastic_net(gf.glm("y ~ x + a", DATA, "poisson").model, 0.1, 0).at(0.1),
+    "multinomial": lambda: gf.multinomial("a ~ x + c", DATA),
+    "ordinal": lambda: gf.ordinal("k ~ x + c", DATA, link="probit"),
+    "zero_inflated": lambda: gf.zero_inflated("I(y * flag) ~ x", DATA, exposure="years"),
+    "hurdle": lambda: gf.hurdle("I(y ** 2) ~ x + c", DATA, "negative_binomial"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", OTHER_KINDS)
+def test_every_kind_of_format_1_keeps_opening(name):
+    old, new = gf.load(SAVED / f"format1_{name}.json"), OTHER_KINDS[name]()
+    rows = DATA[["z", "x"]] if name == "frame" else DATA
+    assert type(old) is type(new)
+    assert_allclose(old.predict(rows), new.predict(rows), rtol=1e-5, atol=1e-8)
+    assert_allclose(old.bse, new.bse, rtol=1e-4)
+    assert str(new.params.index[-1]) in str(old.summary())
+
+
 @pytest.fixture
 def path(tmp_path):
     gf.glm("y ~ log(z) + a", DATA, "poisson").save(tmp_path / "model.json")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Term
-from glmfast.errors import InputError, did_you_mean
+from glmfast.errors import InputError, known_name
 from glmfast.results.fit import Fit, require_fit
 from glmfast.results.sandwich import FULL_LEVERAGE, per_observation
 from glmfast.solver.passes import row_terms
@@ -101,9 +101,7 @@ class Cases:
         return {str(term.name): term for term in self.fit._encoding.terms if term.factors}
 
     def term(self, name: str) -> Term:
-        if str(name) not in self.terms:
-            raise InputError(f"the model has no term {name!r}. {did_you_mean(name, self.terms)}")
-        return self.terms[str(name)]
+        return self.terms[known_name("term", name, self.terms)]
 
     def component(self, term: Term) -> Floats:
         """A term's centred share of the linear predictor."""

@@ -110,13 +110,11 @@ def _compound_tail(tail: Any, shape: float, rate: Floats, amount: Floats) -> Flo
         chance = np.exp(count * np.log(rate) - rate - special.gammaln(count + 1))
         total[rows] += stride * chance * tail(count * shape, amount)
         more = count + stride <= last
-        rows, rate, amount, stride, last = (
-            rows[more],
-            rate[more],
-            amount[more],
-            stride[more],
-            last[more],
-        )
+        rows = rows[more]
+        rate = rate[more]
+        amount = amount[more]
+        stride = stride[more]
+        last = last[more]
         count = count[more] + stride
     return total
 

@@ -48,10 +48,8 @@ class Moments:
             state: dict[str, Any] = {}
             KNOWN[self.transform](np.array([self.low, self.high]), **options, _state=state)
             return state | {"learnt": True}
-        centre, scale = (
-            options.get("center", True),
-            options.get("scale", options.get("rescale", False)),
-        )
+        centre = options.get("center", True)
+        scale = options.get("scale", options.get("rescale", False))
         centre = self.mean if centre is True else None if centre is False else centre
         squares = self.squares + self.count * (self.mean - (centre or 0)) ** 2
         ddof = options.get("ddof", 1)

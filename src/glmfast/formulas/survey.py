@@ -151,9 +151,8 @@ def _look(
     if not sampling:
         return survey
     rows = sampled_rows(labels.n_used, len(columns), place)
-    return survey, {name: column.take(rows) for name, column in columns.items()} if len(
-        rows
-    ) else None
+    sample = {name: column.take(rows) for name, column in columns.items()}
+    return survey, sample if len(rows) else None
 
 
 def _kind(column: Column) -> str:

@@ -58,8 +58,6 @@ def anova(
        df  statistic  pvalue
     g   2      7.955  0.0187
     """
-    import pandas as pd
-
     require_fit(fit, "gf.anova", Coefficients)
     kind = _TYPES[options.one_of("type", str(type), _TYPES)]
     chosen = Test.chosen(test, fit, ("lr", "f", "wald", "score"))
@@ -67,19 +65,20 @@ def anova(
     if kind == 3:
         _warn_of_contrasts(fit, terms)
     if chosen.name == "wald":
-        gain = wald_gain(fit._estimates)
+        gain = _wald_gain(fit._estimates)
     elif isinstance(fit, JointFit):
         warn_if_robust(fit, "gf.anova")
         gain = joint.refitted_gain(fit)
     else:
         gain = _refitted_gain(Refitter(fit, "gf.anova", chosen.name == "score"), chosen.name)
-    return pd.DataFrame(**term_tests(terms, kind, chosen, gain, progress))
+    return _test_terms(terms, kind, chosen, gain, progress)
 
 
-def term_tests(
+def _test_terms(
     terms: Sequence[Term], kind: int, test: Test, gain: Gain, progress: bool | str
-) -> dict[str, Any]:
-    """The parts of the table."""
+) -> pd.DataFrame:
+    import pandas as pd
+
     rows = []
     with tracking("Testing", "terms", progress, len(terms)):
         for position, term in enumerate(terms):
@@ -90,11 +89,10 @@ def term_tests(
             others = frozenset(column for other in absent for column in other.columns)
             rows.append(test.row(*gain(others.union(term.columns), others)))
             advance("terms")
-    names = [term.name for term in terms]
-    return {"data": rows, "index": names, "columns": ["df", "statistic", "pvalue"]}
+    return pd.DataFrame(rows, [term.name for term in terms], ["df", "statistic", "pvalue"])
 
 
-def wald_gain(estimates: Estimates) -> Gain:
+def _wald_gain(estimates: Estimates) -> Gain:
     @cache
     def statistic(absent: frozenset[int]) -> tuple[int, float]:
         return wald.absence_statistic(estimates, np.array(sorted(absent), np.int64))

@@ -162,12 +162,10 @@ def _clusters(fit: Fit, groups: Any) -> Clusters:
     )
     if len(ways) != 1:
         raise InputError("kind='clusters' needs one grouping. Pass groups=.")
-    inputs = fit._trained_in_memory("gf.bootstrap").inputs
+    training = fit._trained_in_memory("gf.bootstrap")
+    inputs = training.inputs
     (units,) = clusters.with_clusters(lambda _: inputs, inputs, ways, fit.model._data.frame)[1]
-    used = (
-        np.bincount(units.codes, fit._trained_in_memory("gf.bootstrap").rows.weights, units.count)
-        > 0
-    )
+    used = np.bincount(units.codes, training.rows.weights, units.count) > 0
     if used.sum() < 2:
         raise InputError("a bootstrap of clusters needs at least two, but all rows are in one.")
     return Clusters(

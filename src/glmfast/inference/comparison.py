@@ -15,9 +15,10 @@ from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
 from glmfast.families import NegativeBinomial, Poisson
 from glmfast.inference.refits import warn_if_robust
 from glmfast.inference.significance import Test
-from glmfast.joint.fit import JointFit, total_offset
+from glmfast.joint.fit import JointFit
 from glmfast.joint.multinomial import ClassFit
 from glmfast.joint.ordinal import OrdinalFit
+from glmfast.models.preparation import total_offset
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.fit import Fit, require_fit
 from glmfast.solver.cholesky import factorize, shifted

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.errors import ConvergenceWarning, InputError, did_you_mean, warn
+from glmfast.errors import ConvergenceWarning, known_name, warn
 from glmfast.inference.places import Effect, Place, warn_of_steps
 from glmfast.inference.scenarios import Settings, variables_of
 from glmfast.inference.significance import Gain
-from glmfast.joint.fit import JointFit, total_offset
+from glmfast.joint.fit import JointFit
 from glmfast.joint.multinomial import ClassFit
 from glmfast.joint.solve import solve_joint
+from glmfast.models.preparation import total_offset
 from glmfast.solver.rows import Rows
 
 
@@ -32,9 +33,8 @@ def refitted_gain(fit: JointFit) -> Gain:
             solution = solve_joint(objective, training.starts, training.settings)
         if not solution.converged:
             warn("A model could not be fitted, so some tests are NaN.", ConvergenceWarning)
-        return len(
-            solution.coefficients
-        ), solution.log_likelihood if solution.converged else math.nan
+        peak = solution.log_likelihood if solution.converged else math.nan
+        return len(solution.coefficients), peak
 
     def gain(without: frozenset[int], beside: frozenset[int]) -> tuple[int, float]:
         (smaller, low), (larger, high) = model(without), model(beside)
@@ -49,10 +49,8 @@ class JointMargins:
     def __init__(self, fit: JointFit, at: Any) -> None:
         training, self._fit = fit._trained("gf.marginal_effects"), fit
         training.check_unchanged()
-        rows, columns = (
-            training.rows,
-            {k: v for own in training.inputs for k, v in own.columns.items()},
-        )
+        rows = training.rows
+        columns = {k: v for own in training.inputs for k, v in own.columns.items()}
         known = []
         for own in training.inputs:
             part = Rows(
@@ -72,11 +70,7 @@ class JointMargins:
         ]
 
     def require(self, name: Any) -> str:
-        if str(name) not in self.names:
-            raise InputError(
-                f"the model has no variable {name!r}. {did_you_mean(name, self.names)}"
-            )
-        return str(name)
+        return known_name("variable", name, self.names)
 
     def of(self, name: str) -> Iterator[Effect]:
         places = [place for place in self._places if name in place.variables.names]

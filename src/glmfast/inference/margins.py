@@ -141,11 +141,9 @@ class _Margins:
         return float(slopes.sum()), scenario.design.transposed_times(bends)
 
     def _mean_at(self, changes: Settings) -> tuple[Any, ...]:
-        scenario, link, shares = (
-            self.place.scenario(changes),
-            self.fit.family.link,
-            self.place.shares,
-        )
+        scenario = self.place.scenario(changes)
+        link = self.fit.family.link
+        shares = self.place.shares
         eta = scenario.linear_predictor(self._coefficients)
         gradient = scenario.design.transposed_times(shares * link.inverse_deriv(eta))
         regular = self.fit._estimates.is_regular.all()
@@ -156,10 +154,8 @@ class _Margins:
         here, slopes, bends = self._here
         low, high = self.place.neighbours(name)
         below, above = (self.place.scenario({name: values}) for values in (low, high))
-        rates = above.linear_predictor(self._coefficients) - below.linear_predictor(
-            self._coefficients
-        )
-        rates /= high - low
+        upper, lower = (side.linear_predictor(self._coefficients) for side in (above, below))
+        rates = (upper - lower) / (high - low)
 
         def moved(weights: Floats) -> Floats:
             weights = weights / (high - low)

@@ -62,9 +62,8 @@ class Place:
         step = np.maximum(step, 1e-12 * np.abs(values))
         inside = (values >= low) & (values <= high) & (low < high)
         below, above = values - step, values + step
-        return np.where(inside, below.clip(low), below), np.where(
-            inside, above.clip(None, high), above
-        )
+        below = np.where(inside, below.clip(low), below)
+        return below, np.where(inside, above.clip(None, high), above)
 
 
 def warn_of_steps(name: str) -> None:

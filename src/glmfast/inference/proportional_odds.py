@@ -10,9 +10,9 @@ from scipy import special
 from glmfast.errors import InputError
 from glmfast.families import Binomial
 from glmfast.inference.refits import warn_if_robust
-from glmfast.joint.fit import total_offset
 from glmfast.joint.likelihood import pairs
 from glmfast.joint.ordinal import OrdinalFit
+from glmfast.models.preparation import total_offset
 from glmfast.solver.rank import find_rank
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import solve
@@ -40,22 +40,18 @@ def proportional_odds_test(fit: OrdinalFit) -> pd.DataFrame:
     training, count = fit._trained("gf.proportional_odds_test"), len(fit.classes) - 1
     training.check_unchanged()
     warn_if_robust(fit, "gf.proportional_odds_test")
-    (inputs,), classes, weights = (
-        training.inputs,
-        training.rows.response,
-        training.rows.prior_weights,
-    )
+    (inputs,) = training.inputs
+    classes = training.rows.response
+    weights = training.rows.prior_weights
     basis = find_rank(Rows(inputs.design, classes, weights))[0]
     if count < 2 or basis.rank < 2:
         raise InputError("the test needs three classes and a term, so that slopes can differ.")
     design, family = basis.apply(inputs.design), Binomial(fit._link_name)
-    offset, slopes, breads, chances, rates = (
-        -total_offset(inputs) + np.zeros(len(classes)),
-        [],
-        [],
-        [],
-        [],
-    )
+    offset = -total_offset(inputs) + np.zeros(len(classes))
+    slopes = []
+    breads = []
+    chances = []
+    rates = []
     for k in range(count):
         rows = Rows(design, (classes <= k).astype(np.float64), weights, offset)
         solution = solve(rows, family, training.settings)

@@ -41,10 +41,8 @@ def quasi_variances(fit: Fit, factor: str) -> pd.DataFrame:
     if factor not in factors:
         known = listing([repr(name) for name in factors]) or "none; factors need a formula"
         raise InputError(f"the model has no factor {factor!r} as a term. It has {known}.")
-    levels, contrasts = (
-        layout.predictors[factors[factor]].levels,
-        layout.level_effects(factors[factor]),
-    )
+    levels = layout.predictors[factors[factor]].levels
+    contrasts = layout.level_effects(factors[factor])
     if len(levels) < 3:
         raise InputError(
             f"quasi-variances need three levels, and {factor!r} has {len(levels)}. The standard "

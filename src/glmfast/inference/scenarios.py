@@ -13,7 +13,7 @@ from glmfast.caching import cached_property
 from glmfast.design.arrays import ArrayEncoding
 from glmfast.design.inputs import Encoding, RowLabels
 from glmfast.design.matrix import Design
-from glmfast.errors import InputError, did_you_mean
+from glmfast.errors import InputError, did_you_mean, known_name
 from glmfast.solver.rows import Rows
 
 if TYPE_CHECKING:
@@ -49,11 +49,7 @@ class Variables:
         return list(self._linear)
 
     def require(self, name: Any) -> str:
-        if str(name) not in self.names:
-            raise InputError(
-                f"the model has no variable {name!r}. {did_you_mean(name, self.names)}"
-            )
-        return str(name)
+        return known_name("variable", name, self.names)
 
     def linear_column(self, name: str) -> int | None:
         """The coefficient, if the variable enters as that one column and nowhere else."""
@@ -226,9 +222,8 @@ class FormulaVariables(Variables):
 
         touched = [p for p in self.encoding.offsets if _touched(p, settings)]
         old = sum(single_column(self._value(p), "offset", self._labels) for p in touched)
-        return old, sum(
-            single_column(p.evaluate(columns, labels), "offset", labels) for p in touched
-        )
+        new = sum(single_column(p.evaluate(columns, labels), "offset", labels) for p in touched)
+        return old, new
 
 
 def variables_of(

@@ -12,7 +12,7 @@ import numpy as np
 from glmfast import options
 from glmfast.design.arrays import narrowed
 from glmfast.design.inputs import Inputs, Term
-from glmfast.errors import ConvergenceWarning, InputError, did_you_mean, listing, warn
+from glmfast.errors import ConvergenceWarning, InputError, known_name, listing, warn
 from glmfast.models.data import Prepared
 from glmfast.models.fitting import fit_rows
 from glmfast.models.glm import GLM, callers_names
@@ -165,10 +165,8 @@ class _Columns:
 
     def named(self, names: Any) -> Model:
         known = {term.name: term.factors for term in self.terms}
-        names = [str(name) for name in ([names] if isinstance(names, str) else names or ())]
-        for name in set(names).difference(known):
-            raise InputError(f"the model has no column {name!r}. {did_you_mean(name, known)}")
-        return frozenset(known[name] for name in names)
+        names = [names] if isinstance(names, str) else names or ()
+        return frozenset(known[known_name("column", name, known)] for name in names)
 
     def inputs(self, model: Model) -> Inputs:
         columns = [term.columns[0] for term in self.terms if term.factors in model]

@@ -104,9 +104,8 @@ class CountFit(JointFit):
         (below, above), (least, _) = (
             family._tails(v, mu, ones, 1.0) for v in (np.maximum(y, 0), 0 * y)
         )
-        return np.where(y < 0, 0.0, zero + factor * (below - least)), np.where(
-            y < 0, 1.0, factor * above
-        )
+        lower = np.where(y < 0, 0.0, zero + factor * (below - least))
+        return lower, np.where(y < 0, 1.0, factor * above)
 
     @property
     def _prefixes(self) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from glmfast.design.inputs import Encoding, Inputs, Term
 from glmfast.errors import InputError, RankWarning, warn
 from glmfast.joint.problem import JointObjective, Problem
 from glmfast.joint.solve import JointSolution, Starts
+from glmfast.models.preparation import total_offset
 from glmfast.results import saving
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.estimates import Estimates
@@ -87,11 +88,9 @@ class JointFit(Coefficients, saving.Saveable):
         super().__init__(estimates, facts.names, True, df_tests)
         self._facts, self._encodings, self._training = facts, tuple(encodings), training
         self.llf, self.nobs, self.notes = facts.llf, facts.n_rows, list(facts.notes)
-        self.converged, self.cov_type, self._n_parameters = (
-            facts.converged,
-            facts.cov_type,
-            facts.rank,
-        )
+        self.converged = facts.converged
+        self.cov_type = facts.cov_type
+        self._n_parameters = facts.rank
         self.aic = -2 * facts.llf + 2 * facts.rank
         self.bic = -2 * facts.llf + math.log(facts.n_observations) * facts.rank
         self.fit_history = {"iteration": facts.iterations, "distance": list(facts.distances)}
@@ -174,15 +173,11 @@ class JointFit(Coefficients, saving.Saveable):
                 )
             training = self._trained("a prediction without new rows")
             training.check_unchanged()
-            eta, shift = (
-                training.inputs[formula].design.times(self._coefficients(formula)),
-                self._offset(formula),
-            )
+            eta = training.inputs[formula].design.times(self._coefficients(formula))
+            shift = self._offset(formula)
             return eta.T + shift, training.labels.kept_index()
-        rows, aliased = (
-            self._encodings[formula].encode(new, offset, exposure),
-            self._estimates.aliased,
-        )
+        rows = self._encodings[formula].encode(new, offset, exposure)
+        aliased = self._estimates.aliased
         own = NullSpace(aliased.columns, self._undetermined(formula))
         if own.seen_by(rows.design).any():
             warn(
@@ -213,9 +208,3 @@ class JointFit(Coefficients, saving.Saveable):
         facts = saving.from_fields(JointFacts, record["facts"])
         encodings = [saving.encoding_from(item, functions) for item in record["encodings"]]
         return cls(saving.estimates_from(record["estimates"], len(facts.names)), facts, encodings)
-
-
-def total_offset(inputs: Inputs) -> Any:
-    """With the logarithm of the exposure; 0 if there is neither."""
-    offset = 0.0 if inputs.offset is None else inputs.offset.values
-    return offset if inputs.exposure is None else offset + np.log(inputs.exposure.values)

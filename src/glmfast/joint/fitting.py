@@ -146,10 +146,8 @@ def fit_joint(
     names, problem = specified.names, specified.problem
     refuse_too_wide({"the formula": len(names)}, chosen.max_coefficients)
     problem = replace(problem, rows=problem.rows.using_threads(options.threads(chosen.threads)))
-    settings, totals = (
-        Settings(options.whole_number("maxiter", chosen.maxiter, 0)),
-        problem.rows.totals,
-    )
+    settings = Settings(options.whole_number("maxiter", chosen.maxiter, 0))
+    totals = problem.rows.totals
     with tracking("Fitting", "passes", chosen.progress):
         objective, transform, aliased = problem.working()
         solution = solve_joint(objective, specified.starts, settings)
@@ -158,11 +156,9 @@ def fit_joint(
         aliased = replace(aliased, directions=specified.to_reported @ aliased.directions)
     notes = [*dict.fromkeys(note for own in inputs for note in own.notes), *specified.notes]
     notes += row_notes(problem.rows, inputs[0].labels.n_given)
-    choice, covariance, n_clusters = (
-        clusters.covariance_choice(chosen.cov_type, chosen.cov_kwds),
-        solution.covariance,
-        None,
-    )
+    choice = clusters.covariance_choice(chosen.cov_type, chosen.cov_kwds)
+    covariance = solution.covariance
+    n_clusters = None
     if choice.kind != "nonrobust":
         covariance, n_clusters = _sandwich(
             objective, solution, choice, ways, chosen.convention, notes
@@ -177,15 +173,19 @@ def fit_joint(
     notes += _solution_notes(specified, estimates, solution, settings)
     history = solution.history
     facts = JointFacts(
-        *(
-            inputs[0].response.name,
-            tuple(names),
-            dict(specified.form),
-            choice.kind,
-            solution.converged,
-        ),
-        *(history.iterations, tuple(history.distances), totals.n_rows, totals.n_observations),
-        *(n_clusters, basis.rank, solution.log_likelihood, tuple(note.text for note in notes)),
+        response_name=inputs[0].response.name,
+        names=tuple(names),
+        form=dict(specified.form),
+        cov_type=choice.kind,
+        converged=solution.converged,
+        iterations=history.iterations,
+        distances=tuple(history.distances),
+        n_rows=totals.n_rows,
+        n_observations=totals.n_observations,
+        n_clusters=n_clusters,
+        rank=basis.rank,
+        llf=solution.log_likelihood,
+        notes=tuple(note.text for note in notes),
     )
     warn_of(notes)
     training = JointTraining(

@@ -170,10 +170,8 @@ class MultinomialFit(ClassFit):
         return np.arange(len(self._labels)).reshape(len(self.classes) - 1, -1)
 
     def _averages(self, eta: list[Floats], weights: Floats) -> tuple[Floats, list[Floats], Floats]:
-        chances, others = (
-            self._chances(eta[0]),
-            np.delete(np.arange(len(self.classes)), self._facts.form["baseline"]),
-        )
+        chances = self._chances(eta[0])
+        others = np.delete(np.arange(len(self.classes)), self._facts.form["baseline"])
         same = np.equal.outer(np.arange(len(chances)), others)[:, :, np.newaxis]
         slopes = (weights * chances)[:, np.newaxis] * (same - chances[others])
         return (

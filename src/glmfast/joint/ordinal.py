@@ -16,10 +16,10 @@ from glmfast.design.matrix import CodedColumns, Design
 from glmfast.errors import InputError, Note, listing
 from glmfast.families import links
 from glmfast.joint.classes import Cumulative
-from glmfast.joint.fit import total_offset
 from glmfast.joint.fitting import JointOptions, Specified, fit_joint, read_formulas, weighted_rows
 from glmfast.joint.multinomial import ClassFit, require_classes
 from glmfast.joint.problem import Block, JointObjective, Problem
+from glmfast.models.preparation import total_offset
 
 
 def ordinal(
@@ -67,8 +67,7 @@ def ordinal(
     sizes = np.bincount(codes, rows.weights, len(classes))
     require_classes(inputs.response.name, classes, sizes)
 
-    # The intercept's column carries the first threshold, and codes carry the others' distance from
-    # it.
+    # The intercept's column carries the first threshold, and codes the others' distance from it.
     first, count = inputs.design.n_columns - 1, len(classes) - 2
     further = first + 1 + np.arange(count)
     places, signs = np.roll(np.arange(first + 1), 1), np.where(np.arange(first + 1) == 0, 1.0, -1.0)
@@ -183,16 +182,14 @@ class OrdinalFit(ClassFit):
         return directions
 
     def _averages(self, eta: list[Floats], weights: Floats) -> tuple[Floats, list[Floats], Floats]:
-        densities = weights * links._resolve(self._link_name).inverse_deriv(
-            self._distances(eta[0][0])
-        )
+        link = links._resolve(self._link_name)
+        densities = weights * link.inverse_deriv(self._distances(eta[0][0]))
         count = len(self.classes)
         signs = np.eye(count, count - 1) - np.eye(count, count - 1, -1)
         slopes, direct = -signs @ densities, np.zeros((count, len(self._labels)))
         direct[:, 1 - count :] = signs * densities.sum(axis=1)
-        direct[:, 1 - count] -= slopes.sum(
-            axis=1
-        )  # takes back what the intercept's column will add
+        # Takes back what the intercept's column will add.
+        direct[:, 1 - count] -= slopes.sum(axis=1)
         return np.einsum("kn,n", self._chances(eta[0][0]), weights), [slopes[:, np.newaxis]], direct
 
     def _described(self) -> list[tuple[str, str]]:

@@ -47,9 +47,7 @@ class Problem:
     likelihood: Likelihood
     rows: Rows
     parts: tuple[Design, ...]
-    informative: tuple[
-        Mask | bool | None, ...
-    ]  # the rows that decide a part's rank; None to trust it
+    informative: tuple[Mask | bool | None, ...]  # the rows that decide a part's rank, if in doubt
     blocks: tuple[Block, ...]
 
     @property
@@ -81,9 +79,8 @@ class Problem:
             basis, aliased = ranks[block.part]
             signs = np.broadcast_to(block.signs, len(block.places))
             own = np.searchsorted(kept, block.places[basis.kept])
-            transform[np.ix_(block.places, own)] = signs[:, np.newaxis] * basis.to_model(
-                np.diag(signs[basis.kept])
-            )
+            signed = basis.to_model(np.diag(signs[basis.kept]))
+            transform[np.ix_(block.places, own)] = signs[:, np.newaxis] * signed
             for predictor in block.predictors:
                 slots = predictor * starts[-1] + starts[block.part] + np.arange(basis.rank)
                 entries.append((signs[basis.kept], slots, own))
@@ -159,18 +156,8 @@ class JointObjective:
         deviance, weight = -2 * float(log_likelihood), self.rows.totals.weight
         matrix = self.assembled(grams) if information else None
         score = self.structure.T @ products.ravel()
-        return Summary(
-            score,
-            matrix,
-            score[:0],
-            deviance if deviance == deviance else math.inf,
-            0,
-            0,
-            weight,
-            weight,
-            0,
-            0,
-        )
+        deviance = math.inf if math.isnan(deviance) else deviance
+        return Summary(score, matrix, score[:0], deviance, 0, 0, weight, weight, 0, 0)
 
     def total(
         self, coefficients: Floats, information: bool, function: Callable[..., tuple[Any, ...]]

@@ -17,15 +17,14 @@ from glmfast.errors import BoundaryWarning, InputError, Note
 from glmfast.families import Binomial, Family, NegativeBinomial, Poisson
 from glmfast.families.names import resolve_family
 from glmfast.joint.count_fit import HurdleFit, ZeroInflatedFit
-from glmfast.joint.fit import total_offset
 from glmfast.joint.fitting import JointOptions, Specified, fit_joint, read_formulas, weighted_rows
 from glmfast.joint.problem import Block, JointObjective, Problem
+from glmfast.models.preparation import total_offset
 from glmfast.solver.newton import Settings
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import solve
 
 _LOG_ALPHA = "log(alpha)"
-_CORRECT = "Remove or correct those rows."
 
 
 def zero_inflated(
@@ -110,9 +109,8 @@ def _fit(
     formulas = formula, _with_response(formula, zero)
     inputs, ways = read_formulas(list(zip(formulas, shifts, strict=True)), data, chosen)
     rows, inflated = _counts(inputs, dispersed), kind is ZeroInflatedFit
-    parts = [own.design for own in inputs] + [
-        Design(len(rows), (np.broadcast_to(1.0, len(rows)),))
-    ] * dispersed
+    ones = Design(len(rows), (np.broadcast_to(1.0, len(rows)),))
+    parts = [own.design for own in inputs] + [ones] * dispersed
     ends = np.cumsum([part.n_columns for part in parts])
     blocks = tuple(
         Block(k, np.arange(end - part.n_columns, end), (k,))
@@ -151,17 +149,13 @@ def _counts(inputs: Sequence[Inputs], dispersed: bool) -> Rows:
     y, name = response.values, response.name
     if y.ndim == 2:
         raise InputError(f"the response must be one column of counts, not {name!r}.")
-    labels.refuse(response, y < 0, "a count cannot be negative", _CORRECT)
+    labels.refuse(response, y < 0, "a count cannot be negative", "Correct those rows.")
     labels.refuse(
         response,
         y % 1 != 0,
         "a count cannot be a fraction",
         "For rates, give the counts and exposure=.",
     )
-    if (exposure := inputs[0].exposure) is not None:
-        labels.refuse(
-            exposure, exposure.values <= 0, "an exposure cannot be zero or negative", _CORRECT
-        )
     offsets = [total_offset(own) for own in inputs] + [0.0] * dispersed
     shifted = any(np.ndim(offset) for offset in offsets)
     rows = weighted_rows(

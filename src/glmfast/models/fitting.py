@@ -104,7 +104,7 @@ def fit_rows(
         null_level = likelihood.approach_null(rows, family)
     try:
         shaped = solve_model(rows, family, chosen, prepared.response_name, encoding.constant)
-    except (InputError, OverflowError):
+    except (InputError, OverflowError):  # the latter from squaring a huge response
         prepared.refuse_bad_values()
         raise
     solution, fitted_family = shaped.solution, shaped.family

@@ -129,10 +129,8 @@ class GLM:
         from glmfast.design.frames import Frame
         from glmfast.formulas.reading import specify
 
-        vectors, family = (
-            given_vectors(offset, exposure, freq_weights, var_weights),
-            resolve_family(family, link),
-        )
+        vectors = given_vectors(offset, exposure, freq_weights, var_weights)
+        family = resolve_family(family, link)
         limit = options.whole_number("max_coefficients", max_coefficients, 1)
         source = open_source(data)
         frame = Frame(data if source is None else dict.fromkeys(source.names(), ()))
@@ -153,12 +151,10 @@ class GLM:
         cls, data: Any, family: Family, limit: int, specification: Specification | None = None
     ) -> GLM:
         model = cls.__new__(cls)
-        model._data, model.family, model._limit, model._specification = (
-            data,
-            family,
-            limit,
-            specification,
-        )
+        model._data = data
+        model.family = family
+        model._limit = limit
+        model._specification = specification
         return model
 
     def _with_terms(self, terms: Sequence[Term]) -> GLM:

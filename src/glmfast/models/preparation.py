@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -20,11 +21,13 @@ _CORRECT = "Remove or correct those rows."
 def prepare_rows(inputs: Inputs, family: Family) -> tuple[Rows, list[Note]]:
     labels = inputs.labels
     response, trials = read_response(inputs.response, family, labels)
+    if inputs.exposure is not None:
+        family._require_log_link()
     rows = Rows(
         inputs.design,
         response,
         combined_weights(inputs, trials),
-        _total_offset(inputs, family),
+        total_offset(inputs, None),
         None if inputs.freq_weights is None else inputs.freq_weights.values,
         trials,
     )
@@ -123,12 +126,12 @@ def _remedy(lowest: float, proportions: bool) -> str:
     return f'Remove those rows, or use family="{"gaussian" if lowest < 0 else "tweedie"}".'
 
 
-def _total_offset(inputs: Inputs, family: Family) -> Floats | None:
+def total_offset(inputs: Inputs, absent: Any = 0.0) -> Any:
+    """With the logarithm of the exposure; `absent` if there is neither."""
     offset = None if inputs.offset is None else inputs.offset.values
     exposure = inputs.exposure
     if exposure is None:
-        return offset
-    family._require_log_link()
+        return absent if offset is None else offset
     rule = "an exposure cannot be zero or negative"
     inputs.labels.refuse(exposure, exposure.values <= 0, rule, _CORRECT)
     return np.log(exposure.values) if offset is None else offset + np.log(exposure.values)

@@ -61,10 +61,8 @@ def fit_responses(
     family = resolve_family(family, link)
     chosen, threads, progress = batch_options(family, fit_options)
     matrix, keys = _read_responses(Y)
-    vectors, index = (
-        given_vectors(offset, exposure, freq_weights, var_weights),
-        common_index({"Y": Y, "X": X}),
-    )
+    vectors = given_vectors(offset, exposure, freq_weights, var_weights)
+    index = common_index({"Y": Y, "X": X})
     # The design and the vectors are read once, beside a response that every family takes.
     inputs = read_arrays(np.ones(matrix.shape[1]), X, vectors, missing)
     refuse_bad_values(inputs)
@@ -161,9 +159,8 @@ def _read_responses(given: Any) -> tuple[Floats, list[Any]]:
         keys = [name for name, _ in columns]
         if len(set(keys)) < len(keys):
             raise InputError("two columns of Y have the same name. Rename one.")
-        return np.array(
-            [as_numbers(values, str(name)) for name, values in columns], np.float64
-        ), keys
+        responses = [as_numbers(values, str(name)) for name, values in columns]
+        return np.array(responses, np.float64), keys
     matrix = as_numbers(given, "Y")
     if matrix.ndim != 2 or not matrix.size:
         raise InputError(f"Y must have a column per response, but its shape is {matrix.shape}.")

@@ -63,10 +63,8 @@ class StreamedArrays:
 
         ids = {f"groups {way}": values for way, values in enumerate(groups)}
         partitions = array_source({**self._arrays, **ids})
-        source, read = (
-            CheckedSource(partitions, ()),
-            partial(_read_blocks, self._missing, tuple(ids)),
-        )
+        source = CheckedSource(partitions, ())
+        read = partial(_read_blocks, self._missing, tuple(ids))
         found, sample = source.scan_and_keep(partial(_survey_blocks, read), _combine_surveys)
         if found is None or found.lows is None:
             raise InputError("no rows are left: there are none, or each has a missing value.")
@@ -115,9 +113,8 @@ def _stream(
     pattern = Rows(
         Design(1, (np.ones((1, width)),)), np.ones(1), None, np.zeros(1) if has_offset else None
     )
-    return Stream.of(
-        whole, n_rows, pattern, Stream.of(partial(_scan_held, held), size, pattern)
-    ), notes
+    held_sample = Stream.of(partial(_scan_held, held), size, pattern)
+    return Stream.of(whole, n_rows, pattern, held_sample), notes
 
 
 def _hold(reader: _Reader, part: Any, place: Place) -> Any:

@@ -70,10 +70,8 @@ class PathFollower:
                 raise InputError(
                     "the terms without a penalty separate the response. Penalise them too."
                 )
-            coefficients[free], free = (
-                solution.coefficients,
-                np.delete(free, solution.aliased.columns),
-            )
+            coefficients[free] = solution.coefficients
+            free = np.delete(free, solution.aliased.columns)
         self._free = np.isin(np.arange(rows.n_columns), free)
         summary = Objective(rows, family).summarize(coefficients, Information.none)
         if summary.objective == math.inf:
@@ -144,9 +142,8 @@ class PathFollower:
             wanted |= self._penalized
         else:
             outside = np.flatnonzero(~wanted & (excess > 1))
-            wanted[outside[np.argsort(-excess[outside])[: max(20, np.count_nonzero(wanted))]]] = (
-                True
-            )
+            worst_first = outside[np.argsort(-excess[outside])]
+            wanted[worst_first[: max(20, np.count_nonzero(wanted))]] = True
         if not np.isin(np.flatnonzero(wanted), self._working, kind="table").all():
             self._working, self._information = np.flatnonzero(wanted), None
 
@@ -175,9 +172,8 @@ class PathFollower:
         expected = np.einsum("ij,j", self._information, move)
         actual, predicted = move @ fall, move @ expected
         if 0 < predicted / 2 < actual < 2 * predicted:
-            self._information += np.outer(fall, fall / actual) - np.outer(
-                expected, expected / predicted
-            )
+            self._information += np.outer(fall, fall / actual)
+            self._information -= np.outer(expected, expected / predicted)
 
 
 def _noise(summary: Summary) -> float:

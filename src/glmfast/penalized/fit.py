@@ -69,11 +69,9 @@ class PenalizedFit(Predicting, saving.Saveable):
         self._encoding, self._aliased = encoding, NullSpace.empty(len(coefficients))
         self.family, self.model, self.notes = family, model, list(facts.notes)
         self.alpha, self.l1_ratio, self.converged = facts.alpha, facts.l1_ratio, facts.converged
-        self.deviance, self.nobs, self.effective_df = (
-            facts.deviance,
-            facts.n_rows,
-            facts.effective_df,
-        )
+        self.deviance = facts.deviance
+        self.nobs = facts.n_rows
+        self.effective_df = facts.effective_df
 
     @property
     def params(self) -> Any:
@@ -108,9 +106,9 @@ class PenalizedFit(Predicting, saving.Saveable):
         import pandas as pd
 
         facts = self._facts
-        columns = {"estimate": self._coefficients} | (
-            {} if self._errors is None else {"se": self._errors}
-        )
+        columns = {"estimate": self._coefficients}
+        if self._errors is not None:
+            columns["se"] = self._errors
         table = pd.DataFrame(columns, list(self._encoding.column_names))[self._coefficients != 0]
         left = [
             ("Response", facts.response_name),

@@ -18,7 +18,7 @@ from glmfast.errors import (
     ConvergenceWarning,
     InputError,
     Note,
-    did_you_mean,
+    known_name,
     listing,
     warn,
     warn_of,
@@ -232,18 +232,21 @@ class Path:
                 self._columns, weights, value * problem.penalty.weights(self._columns)[1]
             )
             left = rows.totals.n_observations - df
-            scale = (
-                1.0
-                if not problem.family._has_dispersion
-                else optimum.pearson / left
-                if left > 0
-                else math.nan
-            )
+            scale = optimum.pearson / left if left > 0 else math.nan
+            scale = scale if problem.family._has_dispersion else 1.0
             errors = np.sqrt(scale * variances)
         prepared = self.model._data.prepared()
         facts = PenalizedFacts(
-            *(prepared.response_name, value, self.l1_ratio, optimum.converged, optimum.iterations),
-            *(rows.totals.n_rows, optimum.deviance, df, scale, tuple(self.notes)),
+            response_name=prepared.response_name,
+            alpha=value,
+            l1_ratio=self.l1_ratio,
+            converged=optimum.converged,
+            iterations=optimum.iterations,
+            n_rows=rows.totals.n_rows,
+            deviance=optimum.deviance,
+            effective_df=df,
+            scale=scale,
+            notes=tuple(self.notes),
         )
         return PenalizedFit(
             optimum.coefficients, errors, facts, problem.family, prepared.encoding, self.model
@@ -322,9 +325,8 @@ def _read_factors(given: Any, encoding: Encoding) -> Floats:
         places = {str(name): [k] for k, name in enumerate(encoding.column_names)}
         places |= {term.name: list(term.columns) for term in encoding.terms}
         for name, factor in given.items():
-            if str(name) not in places:
-                raise InputError(f"the model has no term {name!r}. {did_you_mean(name, places)}")
-            factors[places[str(name)]] = options.number(f"the penalty factor of {name!r}", factor)
+            columns = places[known_name("term", name, places)]
+            factors[columns] = options.number(f"the penalty factor of {name!r}", factor)
     elif given is not None:
         if (values := as_numbers(given, "penalty_factors")).shape != factors.shape:
             raise InputError(

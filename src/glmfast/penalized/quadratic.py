@@ -101,10 +101,8 @@ def by_conjugate_gradients(
         descent = violations(pull, values, l1)
         if np.all(np.abs(descent) <= problem.tolerances):
             break
-        moving, signs = (
-            (values != 0) | (descent != 0) | (l1 == 0),
-            np.sign(np.where(values == 0, descent, values)),
-        )
+        moving = (values != 0) | (descent != 0) | (l1 == 0)
+        signs = np.sign(np.where(values == 0, descent, values))
         step, residual = np.zeros(len(values)), descent.copy()
         direction = conditioned(residual, moving)
         size = first = np.sum(residual * direction)

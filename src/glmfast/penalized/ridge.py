@@ -36,10 +36,8 @@ def ridge_spread(columns: Standardized, weights: Floats, l2: Floats) -> tuple[fl
         own = intercept[usable] @ smoother @ inverse @ intercept[usable]
     else:
         df, influence = _by_rows(design, weights, l2[usable])
-        variances[usable], own = (
-            np.sum(influence**2, axis=1),
-            np.sum((intercept[usable] @ influence) ** 2),
-        )
+        variances[usable] = np.sum(influence**2, axis=1)
+        own = np.sum((intercept[usable] @ influence) ** 2)
     if columns.intercept is not None:
         variances[columns.intercept] = own
     return float(df), variances

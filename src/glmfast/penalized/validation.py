@@ -30,6 +30,8 @@ def read_folds(
     if isinstance(cv, Integral):
         folds = _shuffled(options.whole_number("cv", cv, 2), rows, family, seed)
     elif hasattr(cv, "split") and not isinstance(cv, str):
+        if groups is not None and np.shape(groups) != (labels.n_given,):
+            raise InputError(f"groups needs a value for each of the {labels.n_given:,} rows.")
         if groups is not None and labels.kept is not None:
             groups = np.asarray(groups)[labels.kept]
         folds = list(cv.split(np.empty((len(rows), 0)), rows.response, groups))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glmfast.errors import InputError, did_you_mean
+from glmfast.errors import InputError, known_name
 from glmfast.inference import displays
 from glmfast.inference.intervals import Profile, critical_root
 from glmfast.inference.margins import fit_variables
@@ -33,9 +33,7 @@ def coefficients(
         terms = [name for name, term in known.items() if term.factors]
     shown: list[int] = []
     for name in [terms] if isinstance(terms, str) else terms:
-        if name not in known:
-            raise InputError(f"the model has no term {name!r}. {did_you_mean(name, known)}")
-        shown += known[name].columns
+        shown += known[known_name("term", name, known)].columns
     shown = shown or list(range(len(fit.params)))
     lower, upper = np.asarray(fit.conf_int(alpha))[shown].T
     regular = fit._estimates.is_regular[shown]
@@ -118,6 +116,8 @@ def profile(fit: Fit, coefficient: str, alpha: float = 0.05, *, ax: Any = None) 
     curve, critical = Profile(Refitter(fit, "gf.plots.profile"), column), critical_root(fit, alpha)
     if curve.aliased:
         raise InputError(f"{coefficient!r} is aliased, so it has no profile.")
+    if not curve.unit > 0:
+        raise InputError(f"{coefficient!r} has no standard error, so it has no profile either.")
     limits = np.array([curve.limit(side, critical) for side in (-1, 1)])
     low, high = np.where(
         np.isfinite(limits), limits, curve.estimate + np.array([-1, 1]) * curve.unit / 4

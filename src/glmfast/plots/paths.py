@@ -47,10 +47,8 @@ def cross_validation(path: Path, *, ax: Any = None) -> Any:
     if getattr(path, "best_alpha", 0) is None:
         raise InputError("this path has no cross-validation. Pass cv= to gf.elastic_net.")
     ax, order = _axes(path, ax, "cross-validation", "Held-out mean deviance, ±1 se")
-    alphas, (means, errors) = (
-        path.alphas[order],
-        path.table[["cv_deviance", "cv_se"]].to_numpy()[order].T,
-    )
+    alphas = path.alphas[order]
+    (means, errors) = path.table[["cv_deviance", "cv_se"]].to_numpy()[order].T
     ax.plot(alphas, means, color=canvas.POINTS)
     ax.fill_between(alphas, means - errors, means + errors, color=canvas.POINTS, alpha=0.2, lw=0)
     ax.legend(frameon=False)

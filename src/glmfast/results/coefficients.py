@@ -10,7 +10,7 @@ import numpy as np
 from glmfast import options
 from glmfast._types import Floats, Mask
 from glmfast.design.inputs import Term
-from glmfast.errors import InputError, did_you_mean
+from glmfast.errors import InputError, known_name
 from glmfast.results import wald
 from glmfast.results.estimates import Estimates
 
@@ -129,13 +129,8 @@ class Coefficients:
         if names is None:
             return list(range(len(self._labels)))
         places = {name: place for place, name in enumerate(self._names)}
-        wanted = [str(name) for name in (names if np.ndim(names) else [names])]
-        for name in wanted:
-            if name not in places:
-                raise InputError(
-                    f"the model has no coefficient {name!r}. {did_you_mean(name, places)}"
-                )
-        return [places[name] for name in wanted]
+        wanted = names if np.ndim(names) else [names]
+        return [places[known_name("coefficient", name, places)] for name in wanted]
 
     def _coefficient_table(self, alpha: float) -> tuple[list[str], pd.DataFrame]:
         """The headings and the table of a summary."""

@@ -162,10 +162,8 @@ class Fit(Coefficients, Predicting, saving.Saveable):
     @cached_property
     def resid_response(self) -> Any:
         """y − μ. As in statsmodels, a response of two columns has it in successes."""
-        residuals, trials = (
-            self._residuals("response"),
-            self._trained_in_memory("residuals").rows.trials,
-        )
+        residuals = self._residuals("response")
+        trials = self._trained_in_memory("residuals").rows.trials
         if trials is not None and self._facts.convention == "statsmodels":
             residuals *= trials
         return self._by_row(residuals)

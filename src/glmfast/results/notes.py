@@ -93,10 +93,8 @@ def _separation(solution: Solution, family: Family, names: Sequence[str]) -> str
 def _no_convergence(solution: Solution, settings: Settings) -> str:
     history = solution.history
     if history.iterations >= settings.max_iterations:
-        cause, remedy = (
-            f"it reached the limit of maxiter={settings.max_iterations}",
-            "Raise maxiter",
-        )
+        cause = f"it reached the limit of maxiter={settings.max_iterations}"
+        remedy = "Raise maxiter"
     else:
         cause, remedy = "no step improved it further", "Try start_params or another link"
     return (

@@ -52,9 +52,8 @@ class Batch:
 
     def mean(self, values: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return self.sums(values if self.weights is None else values * self.weights) / self.sums(
-                self.weights
-            )
+            weighted = values if self.weights is None else values * self.weights
+            return self.sums(weighted) / self.sums(self.weights)
 
     @property
     def n_rows(self) -> Floats:

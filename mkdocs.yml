@@ -1,0 +1,40 @@
+site_name: glmfast
+site_description: Generalized linear models on millions of rows, with full inference
+theme: readthedocs
+strict: true
+exclude_docs: "*.py"
+nav:
+  - index.md
+  - families.md
+  - formulas.md
+  - fitting.md
+  - inference.md
+  - diagnostics.md
+  - gallery.md
+  - hard-fits.md
+  - large-data.md
+  - penalties.md
+  - further-models.md
+  - saving.md
+  - conventions.md
+  - method.md
+  - performance.md
+  - limits.md
+  - architecture.md
+  - reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
