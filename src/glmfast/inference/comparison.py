@@ -163,8 +163,10 @@ def boundary_row(df: int, statistic: float) -> tuple[int, float, float]:
 
 def _labels(fits: Sequence[Any]) -> list[str]:
     formulas = [fit.model.formula if isinstance(fit, Fit) else None for fit in fits]
-    if None not in formulas and len(set(formulas)) == len(fits):
-        return [str(formula) for formula in formulas]
+    kinds = [fit.family.name if isinstance(fit, Fit) else fit._kind for fit in fits]
+    for labels in (formulas, kinds):
+        if None not in labels and len(set(labels)) == len(fits):
+            return [str(label) for label in labels]
     return [f"model {position + 1}" for position in range(len(fits))]
 
 

@@ -36,7 +36,7 @@ def step(
 
     A term stays while another contains it, and enters only after those it contains. The result
     has the options of `fit`, and a table of the steps as its `path`. Its p-values do not allow for
-    the search.
+    the search. During it, an estimated dispersion comes from the deviance.
 
     Parameters
     ----------
@@ -143,7 +143,10 @@ def _trial(fit: Fit, inputs: Inputs, near: Fit | None) -> Fit | None:
     )
     start = np.array([known.get(name, 0.0) for name in inputs.encoding.column_names])
     guess = start if near is not None and not near.separated else None
-    chosen = replace(fit._options, start=guess, covariance=CovarianceChoice())
+    # Pearson's dispersion is far from the likelihood's peak on heavy tails, where a small change
+    # in it would outweigh a term.
+    scale = "dev" if fit._facts.scale_estimated else fit.scale
+    chosen = replace(fit._options, start=guess, scale=scale, covariance=CovarianceChoice())
     rows = fit._trained_in_memory("gf.step").rows.with_design(inputs.design)
     prepared = Prepared(rows, inputs.encoding, inputs.response.name, len(rows), (), inputs)
     try:

@@ -143,7 +143,7 @@ def fit_rows(
         cov_type=chosen.covariance.kind,
         firth=chosen.firth,
         converged=solution.converged,
-        iterations=solution.history.iterations,
+        iterations=shaped.steps or solution.history.iterations,
         deviances=tuple(solution.history.deviances),
         distances=tuple(solution.history.distances),
         n_rows=totals.n_rows,

@@ -61,6 +61,7 @@ class Fit(Coefficients, Predicting, saving.Saveable):
     fit_history
         The number of steps (``"iteration"``), the ``"distance"`` to the optimum in standard errors
         before each and at the end, and the ``"deviance"`` wherever it was computed on all rows.
+        With an estimated shape, the last two are those at its final value.
 
     Examples
     --------

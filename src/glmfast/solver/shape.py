@@ -36,6 +36,7 @@ class Shaped:
     family: Family
     standard_error: float = math.nan
     at_limit: bool = False  # the shape lies at the end of its range
+    steps: int = 0  # at all shapes that were tried; the solution's history has only the last
 
 
 def estimate_shape(
@@ -54,18 +55,20 @@ def _estimate_alpha(
         rough = replace(settings, max_iterations=12, tolerance=0.3)
         with suppress(InputError):  # all rows will show what is wrong, if anything is
             alpha = _estimate_alpha(sample.rows, family, rough, guess).family._variance.shape
+    steps = 0
     for _ in range(settings.max_iterations + 1):
         shaped = family._with(alpha=alpha)
         solution = solve(rows, shaped, settings, guess)
+        steps += solution.history.iterations
         guess = solution.coefficients
         likelihood = _AlphaLikelihood(
             rows.mapped(partial(Rows.fixed_at, coefficients=guess)), family.link
         )
         better, error = likelihood.maximize(alpha, settings.tolerance)
         if better == alpha or not solution.converged:
-            return Shaped(solution, shaped, error, at_limit=alpha in (0, _MOST_ALPHA))
+            return Shaped(solution, shaped, error, alpha in (0, _MOST_ALPHA), steps)
         alpha = better
-    return Shaped(replace(solution, converged=False), shaped, error)
+    return Shaped(replace(solution, converged=False), shaped, error, False, steps)
 
 
 @dataclass(frozen=True)
@@ -153,7 +156,8 @@ def _estimate_power(
         step = min(2e-3, room)
         curvature = (loss(power - step) - 2 * found.fun + loss(power + step)) / step**2
         error = 1 / math.sqrt(curvature) if curvature > 0 else math.nan
-    return Shaped(solutions[found.x], family._with(var_power=power), error, room <= 1e-4)
+    steps = sum(solution.history.iterations for solution in solutions.values())
+    return Shaped(solutions[found.x], family._with(var_power=power), error, room <= 1e-4, steps)
 
 
 def _best_log_likelihood(rows: AnyRows, family: Family, deviance: float) -> float:
