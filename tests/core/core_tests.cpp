@@ -218,7 +218,9 @@ void test_threads() {
 
 int main() {
     std::vector<InstructionSet> sets = available_instruction_sets();
+#ifdef __x86_64__
     sets.push_back({"eight lanes", &eight_lanes::kernels});
+#endif
     for (const InstructionSet& set : sets) {
         context = set.name;
         test_batch(*set.kernels);
