@@ -3,6 +3,8 @@
 python -m bench.scaling
 """
 
+import subprocess
+import sys
 from dataclasses import replace
 from unittest import mock
 
@@ -71,8 +73,19 @@ def unkind_data():
         yield report(name, fitted(x, y).seconds / plain, at_most=1.2)
 
 
+def importing():
+    """Meaningful for an installed package, whose bytecode is cached."""
+
+    def seconds(module):
+        code = f"from time import time; start = time(); import {module}; print(time() - start)"
+        return float(subprocess.check_output([sys.executable, "-c", code]))
+
+    own, peer = np.min([(seconds("glmfast"), seconds("scipy.linalg")) for _ in range(9)], axis=0)
+    return report("import glmfast, over import scipy.linalg", own / peer, at_most=1.5)
+
+
 if __name__ == "__main__":
     shapes = [Workload(1_000_000, 50, "binomial"), Workload(5_000_000, 10, "binomial")]
     met = [outcome for workload in shapes for outcome in links_and_layouts(workload)]
     growth()
-    raise SystemExit(not all([*met, *unkind_data()]))
+    raise SystemExit(not all([*met, *unkind_data(), importing()]))

@@ -79,6 +79,7 @@ def test_importing_loads_nothing_slow():
         "matplotlib",
         "pandas",
         "pyarrow",
+        "scipy.special",
         "scipy.stats",
         "sklearn",
         "tqdm",

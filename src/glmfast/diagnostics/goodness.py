@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast import options
 from glmfast._types import Floats, Indices
@@ -35,7 +35,7 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     cases.require(not fit._facts.scale_estimated, "a known dispersion", "gf.link_test")
     note = _why_not_chi_squared(cases)
     statistics = np.array([fit.deviance, fit.pearson_chi2]) / fit.scale
-    pvalues = np.nan if note else special.chdtrc(fit.df_resid, statistics)
+    pvalues = np.nan if note else scipy.special.chdtrc(fit.df_resid, statistics)
     table = {"statistic": statistics, "df": fit.df_resid, "pvalue": pvalues}
     return pd.DataFrame({**table, "valid": not note, "note": note}, ["deviance", "pearson"])
 
@@ -88,7 +88,7 @@ def hosmer_lemeshow(fit: Fit, groups: int = 10) -> pd.DataFrame:
     variance = expected * (1 - expected / size)
     statistic = np.sum((observed - expected)[variance > 0] ** 2 / variance[variance > 0])
     df = len(size) - 2
-    table = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
+    table = {"statistic": statistic, "df": df, "pvalue": scipy.special.chdtrc(df, statistic)}
     return pd.DataFrame(table, ["hosmer_lemeshow"])
 
 
@@ -119,7 +119,7 @@ def overdispersion_test(fit: Fit) -> pd.DataFrame:
         slope = cases.mean(regressor * excess) / size
         variance = cases.mean((excess - slope * regressor) ** 2) / (cases.counts.sum() - 1)
         statistic = slope / np.sqrt(variance / size)
-        table[name] = (null + slope, statistic, special.ndtr(-statistic))
+        table[name] = (null + slope, statistic, scipy.special.ndtr(-statistic))
     wider = NegativeBinomial(cases.family.link)
     shaped = estimate_shape(rows, wider, cases.training.settings, cases.solution.coefficients)
     alpha, ratio = shaped.family._variance.shape if not shaped.at_limit else 0.0, 0.0
@@ -128,7 +128,7 @@ def overdispersion_test(fit: Fit) -> pd.DataFrame:
             f._saturated_log_likelihood(y, cases.counts, 1.0) for f in (shaped.family, fit.family)
         ]
         ratio = max(2 * np.sum(peaks[0] - peaks[1]) + fit.deviance - shaped.solution.deviance, 0)
-    table["likelihood_ratio"] = (alpha, ratio, special.chdtrc(1, ratio) / 2 if ratio else 1.0)
+    table["likelihood_ratio"] = (alpha, ratio, scipy.special.chdtrc(1, ratio) / 2 if ratio else 1.0)
     return pd.DataFrame.from_dict(table, "index", columns=["estimate", "statistic", "pvalue"])
 
 
@@ -151,7 +151,7 @@ def zero_test(fit: Fit) -> pd.DataFrame:
     variance = max(np.sum(counts * chance * (1 - chance)), 1e-300)
     statistic = (observed - expected) / np.sqrt(variance)
     table = {"observed": observed, "expected": expected, "statistic": statistic}
-    return pd.DataFrame({**table, "pvalue": 2 * special.ndtr(-abs(statistic))}, ["zeros"])
+    return pd.DataFrame({**table, "pvalue": 2 * scipy.special.ndtr(-abs(statistic))}, ["zeros"])
 
 
 def roc_curve(cases: Cases) -> tuple[Floats, Floats]:

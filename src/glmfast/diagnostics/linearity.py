@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
@@ -75,7 +75,7 @@ def box_tidwell(fit: Fit, terms: str | list[str] | None = None) -> pd.DataFrame:
         x = cases.rows.design.column(columns[0])
         # Zeros are allowed: x·log(x) tends to 0 there.
         if len(columns) == 1 and x.min() >= 0 and np.any((x > x.min()) & (x < x.max())):
-            added[name] = special.xlogy(x, x)
+            added[name] = scipy.special.xlogy(x, x)
             positions.append(columns[0])
         elif terms is not None:
             raise InputError(
@@ -98,6 +98,8 @@ def _table(cases: Cases, estimates: Floats, errors: Floats, names: list[str]) ->
         warn(f"{cases.purpose} gives NaN where the added column cannot be estimated.", DataWarning)
     statistics, df = estimates / errors, fit.df_resid - len(names)
     lower = -np.abs(statistics)
-    pvalues = 2 * (special.ndtr(lower) if fit._estimates.df is None else special.stdtr(df, lower))
+    pvalues = 2 * (
+        scipy.special.ndtr(lower) if fit._estimates.df is None else scipy.special.stdtr(df, lower)
+    )
     table = {"estimate": np.where(np.isnan(errors), np.nan, estimates), "se": errors}
     return pd.DataFrame({**table, "statistic": statistics, "pvalue": pvalues}, names)

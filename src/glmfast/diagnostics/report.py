@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
@@ -143,7 +143,7 @@ def _spread(cases: Cases) -> Findings:
 def _rows(cases: Cases) -> Findings:
     if has_distribution(cases) and not cases.is_binary:
         sizes = np.nan_to_num(np.abs(quantile_residuals(cases, 0)))
-        far = sizes > -special.ndtri(0.0005 / cases.counts.sum())
+        far = sizes > -scipy.special.ndtri(0.0005 / cases.counts.sum())
         count = int(np.count_nonzero(far))
         # A few mildly far rows among millions do no harm.
         if cases.mean(far) > 1e-4 or (count and sizes.max() > 8):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast import options
 from glmfast.diagnostics.cases import Cases
@@ -139,7 +139,9 @@ def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     cases.require(bool(usable.any()), "more residual degrees of freedom", "a smaller model")
     lower = np.where(usable, -np.abs(values), 0.0)
     estimated = fit._facts.scale_estimated
-    pvalues = 2 * (special.stdtr(fit.df_resid - 1, lower) if estimated else special.ndtr(lower))
+    pvalues = 2 * (
+        scipy.special.stdtr(fit.df_resid - 1, lower) if estimated else scipy.special.ndtr(lower)
+    )
     adjusted = np.minimum(pvalues * cases.counts[usable].sum(), 1)
     rows = np.union1d(np.flatnonzero(adjusted < alpha), [np.argmin(lower)])
     rows = rows[np.argsort(lower[rows], kind="stable")]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast import options
 from glmfast._types import Floats
@@ -23,7 +23,7 @@ def has_distribution(cases: Cases) -> bool:
 def count_mass(cases: Cases, count: int) -> Floats:
     """Each row's probability of this count."""
     mu, alpha = cases.mu, getattr(cases.family, "alpha", 0)
-    logarithm = special.xlogy(count, mu) - special.gammaln(count + 1)
+    logarithm = scipy.special.xlogy(count, mu) - scipy.special.gammaln(count + 1)
     if not alpha:
         return np.exp(logarithm - mu)
     rising = np.log1p(alpha * np.arange(count)).sum()
@@ -68,4 +68,4 @@ def normal_scores(
         (1 - shares) * old + shares * new for old, new in zip(before, after, strict=True)
     )
     smaller = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
-    return np.copysign(special.ndtri(smaller), below - above)
+    return np.copysign(scipy.special.ndtri(smaller), below - above)

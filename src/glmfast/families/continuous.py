@@ -1,8 +1,8 @@
 """Families for measurements."""
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy import special
 
 from glmfast._types import Floats
 from glmfast.families import links
@@ -30,7 +30,7 @@ class Gaussian(Family):
         self, y: Floats, mu: Floats, weights: Floats, dispersion: float
     ) -> tuple[Floats, Floats]:
         distance = (y - mu) * np.sqrt(weights / dispersion)
-        return special.ndtr(distance), special.ndtr(-distance)
+        return scipy.special.ndtr(distance), scipy.special.ndtr(-distance)
 
     def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
         return generator.normal(mu, np.sqrt(dispersion / weights))
@@ -56,7 +56,9 @@ class Gamma(Family):
         self, y: Floats, mu: Floats, weights: Floats, dispersion: float
     ) -> tuple[Floats, Floats]:
         shape = weights / dispersion
-        return both_tails(special.gammainc, special.gammaincc, y < mu, shape, shape * y / mu)
+        return both_tails(
+            scipy.special.gammainc, scipy.special.gammaincc, y < mu, shape, shape * y / mu
+        )
 
     def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
         return np.maximum(generator.gamma(weights / dispersion, mu * dispersion / weights), 1e-300)
@@ -82,9 +84,9 @@ class InverseGaussian(Family):
     ) -> tuple[Floats, Floats]:
         shape = weights / dispersion
         root = np.sqrt(shape / y)
-        mirrored = np.exp(2 * shape / mu + special.log_ndtr(-root * (y / mu + 1)))
+        mirrored = np.exp(2 * shape / mu + scipy.special.log_ndtr(-root * (y / mu + 1)))
         distance = root * (y / mu - 1)
-        return special.ndtr(distance) + mirrored, special.ndtr(-distance) - mirrored
+        return scipy.special.ndtr(distance) + mirrored, scipy.special.ndtr(-distance) - mirrored
 
     def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
         return generator.wald(mu, weights / dispersion)

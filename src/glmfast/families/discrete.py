@@ -1,8 +1,8 @@
 """Families for proportions and counts. Their dispersion is 1."""
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy import special
 
 from glmfast import options
 from glmfast._types import Floats
@@ -46,8 +46,8 @@ class Binomial(Family):
     ) -> tuple[Floats, Floats]:
         successes, failures = y * weights + 1, np.maximum(weights * (1 - y), 1e-300)
         return both_tails(
-            lambda a, b, p: special.betainc(b, a, 1 - p),
-            special.betainc,
+            lambda a, b, p: scipy.special.betainc(b, a, 1 - p),
+            scipy.special.betainc,
             y < mu,
             successes,
             failures,
@@ -80,7 +80,7 @@ class Poisson(Family):
         self, y: Floats, mu: Floats, weights: Floats, dispersion: float
     ) -> tuple[Floats, Floats]:
         return both_tails(
-            special.gammaincc, special.gammainc, y < mu, y * weights + 1, mu * weights
+            scipy.special.gammaincc, scipy.special.gammainc, y < mu, y * weights + 1, mu * weights
         )
 
     def _draw(self, generator: Generator, mu: Floats, weights: Floats, dispersion: float) -> Floats:
@@ -128,8 +128,8 @@ class NegativeBinomial(Family):
             return Poisson()._tails(y, mu, weights, dispersion)
         size, odds = weights / self.alpha, self.alpha * mu
         return both_tails(
-            lambda n, k, odds: special.betainc(n, k, 1 / (1 + odds)),
-            lambda n, k, odds: special.betainc(k, n, odds / (1 + odds)),
+            lambda n, k, odds: scipy.special.betainc(n, k, 1 / (1 + odds)),
+            lambda n, k, odds: scipy.special.betainc(k, n, odds / (1 + odds)),
             y < mu,
             size,
             y * weights + 1,

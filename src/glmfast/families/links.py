@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from glmfast import _core, options
 from glmfast._types import Floats
@@ -234,10 +234,10 @@ class Logit(Link):
     _name, _kernel, _means = "logit", _core.Link.logit, (0.0, 1.0)
 
     def __call__(self, mu: ArrayLike) -> Floats:
-        return special.logit(_floats(mu))
+        return scipy.special.logit(_floats(mu))
 
     def inverse(self, eta: ArrayLike) -> Floats:
-        return special.expit(_floats(eta))
+        return scipy.special.expit(_floats(eta))
 
     def inverse_deriv(self, eta: ArrayLike) -> Floats:
         odds = np.exp(-np.abs(_floats(eta)))
@@ -253,10 +253,10 @@ class Probit(Link):
     _name, _kernel, _means = "probit", _core.Link.probit, (0.0, 1.0)
 
     def __call__(self, mu: ArrayLike) -> Floats:
-        return special.ndtri(_floats(mu))
+        return scipy.special.ndtri(_floats(mu))
 
     def inverse(self, eta: ArrayLike) -> Floats:
-        return special.ndtr(_floats(eta))
+        return scipy.special.ndtr(_floats(eta))
 
     def inverse_deriv(self, eta: ArrayLike) -> Floats:
         return np.exp(-(_floats(eta) ** 2) / 2) / math.sqrt(2 * math.pi)

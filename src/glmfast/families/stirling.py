@@ -1,8 +1,8 @@
 """The part of log Γ that Stirling's formula leaves, so that large counts keep their digits."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from glmfast._types import Floats
 
@@ -25,11 +25,11 @@ def stirling_remainder(x: ArrayLike, order: int = 0) -> Floats:
     small = values[~large]
     if order == 0:
         stirling = (small - 0.5) * np.log(small) - small + 0.5 * np.log(2 * np.pi)
-        result[~large] = special.gammaln(small) - stirling
+        result[~large] = scipy.special.gammaln(small) - stirling
     elif order == 1:
-        result[~large] = special.digamma(small) - np.log(small) + 0.5 / small
+        result[~large] = scipy.special.digamma(small) - np.log(small) + 0.5 / small
     else:
-        result[~large] = special.zeta(2, small) - 1 / small - 0.5 / small**2
+        result[~large] = scipy.special.zeta(2, small) - 1 / small - 0.5 / small**2
     return result
 
 

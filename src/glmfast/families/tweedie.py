@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy import special
 
 from glmfast import options
 from glmfast._types import Floats
@@ -72,8 +72,8 @@ class Tweedie(Family):
         if power in (0, 2, 3):
             return _NAMED_POWERS[power]()._tails(y, mu, weights, dispersion)
         rate, shape = self._compound(mu, weights, dispersion)
-        below = partial(_compound_tail, special.gammainc, shape)
-        above = partial(_compound_tail, special.gammaincc, shape)
+        below = partial(_compound_tail, scipy.special.gammainc, shape)
+        above = partial(_compound_tail, scipy.special.gammaincc, shape)
         return both_tails(
             lambda rate, amount: np.exp(-rate) + below(rate, amount),
             above,
@@ -107,7 +107,7 @@ def _compound_tail(tail: Any, shape: float, rate: Floats, amount: Floats) -> Flo
     last = np.minimum(np.maximum(rate, peak), 40 * np.sqrt(rate) + rate + 400)
     count, last = first, last + 8 * np.sqrt(last) + 6
     while len(rows):
-        chance = np.exp(count * np.log(rate) - rate - special.gammaln(count + 1))
+        chance = np.exp(count * np.log(rate) - rate - scipy.special.gammaln(count + 1))
         total[rows] += stride * chance * tail(count * shape, amount)
         more = count + stride <= last
         rows = rows[more]
@@ -157,4 +157,4 @@ def _sum_series(log_rate: Floats, shape: float) -> Floats:
     terms -= stirling_remainder(shape * counts)
     constant = 0.5 * np.log(shape) - np.log(2 * np.pi)
     widening = 0.5 * (log_rate - capped[:, 0])
-    return special.logsumexp(terms, axis=1) + np.log(stride[:, 0]) + constant + widening
+    return scipy.special.logsumexp(terms, axis=1) + np.log(stride[:, 0]) + constant + widening

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast import _core
 from glmfast._types import Floats
@@ -83,8 +83,10 @@ class BinomialVariance(Variance):
         return mu * (1 - mu)
 
     def anscombe_difference(self, y: Floats, mu: Floats) -> Floats:
-        difference = special.betainc(2 / 3, 2 / 3, y) - special.betainc(2 / 3, 2 / 3, mu)
-        return special.beta(2 / 3, 2 / 3) * difference
+        difference = scipy.special.betainc(2 / 3, 2 / 3, y) - scipy.special.betainc(
+            2 / 3, 2 / 3, mu
+        )
+        return scipy.special.beta(2 / 3, 2 / 3) * difference
 
 
 class NegativeBinomialVariance(Variance):
@@ -104,7 +106,7 @@ class NegativeBinomialVariance(Variance):
 
     def anscombe_difference(self, y: Floats, mu: Floats) -> Floats:
         def integral(t: Floats) -> Floats:
-            return 1.5 * t ** (2 / 3) * special.hyp2f1(2 / 3, 1 / 3, 5 / 3, -self.shape * t)
+            return 1.5 * t ** (2 / 3) * scipy.special.hyp2f1(2 / 3, 1 / 3, 5 / 3, -self.shape * t)
 
         return integral(y) - integral(mu)
 
@@ -140,7 +142,7 @@ def mean_along(function: Callable[[Floats, float], Floats], y: Floats, mu: Float
     spacing = 1 / 8
     nodes = np.arange(-25, 26) * spacing
     stretched = np.pi * np.sinh(nodes)
-    shares, rests = special.expit(stretched), special.expit(-stretched)
+    shares, rests = scipy.special.expit(stretched), scipy.special.expit(-stretched)
     weights = spacing * np.pi * np.cosh(nodes) * shares * rests
     total = np.zeros(np.broadcast(y, mu).shape)
     with np.errstate(all="ignore"):

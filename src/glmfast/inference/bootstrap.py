@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast import options
 from glmfast._types import Floats
@@ -137,9 +137,9 @@ class Bootstrap:
             shares, own = np.array([tail, 1 - tail]), draws[:, column]
             if method == "bca":
                 below = np.mean(own < params[column]) + np.mean(own == params[column]) / 2
-                bias = special.ndtri(np.clip(below, 0.5 / len(own), 1 - 0.5 / len(own)))
-                shifted = bias + special.ndtri(shares)
-                shares = special.ndtr(
+                bias = scipy.special.ndtri(np.clip(below, 0.5 / len(own), 1 - 0.5 / len(own)))
+                shifted = bias + scipy.special.ndtri(shares)
+                shares = scipy.special.ndtr(
                     bias + shifted / (1 - self._resampler.acceleration[place] * shifted)
                 )
             limits[column] = np.quantile(own, shares)

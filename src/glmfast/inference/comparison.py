@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast._types import Floats
 from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
@@ -157,8 +157,8 @@ def spans(larger: Rows, smaller: Rows) -> bool:
 
 def boundary_row(df: int, statistic: float) -> tuple[int, float, float]:
     """Where one of the `df` parameters lies on the edge of its range under the smaller model."""
-    fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic <= 0)
-    return df, statistic, float(special.chdtrc(df, statistic) + fewer) / 2
+    fewer = scipy.special.chdtrc(df - 1, statistic) if df > 1 else float(statistic <= 0)
+    return df, statistic, float(scipy.special.chdtrc(df, statistic) + fewer) / 2
 
 
 def _labels(fits: Sequence[Any]) -> list[str]:

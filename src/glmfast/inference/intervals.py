@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast import options
 from glmfast.errors import ConvergenceWarning, InputError, warn
@@ -71,7 +71,7 @@ def confint(
 def critical_root(fit: Fit, alpha: float) -> float:
     """R compares a profile with the normal distribution even where its tests use t."""
     if fit._facts.convention == "r":
-        return -float(special.ndtri(options.number("alpha", alpha, 0, 1) / 2))
+        return -float(scipy.special.ndtri(options.number("alpha", alpha, 0, 1) / 2))
     return fit._estimates.critical_value(alpha)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast.errors import InputError
 from glmfast.families import Binomial
@@ -84,5 +84,5 @@ def proportional_odds_test(fit: OrdinalFit) -> pd.DataFrame:
         gaps = contrasts @ np.concatenate(slopes)
         spread = contrasts @ covariance.reshape(count * width, -1) @ contrasts.T
         statistic = gaps @ np.linalg.solve(spread, gaps) if len(gaps) else np.nan
-        table[name] = (len(gaps), statistic, special.chdtrc(len(gaps), statistic))
+        table[name] = (len(gaps), statistic, scipy.special.chdtrc(len(gaps), statistic))
     return pd.DataFrame.from_dict(table, "index", columns=["df", "statistic", "pvalue"])

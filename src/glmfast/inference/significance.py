@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from scipy import special
+import scipy
 
 from glmfast import options
 from glmfast.errors import InputError
@@ -54,5 +54,9 @@ class Test:
             return df, math.nan, math.nan
         statistic = max(gain, 0.0) / self.dispersion
         if self.df_denominator is None:
-            return df, statistic, float(special.chdtrc(df, statistic))
-        return df, statistic / df, float(special.fdtrc(df, self.df_denominator, statistic / df))
+            return df, statistic, float(scipy.special.chdtrc(df, statistic))
+        return (
+            df,
+            statistic / df,
+            float(scipy.special.fdtrc(df, self.df_denominator, statistic / df)),
+        )

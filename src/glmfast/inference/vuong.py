@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast._types import Floats
 from glmfast.errors import DataWarning, InputError, warn
@@ -69,7 +69,7 @@ def vuong(a: Fit | JointFit, b: Fit | JointFit) -> pd.DataFrame:
         )
     if note:
         warn(note, DataWarning)
-    table = {"statistic": statistics, "pvalue": special.ndtr(-np.abs(statistics))}
+    table = {"statistic": statistics, "pvalue": scipy.special.ndtr(-np.abs(statistics))}
     return pd.DataFrame(
         {**table, "favours": np.where(statistics > 0, "a", "b"), "note": note},
         ["raw", "aic", "bic"],

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast import options
 from glmfast._types import Floats, Indices
@@ -65,7 +65,7 @@ class CountFit(JointFit):
                     k: self._chance_of(options.whole_number("a count", k, 0), eta) for k in counts
                 }
                 return pd.DataFrame(chances, index)
-            values = {"count": np.exp(eta[0]), "zero": special.expit(eta[1])}
+            values = {"count": np.exp(eta[0]), "zero": scipy.special.expit(eta[1])}
             return pd.Series(self._mean(eta) if which == "mean" else values[which], index)
 
     @property

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast._types import Floats
 from glmfast.families.stirling import stirling_remainder
@@ -28,11 +28,11 @@ class ZeroInflated:
         count, logit, zero = count_terms(response, eta, information), eta[_ZERO], response == 0
         log_likelihood, counted = count.log_likelihood, np.ones(len(response))
         # The chance that a zero came from the count part.
-        counted[zero] = special.expit(log_likelihood[zero] - logit[zero])
+        counted[zero] = scipy.special.expit(log_likelihood[zero] - logit[zero])
         excess = np.zeros(len(response))
-        excess[zero] = special.expit(logit[zero] - log_likelihood[zero])
+        excess[zero] = scipy.special.expit(logit[zero] - log_likelihood[zero])
         log_likelihood[zero] = np.logaddexp(log_likelihood[zero], logit[zero])
-        chance, complement = special.expit(logit), special.expit(-logit)
+        chance, complement = scipy.special.expit(logit), scipy.special.expit(-logit)
         scores = counted * count.scores
         scores[_ZERO] = excess * complement - counted * chance
         weights = counted * count.information
@@ -41,17 +41,17 @@ class ZeroInflated:
             for row, (a, b) in zip(weights, pairs(len(eta)), strict=True):
                 row -= counted * excess * count.scores[a] * count.scores[b]
                 row += chance * complement if a == b == _ZERO else 0
-        return Terms(log_likelihood + special.log_expit(-logit), scores, weights)
+        return Terms(log_likelihood + scipy.special.log_expit(-logit), scores, weights)
 
     def shares(self, eta: Floats, log_zero: Floats) -> tuple[Floats, Floats]:
         """The chance of a zero, and the factor on the count part's chance of any other value."""
-        factor = special.expit(-eta[_ZERO])
-        return special.expit(eta[_ZERO]) + factor * np.exp(log_zero), factor
+        factor = scipy.special.expit(-eta[_ZERO])
+        return scipy.special.expit(eta[_ZERO]) + factor * np.exp(log_zero), factor
 
     def mean_slopes(self, eta: Floats) -> Floats:
         """Of the logarithm of the mean, by each predictor."""
         slopes = np.zeros(eta.shape)
-        slopes[0], slopes[_ZERO] = 1, -special.expit(eta[_ZERO])
+        slopes[0], slopes[_ZERO] = 1, -scipy.special.expit(eta[_ZERO])
         return slopes
 
 
@@ -68,25 +68,29 @@ class Hurdle:
         )
         odds = 1 / np.expm1(-zero.log_likelihood)
         sign = np.where(positive, 1.0, -1.0)
-        log_likelihood, scores = special.log_expit(sign * logit), np.zeros(eta.shape)
+        log_likelihood, scores = scipy.special.log_expit(sign * logit), np.zeros(eta.shape)
         log_likelihood[positive] += count.log_likelihood + np.log1p(odds)
         scores[:, positive] = count.scores + odds * zero.scores
-        scores[_ZERO] = sign * special.expit(-sign * logit)
+        scores[_ZERO] = sign * scipy.special.expit(-sign * logit)
         weights = np.zeros((len(count.information), len(response)))
         for k, (a, b) in enumerate(pairs(len(eta)) if information else ()):
             weights[k, positive] = count.information[k] + odds * zero.information[k]
             weights[k, positive] -= (odds * zero.scores[a]) * ((1 + odds) * zero.scores[b])
-            weights[k] += special.expit(logit) * special.expit(-logit) if a == b == _ZERO else 0
+            weights[k] += (
+                scipy.special.expit(logit) * scipy.special.expit(-logit) if a == b == _ZERO else 0
+            )
         return Terms(log_likelihood, scores, weights)
 
     def shares(self, eta: Floats, log_zero: Floats) -> tuple[Floats, Floats]:
-        return special.expit(-eta[_ZERO]), special.expit(eta[_ZERO]) / -np.expm1(log_zero)
+        return scipy.special.expit(-eta[_ZERO]), scipy.special.expit(eta[_ZERO]) / -np.expm1(
+            log_zero
+        )
 
     def mean_slopes(self, eta: Floats) -> Floats:
         zero = count_terms(np.zeros(1), eta, False)
         slopes = zero.scores / np.expm1(-zero.log_likelihood)
         slopes[0] += 1
-        slopes[_ZERO] = special.expit(-eta[_ZERO])
+        slopes[_ZERO] = scipy.special.expit(-eta[_ZERO])
         return slopes
 
 
@@ -95,7 +99,7 @@ def count_terms(y: Floats, eta: Floats, information: bool) -> Terms:
     mu, scores = np.exp(eta[0]), np.zeros(eta.shape)
     weights = np.zeros((len(pairs(len(eta))), len(mu))) if information else no_information(eta)
     values, places = _distinct(y)
-    log_likelihood = y * eta[0] - special.gammaln(values + 1)[places]
+    log_likelihood = y * eta[0] - scipy.special.gammaln(values + 1)[places]
     if len(eta) == 2:
         scores[0], weights[:1] = y - mu, mu
         return Terms(log_likelihood - mu, scores, weights)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast._types import Floats
 from glmfast.design.inputs import Inputs
@@ -225,7 +225,7 @@ class _Limits:
 
     def __call__(self, running: list[str], coefficients: Floats) -> tuple[list[str], list[Note]]:
         notes = []
-        chances = special.expit(
+        chances = scipy.special.expit(
             self.zero.design.times(coefficients[self.places]) + total_offset(self.zero)
         )
         if self.inflated and chances.max() < 1e-6:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.tails import has_distribution, quantile_residuals
@@ -58,7 +58,7 @@ def draw_qq(cases: Cases, ax: Any) -> Any:
         ranks = np.geomspace(1, len(rows) / 2 + 1, 1500).astype(int) - 1
         kept = np.union1d(ranks, len(rows) - 1 - ranks)
         rows, shares = rows[kept], shares[kept]
-    x, y = special.ndtri(shares), values[rows]
+    x, y = scipy.special.ndtri(shares), values[rows]
     ax = canvas.axes(ax, "Normal Q-Q", "Normal quantile", label)
     ax.plot(x[[0, -1]], x[[0, -1]], "--", color=canvas.GUIDE, linewidth=0.8)
     ax.scatter(x, y, s=10, color=canvas.POINTS, linewidths=0)

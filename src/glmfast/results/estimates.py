@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from glmfast import options
 from glmfast._types import Floats, Mask
@@ -71,8 +71,12 @@ class Estimates:
     def pvalues(self, statistics: ArrayLike) -> Floats:
         """Two-sided, for z or t statistics."""
         lower = -np.abs(statistics)
-        return 2 * (special.ndtr(lower) if self.df is None else special.stdtr(self.df, lower))
+        return 2 * (
+            scipy.special.ndtr(lower) if self.df is None else scipy.special.stdtr(self.df, lower)
+        )
 
     def critical_value(self, alpha: float) -> float:
         tail = options.number("alpha", alpha, 0, 1) / 2
-        return -float(special.ndtri(tail) if self.df is None else special.stdtrit(self.df, tail))
+        return -float(
+            scipy.special.ndtri(tail) if self.df is None else scipy.special.stdtrit(self.df, tail)
+        )

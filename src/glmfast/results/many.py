@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast import options
 from glmfast.errors import InputError, did_you_mean
@@ -60,11 +60,13 @@ class Fits:
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        return 2 * special.stdtr(self._df, -self.tvalues.abs())
+        return 2 * scipy.special.stdtr(self._df, -self.tvalues.abs())
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per model and coefficient: the key, `term`, its test and interval, `status`."""
-        margin = -special.stdtrit(self._df, options.number("alpha", alpha, 0, 1) / 2) * self.bse
+        margin = (
+            -scipy.special.stdtrit(self._df, options.number("alpha", alpha, 0, 1) / 2) * self.bse
+        )
         columns = {
             "estimate": self.params,
             "se": self.bse,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from glmfast._types import Floats, Indices
 from glmfast.errors import InputError
@@ -94,9 +94,9 @@ def wald_test(
     if not infinite.any():
         statistic, df = _quadratic_form(estimates, matrix, matrix @ estimates.coefficients - values)
     if df_denom is None:
-        return WaldTest(statistic, float(special.chdtrc(df, statistic)), df)
+        return WaldTest(statistic, float(scipy.special.chdtrc(df, statistic)), df)
     return WaldTest(
-        statistic / df, float(special.fdtrc(df, df_denom, statistic / df)), df, df_denom
+        statistic / df, float(scipy.special.fdtrc(df, df_denom, statistic / df)), df, df_denom
     )
 
 
