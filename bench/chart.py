@@ -22,7 +22,7 @@ if __name__ == "__main__":
     for k, (name, ratio) in enumerate(zip(COLOURS, ratios, strict=True)):
         places = np.arange(len(shapes)) + 0.28 * (k - 1)
         bars = ax.bar(places, ratio, 0.28, color=COLOURS[name], label=name)
-        labels = [f"{r:.3g}×" for r in ratio] if k else [f"{m:.3g}\nms" for m in milliseconds]
+        labels = [f"{r:.0f}×" for r in ratio] if k else [f"{m:.3g}\nms" for m in milliseconds]
         ax.bar_label(bars, labels, fontsize=8)
     ax.set(xticks=range(len(shapes)), xticklabels=shapes, yticks=[], ymargin=0.1)
     ax.set_title("Time of a logistic fit, as a multiple of glmfast's (rows × columns)", loc="left")

@@ -10,6 +10,7 @@ import scipy
 from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
 from glmfast.errors import DataWarning, InputError, warn
+from glmfast.results.estimates import two_sided
 from glmfast.results.fit import Fit
 from glmfast.solver.solve import solve
 
@@ -97,9 +98,6 @@ def _table(cases: Cases, estimates: Floats, errors: Floats, names: list[str]) ->
     if np.isnan(errors).any():
         warn(f"{cases.purpose} gives NaN where the added column cannot be estimated.", DataWarning)
     statistics, df = estimates / errors, fit.df_resid - len(names)
-    lower = -np.abs(statistics)
-    pvalues = 2 * (
-        scipy.special.ndtr(lower) if fit._estimates.df is None else scipy.special.stdtr(df, lower)
-    )
+    pvalues = two_sided(statistics, df if fit.use_t else None)
     table = {"estimate": np.where(np.isnan(errors), np.nan, estimates), "se": errors}
     return pd.DataFrame({**table, "statistic": statistics, "pvalue": pvalues}, names)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 
 from glmfast import options
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.tails import normal_scores, quantile_residuals, uniform_draws
 from glmfast.errors import DataWarning, InputError, warn
 from glmfast.joint.count_fit import CountFit
+from glmfast.results.estimates import two_sided
 from glmfast.results.fit import Fit
 from glmfast.results.sandwich import per_observation
 
@@ -138,10 +138,7 @@ def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     usable = (cases.counts > 0) & ~np.isnan(values)
     cases.require(bool(usable.any()), "more residual degrees of freedom", "a smaller model")
     lower = np.where(usable, -np.abs(values), 0.0)
-    estimated = fit._facts.scale_estimated
-    pvalues = 2 * (
-        scipy.special.stdtr(fit.df_resid - 1, lower) if estimated else scipy.special.ndtr(lower)
-    )
+    pvalues = two_sided(lower, fit.df_resid - 1 if fit._facts.scale_estimated else None)
     adjusted = np.minimum(pvalues * cases.counts[usable].sum(), 1)
     rows = np.union1d(np.flatnonzero(adjusted < alpha), [np.argmin(lower)])
     rows = rows[np.argsort(lower[rows], kind="stable")]

@@ -83,9 +83,8 @@ class BinomialVariance(Variance):
         return mu * (1 - mu)
 
     def anscombe_difference(self, y: Floats, mu: Floats) -> Floats:
-        difference = scipy.special.betainc(2 / 3, 2 / 3, y) - scipy.special.betainc(
-            2 / 3, 2 / 3, mu
-        )
+        betainc = scipy.special.betainc
+        difference = betainc(2 / 3, 2 / 3, y) - betainc(2 / 3, 2 / 3, mu)
         return scipy.special.beta(2 / 3, 2 / 3) * difference
 
 

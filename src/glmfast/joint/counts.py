@@ -82,9 +82,8 @@ class Hurdle:
         return Terms(log_likelihood, scores, weights)
 
     def shares(self, eta: Floats, log_zero: Floats) -> tuple[Floats, Floats]:
-        return scipy.special.expit(-eta[_ZERO]), scipy.special.expit(eta[_ZERO]) / -np.expm1(
-            log_zero
-        )
+        zero, positive = scipy.special.expit([-eta[_ZERO], eta[_ZERO]])
+        return zero, positive / -np.expm1(log_zero)
 
     def mean_slopes(self, eta: Floats) -> Floats:
         zero = count_terms(np.zeros(1), eta, False)

@@ -21,6 +21,12 @@ def root_of_variance(variances: Floats) -> Floats:
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
 
+def two_sided(statistics: ArrayLike, df: float | None) -> Floats:
+    """The p-values of t statistics, or without `df` of z statistics."""
+    lower = -np.abs(statistics)
+    return 2 * (scipy.special.ndtr(lower) if df is None else scipy.special.stdtr(df, lower))
+
+
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """The covariance is kept in the solver's basis, where its quadratic forms keep their digits."""
@@ -70,10 +76,7 @@ class Estimates:
 
     def pvalues(self, statistics: ArrayLike) -> Floats:
         """Two-sided, for z or t statistics."""
-        lower = -np.abs(statistics)
-        return 2 * (
-            scipy.special.ndtr(lower) if self.df is None else scipy.special.stdtr(self.df, lower)
-        )
+        return two_sided(statistics, self.df)
 
     def critical_value(self, alpha: float) -> float:
         tail = options.number("alpha", alpha, 0, 1) / 2
