@@ -234,3 +234,10 @@ def test_predictions_that_would_be_wrong_are_refused(terms, new, message):
     fit = gf.glm(f"y ~ {terms}", DATA)
     with pytest.raises(gf.InputError, match=message):
         fit.predict(new)
+
+
+@pytest.mark.parametrize("twin", ["CAFÉ A", " café  a", "café a.", "cafe\u0301 a", "café \uff41"])
+def test_levels_that_look_alike_get_a_warning(twin):
+    with pytest.warns(gf.DataWarning, match="fitted apart"):
+        fit = gf.glm("y ~ g", {"y": [1, 2, 3, 5, 8, 9], "g": ["café a", twin, "b"] * 2})
+    assert len(fit.params) == 3

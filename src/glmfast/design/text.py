@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import keyword
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 from glmfast.design.columns import Factor, Level
@@ -72,13 +73,14 @@ def similar_levels(levels: Sequence[Level], name: str) -> list[Note]:
     groups: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            groups.setdefault(level.strip().casefold(), []).append(level)
+            spelling = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+            groups.setdefault(spelling.rstrip(".") or spelling, []).append(level)
     alike = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     if not alike:
         return []
     text = (
-        f"Some levels of {name!r} differ only in letter case or surrounding spaces, and are fitted "
-        f"apart: {listing(alike, '; ')}."
+        f"Some levels of {name!r} differ only in letter case, spaces, a final period or Unicode "
+        f"form, and are fitted apart: {listing(alike, '; ')}."
     )
     return [Note(text, DataWarning)]
 

@@ -31,7 +31,14 @@ def path(path: Path, *, ax: Any = None) -> Any:
         ax.plot(path.alphas[order], values[:, k], color=c)[0]
         for k, c in zip(named, canvas.GROUPS, strict=False)
     ]
-    canvas.legend(ax, lines, path.params.columns[named], fontsize=8)
+    canvas.legend(
+        ax,
+        lines,
+        path.params.columns[named],
+        fontsize=8,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+    )
     return ax
 
 
