@@ -44,6 +44,17 @@ class Family:
                 "methods. Use Quasi(link, variance) for a variance function of your own."
             )
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "variance":
+            raise InputError(
+                f"the {self._title} family's variance cannot be replaced: the compiled core would "
+                "not see it. Use Quasi(link, variance) for a variance function of your own."
+            )
+        if name == "link":
+            value = links._resolve(value)
+        self._forget_derived()
+        super().__setattr__(name, value)
+
     def variance(self, mu: ArrayLike) -> Floats:
         """The variance function V(μ)."""
         return self._variance(np.asarray(mu, np.float64))
@@ -118,9 +129,12 @@ class Family:
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(changes)
-        for derived in ("_means", "_ends", "_link_power"):
-            vars(changed).pop(derived, None)
+        changed._forget_derived()
         return changed
+
+    def _forget_derived(self) -> None:
+        for derived in ("_means", "_ends", "_link_power"):
+            vars(self).pop(derived, None)
 
     @property
     def _shape_unknown(self) -> bool:

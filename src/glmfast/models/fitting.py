@@ -26,8 +26,8 @@ from glmfast.results.training import Training, TrainingInMemory
 from glmfast.solver.firth import solve_firth
 from glmfast.solver.newton import Settings
 from glmfast.solver.rows import Rows
-from glmfast.solver.shape import Shaped, estimate_shape
-from glmfast.solver.solve import Solution, solve
+from glmfast.solver.shape import estimate_shape
+from glmfast.solver.solve import ShapedSolution, Solution, solve
 from glmfast.solver.stream import AnyRows, Stream
 
 _SHARED = (
@@ -182,13 +182,13 @@ def solve_model(
     chosen: FitOptions,
     response_name: str,
     constant: int | None = None,
-) -> Shaped:
+) -> ShapedSolution:
     if chosen.firth:
-        return Shaped(solve_firth(rows, family, chosen.settings, chosen.start), family)
+        return ShapedSolution(solve_firth(rows, family, chosen.settings, chosen.start), family)
     refuse_empty_response(rows, family, response_name)
     if family._shape_unknown:
         return estimate_shape(rows, family, chosen.settings, chosen.start)
-    return Shaped(solve(rows, family, chosen.settings, chosen.start, constant), family)
+    return ShapedSolution(solve(rows, family, chosen.settings, chosen.start, constant), family)
 
 
 def _dispersion(scale: float | str, solution: Solution, df_resid: float) -> float:

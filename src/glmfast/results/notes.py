@@ -16,8 +16,7 @@ from glmfast.errors import (
 )
 from glmfast.families import Binomial, Family, NegativeBinomial, Poisson
 from glmfast.solver.newton import Settings
-from glmfast.solver.shape import Shaped
-from glmfast.solver.solve import Solution
+from glmfast.solver.solve import ShapedSolution, Solution
 
 
 def solution_notes(
@@ -47,7 +46,7 @@ def solution_notes(
     return notes
 
 
-def shape_notes(shaped: Shaped) -> list[Note]:
+def shape_notes(shaped: ShapedSolution) -> list[Note]:
     if not shaped.at_limit:
         return []
     shape = shaped.family._variance.shape
@@ -92,6 +91,12 @@ def _separation(solution: Solution, family: Family, names: Sequence[str]) -> str
 
 def _no_convergence(solution: Solution, settings: Settings) -> str:
     history = solution.history
+    if solution.separation_unsettled:
+        return (
+            "The fit did not converge: it fits some rows all but exactly, and the linear programme "
+            "that tests for separation failed, so some estimates may be infinite. Rescale the "
+            "columns, or merge rare levels."
+        )
     if history.iterations >= settings.max_iterations:
         cause = f"it reached the limit of maxiter={settings.max_iterations}"
         remedy = "Raise maxiter"

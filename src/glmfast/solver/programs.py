@@ -12,8 +12,14 @@ from glmfast.design.matrix import Design
 from glmfast.solver.rows import Rows
 
 # HiGHS's tightest setting. The programmes here are scaled so that their numbers are near 1.
-_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# Where one method meets numerical trouble, another often does not.
+_ATTEMPTS = (("highs", _TIGHT), ("highs-ipm", _TIGHT), ("highs-ds", {"presolve": False}))
 SIGN_TOLERANCE = 1e-9
+
+
+class UnsolvedProgramme(ArithmeticError):
+    """No method solved it, so nothing is known: not that it has no solution."""
 
 
 def inside_interval(rows: Rows, interval: tuple[float, float], level: float) -> Floats:
@@ -41,8 +47,10 @@ def inside_interval(rows: Rows, interval: tuple[float, float], level: float) -> 
 
     gain = np.append(np.zeros(len(scales)), 1.0)
     bounds = [(None, None)] * len(scales) + [(None, 1.0)]
-    solution = _maximize(gain, bounds, len(rows), constraints, violations)
-    return np.full(len(scales), np.nan) if solution is None else room * solution[:-1] / scales
+    try:
+        return room * _maximize(gain, bounds, len(rows), constraints, violations)[:-1] / scales
+    except UnsolvedProgramme:
+        return np.full(len(scales), np.nan)  # a start that is passed over
 
 
 def improving_direction(design: Design, sides: Floats, directions: Floats) -> Floats | None:
@@ -74,7 +82,10 @@ def improving_direction(design: Design, sides: Floats, directions: Floats) -> Fl
 
     gain = design.transposed_times(sides) @ directions / len(sides)
     solution = _maximize(gain, [(-1.0, 1.0)] * len(gain), len(sides), constraints, violations)
-    return None if solution is None else mixed(np.where(np.abs(solution) > 1e-10, solution, 0))
+    # Any multiple of a direction that gains is one too, so the best would reach a bound.
+    if np.abs(solution).max() < 0.5:
+        return None
+    return mixed(np.where(np.abs(solution) > 1e-10, solution, 0))
 
 
 def _maximize(
@@ -83,7 +94,7 @@ def _maximize(
     n_rows: int,
     constraints: Callable[[Indices], tuple[Floats, Floats]],
     violations: Callable[[Floats], Floats],
-) -> Floats | None:
+) -> Floats:
     """Maximize gain · z with A z ≤ b, adding the rows that are violated most until none is."""
     from scipy.optimize import linprog
 
@@ -91,9 +102,12 @@ def _maximize(
     chosen = np.unique(np.linspace(0, n_rows - 1, batch).astype(np.int64))
     while True:
         matrix, limits = constraints(chosen)
-        result = linprog(-gain, matrix, limits, bounds=bounds, options=_OPTIONS)
-        if result.status != 0:
-            return None
+        for method, options in _ATTEMPTS:
+            result = linprog(-gain, matrix, limits, bounds=bounds, method=method, options=options)
+            if result.status == 0:
+                break
+        else:
+            raise UnsolvedProgramme
         excess = violations(result.x)
         excess[chosen] = 0
         violated = np.flatnonzero(excess > 0)

@@ -12,13 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmfast._types import Floats, Mask
+from glmfast.design.matrix import Design
 from glmfast.families import Family
+from glmfast.families.variances import PowerVariance
 from glmfast.solver.basis import Basis
 from glmfast.solver.newton import Descent
 from glmfast.solver.passes import Objective, row_terms
-from glmfast.solver.programs import SIGN_TOLERANCE, improving_direction
+from glmfast.solver.programs import SIGN_TOLERANCE, UnsolvedProgramme, improving_direction
 from glmfast.solver.rank import NullSpace, find_rank
 from glmfast.solver.rows import Rows
+from glmfast.solver.start import typical_mean
 
 # Separated rows are given means this close to their response, relative to a typical distance.
 _CLOSENESS = 1e-12
@@ -89,7 +92,10 @@ class Separation:
 
 
 def find_separation(objective: Objective, descent: Descent) -> Separation | None:
-    """Every row that some direction separates, among the suspects."""
+    """Every row that some direction separates, among the suspects.
+
+    Raises UnsolvedProgramme if it can show neither such a direction nor that there is none.
+    """
     coefficients, change = descent.point.coefficients, descent.step.change
     suspects = Suspects(objective.family, coefficients, change, objective.faint_below)
     others = objective.rows.without(suspects)
@@ -114,17 +120,19 @@ def _separate(rows: Rows, suspects: Suspects, free: NullSpace) -> Separation | N
     trials = [free.directions @ hint[free.columns] for hint in hints if np.isfinite(hint).all()]
     while len(undecided):
         design = rows.design.take(undecided)
-        hinted = bool(trials)
-        direction = trials.pop(0) if hinted else None
+        direction = trials.pop(0) if trials else None
         if direction is None:
-            direction = improving_direction(design, sides[undecided], free.directions)
+            try:
+                direction = _proved_direction(design, sides[undecided], free)
+            except UnsolvedProgramme:
+                if not directions:
+                    raise
+                # The fit of the other rows asks the question again.
         if direction is None:
             break
         moves = sides[undecided] * design.signs(direction, SIGN_TOLERANCE)
         if moves.min() < 0 or moves.max() == 0:
-            if hinted:
-                continue
-            break
+            continue  # only a hint can be wrong
         if len(separated):
             earlier = rows.design.take(separated)
             setback = -earlier.times(direction) / earlier.times(total)
@@ -138,6 +146,16 @@ def _separate(rows: Rows, suspects: Suspects, free: NullSpace) -> Separation | N
     return Separation(rows.take(np.sort(separated)), total, Separated(suspects, tuple(directions)))
 
 
+def _proved_direction(design: Design, sides: Floats, free: NullSpace) -> Floats | None:
+    direction = improving_direction(design, sides, free.directions)
+    if direction is None:
+        return None
+    moves = sides * design.signs(direction, SIGN_TOLERANCE)
+    if moves.min() < 0 < moves.max():
+        raise UnsolvedProgramme  # its solution holds only within its own tolerance
+    return direction if moves.max() > 0 else None
+
+
 def push_out(
     objective: Objective, separation: Separation, basis: Basis, coefficients: Floats
 ) -> Floats:
@@ -146,11 +164,14 @@ def push_out(
     The separation is in the basis, and the coefficients are the model's.
     """
     rows, family = separation.rows, objective.family
-    mean = objective.rows.totals.mean_response
+    mean, closeness = typical_mean(objective), _CLOSENESS
+    if isinstance(variance := family._variance, PowerVariance) and variance.shape > 1:
+        # The deviance of a zero falls only as μ^(2 − power). The square of μ must not underflow.
+        closeness = max(_CLOSENESS ** (1 / (2 - variance.shape)), 1e-100)
     targets = np.empty(len(rows))
     for edge in open_edges(family):
         # Under a link with heavy tails that η would swamp the digits of the other rows.
-        means = edge + (mean - edge) * np.array([_CLOSENESS, 1e-8, 1.0])
+        means = edge + (mean - edge) * np.array([closeness, 1e-8, 1.0])
         close, nearly, typical = family.link(means)
         targets[rows.response == edge] = close if abs(close) < 1e6 * (1 + abs(typical)) else nearly
     eta = rows.linear_predictor(basis.from_model(coefficients))

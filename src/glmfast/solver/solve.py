@@ -19,6 +19,7 @@ from glmfast.solver.batch import solve_small
 from glmfast.solver.merging import merged_rows
 from glmfast.solver.newton import Descent, History, Outcome, Point, Settings
 from glmfast.solver.passes import Information, Objective, has_wall
+from glmfast.solver.programs import UnsolvedProgramme
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
 from glmfast.solver.search import Search
@@ -44,10 +45,24 @@ class Solution:
     separated: NullSpace  # the directions that only separated rows can see
     n_separated_rows: int = 0
     on_boundary: bool = False
+    separation_unsettled: bool = False  # neither shown nor ruled out, and so not converged
 
     @property
     def rank(self) -> int:
         return len(self.coefficients) - len(self.aliased)
+
+
+@dataclass(frozen=True)
+class ShapedSolution:
+    """A solution, and the family with its shape filled in. The rest is of an estimated shape."""
+
+    solution: Solution
+    family: Family
+    standard_error: float = math.nan
+    at_limit: bool = False  # the shape lies at the end of its range
+    steps: int = 0  # at all shapes that were tried; the solution's history has only the last
+    log_likelihood: float = math.nan
+    dispersion: float = 1.0  # at which that is highest
 
 
 def solve(
@@ -132,20 +147,22 @@ def _solve_from(search: Search, point: Point) -> Solution:
     can_separate = bool(separation.open_edges(search.model.family))
     descent = search.descend(point, patient=False)
     if descent.outcome not in (Outcome.CONVERGED, Outcome.ITERATION_LIMIT):
-        if can_separate and (separated := _solve_separated(search, descent)):
-            return separated
+        with suppress(UnsolvedProgramme):  # the question comes up again at the end
+            if can_separate and (separated := _solve_separated(search, descent)):
+                return separated
         if not has_wall(search.model.family):
             descent = search.descend(descent.point, patient=True)
     if _may_touch_edge(search, descent):
         descent = search.follow_barrier(descent.point.coefficients)
 
     descent, inverse = search.covariance(descent)
-    if (
-        can_separate
-        and not separation.ruled_out(search.objective, descent, inverse.diagonal())
-        and (separated := _solve_separated(search, descent))
-    ):
-        return separated
+    if can_separate and not separation.ruled_out(search.objective, descent, inverse.diagonal()):
+        try:
+            if separated := _solve_separated(search, descent):
+                return separated
+        except UnsolvedProgramme:
+            solution = _finish(search, descent, inverse)
+            return replace(solution, converged=False, separation_unsettled=True)
     return _finish(search, descent, inverse)
 
 

@@ -121,7 +121,7 @@ def _trust(sample: Objective, point: newton.Point, settings: Settings) -> Floats
 def approach(objective: Any, guess: Guess, settings: Settings, history: History) -> Floats:
     """Step from the guess for as long as the steps shrink fast, until one more pass should do."""
     coefficients = guess.coefficients
-    if guess.information is None or guess.dispersion <= 0:
+    if guess.information is None or not (guess.dispersion > 0 and guess.eta_size > 0):
         return coefficients
     factor = factorize(guess.information)
     kind = objective.information_kind
