@@ -13,7 +13,7 @@ from glmfast._types import Floats, Mask
 from glmfast.design import tables
 from glmfast.design.inputs import Inputs, NewRows, RowLabels, Term, Variable
 from glmfast.design.matrix import Design
-from glmfast.design.numbers import as_numbers, index_of, is_pandas
+from glmfast.design.numbers import as_numbers, index_of, is_pandas, is_sparse
 from glmfast.errors import InputError
 
 
@@ -65,13 +65,13 @@ class ArrayEncoding:
         width = len(self.column_names)
         if is_pandas(new, "Series") and width > 1:
             new = new.to_frame().T
-        if isinstance(new, Mapping):
+        if isinstance(new, Mapping) and not is_sparse(new):  # a DOK matrix is a dict
             import pandas as pd
 
             new = pd.DataFrame({name: np.atleast_1d(values) for name, values in new.items()})
         columns = tables.named_columns(new)
         if columns is None:
-            if not tables.is_sparse(new):
+            if not is_sparse(new) or new.ndim == 1:
                 new = as_numbers(new, "new")
                 new = new.reshape((-1, 1) if width == 1 else (1, -1)) if new.ndim < 2 else new
             design = tables.design_from_matrix(new, "new")
@@ -203,7 +203,7 @@ def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") ->
         data = data.to_frame()
     columns = tables.named_columns(data)
     if columns is not None:
-        constant = any(_is_constant(np.asarray(values)) for _, values in columns)
+        constant = any(_holds_constant(values) for _, values in columns)
     else:
         design = tables.design_from_matrix(data, "data")
         if design.sparse is None:
@@ -217,10 +217,10 @@ def add_constant(data: Any, prepend: bool = True, has_constant: str = "skip") ->
         return _frame_with_constant(data, [name for name, _ in columns], prepend)
     ones = np.ones((data.shape[0], 1), data.dtype if data.dtype.kind == "f" else np.float64)
     parts = [ones, data] if prepend else [data, ones]
-    if tables.is_sparse(data):
+    if is_sparse(data):
         from scipy import sparse
 
-        return sparse.hstack([type(data)(part) for part in parts], data.format)
+        return sparse.hstack([data.__class__(part) for part in parts], data.format)  # past a proxy
     return np.hstack(parts)
 
 
@@ -239,9 +239,15 @@ def _frame_with_constant(frame: Any, names: list[Any], prepend: bool) -> Any:
     )
 
 
+def _holds_constant(column: Any) -> bool:
+    try:
+        return _is_constant(as_numbers(column, "data"))
+    except InputError:
+        return False
+
+
 def _is_constant(values: Any) -> bool:
-    numeric = values.dtype.kind in "biuf" and len(values) > 0
-    return bool(numeric and values[0] != 0 and np.all(values == values[0]))
+    return bool(len(values) and values[0] != 0 and np.all(values == values[0]))
 
 
 def _constant_candidates(design: Design) -> list[int]:

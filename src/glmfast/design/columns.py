@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -14,22 +15,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from glmfast._types import Codes, Indices, Mask
+from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.design.numbers import as_numbers
+from glmfast.design.storage import LONG, Coded, Plain, Unpacked, unpack
 from glmfast.errors import InputError
 
 Level = str | int | float | bool
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+_COMPLEX = (complex, np.complexfloating)
 
 
 @dataclass(frozen=True, eq=False)
 class Numbers:
-    """Floats have NaN where a value is missing. Integers and booleans have `gaps`."""
+    """Floats have NaN where a value is missing. Integers and booleans have `gaps`.
+
+    `exact` tells apart numbers that are too long for a float, where they serve as ids.
+    """
 
     values: NDArray[Any]
     gaps: Mask | None = None
+    exact: Factor | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -45,9 +52,21 @@ class Numbers:
         return self.gaps if self.finite else np.isnan(self.values)
 
     def take(self, rows: Indices) -> Numbers:
-        return Numbers(self.values[rows], None if self.gaps is None else self.gaps[rows])
+        gaps = None if self.gaps is None else self.gaps[rows]
+        return Numbers(
+            self.values[rows], gaps, None if self.exact is None else self.exact.take(rows)
+        )
+
+    def as_floats(self) -> Floats:
+        """A copy, with NaN where a value is missing."""
+        values = self.values.astype(np.float64)
+        if self.gaps is not None:
+            values[self.gaps] = np.nan
+        return values
 
     def as_factor(self) -> Factor:
+        if self.exact is not None:
+            return self.exact
         codes, levels = pd.factorize(self.values, sort=True)
         if self.gaps is not None:
             codes[self.gaps] = -1
@@ -115,7 +134,13 @@ class Other:
         return Other(self.series.iloc[rows].reset_index(drop=True), self.kind)
 
     def as_factor(self) -> Factor:
-        codes, levels = pd.factorize(self.series, sort=True)
+        try:
+            codes, levels = pd.factorize(self.series, sort=True)
+        except TypeError as error:
+            raise InputError(
+                f"{self.series.name!r} holds {self.kind} that cannot be sorted into levels or "
+                f"groups: {error}. Convert it to text."
+            ) from error
         return Factor(codes, tuple(map(plain_level, levels)), declared=True)
 
 
@@ -138,6 +163,9 @@ def plain_level(level: Any) -> Level:
     """A level as a value that a file can hold. Dates, intervals and the like go by their text."""
     if isinstance(level, np.number | np.bool_ | np.str_):
         level = level.item()
+    if isinstance(level, bytes):
+        with suppress(UnicodeDecodeError):
+            return level.decode()
     return level if type(level) in (str, int, float, bool) else str(level)
 
 
@@ -156,136 +184,95 @@ def sorted_levels(levels: Any) -> list[Level]:
 
 
 def read_column(values: Any, name: str) -> Column:
-    """Numbers without gaps are read in place."""
-    if isinstance(values, Column):
-        return values
-    library = type(values).__module__.partition(".")[0]
-    if library == "polars":
-        return _from_polars(values, name)
-    if library == "pyarrow":
-        return _from_arrow(values, name)
-    if isinstance(values, np.ma.MaskedArray):
-        values = values.tolist() if np.any(values.mask) else values.data
-    if isinstance(values, np.ndarray):
-        if values.ndim != 1:
-            raise InputError(f"{name!r} must be one column, but its shape is {values.shape}.")
-        if values.dtype.kind in "biuf":
-            return Numbers(as_numbers(values, name))
-    elif isinstance(values, list | tuple):
-        values = pd.Series(values, dtype=object)  # pandas would make floats of integers with a gap
-    return _from_pandas(values if isinstance(values, pd.Series) else pd.Series(values), name)
+    """The one way from any library's column. Numbers without gaps are read in place."""
+    return values if isinstance(values, Column) else _interpreted(unpack(values, name), name)
 
 
-def _from_pandas(series: pd.Series, name: str) -> Column:
-    dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        levels = tuple(map(plain_level, dtype.categories.tolist()))
-        return Factor(series.array.codes, levels, True, bool(dtype.ordered))
-    if isinstance(dtype, pd.ArrowDtype):
-        return _from_arrow(series.array.__arrow_array__(), name)
-    if dtype.kind in "biuf":
-        if isinstance(dtype, np.dtype | pd.SparseDtype):
-            return Numbers(as_numbers(np.asarray(series), name))
-        if dtype.kind == "f":
-            return Numbers(series.to_numpy(dtype.numpy_dtype, na_value=np.nan))
-        return _with_gaps(series.to_numpy(dtype.numpy_dtype, na_value=0), series.isna().to_numpy())
-    if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype):
-        return Other(series.reset_index(drop=True), "dates or durations")
-    return _from_objects(series)
+def read_ids(values: Any, name: str) -> tuple[Codes, int]:
+    """The codes that `as_factor` would give and their count, without the cost of sorting."""
+    column = values if isinstance(values, Column) else unpack(values, name)
+    if isinstance(column, Coded) and _is_distinct_text(column.values):
+        return column.codes.astype(np.int32), len(column.values)
+    if not isinstance(column, Column):
+        column = _interpreted(column, name)
+    if isinstance(column, Numbers) and column.exact is None and column.gaps is None:
+        codes, levels = pd.factorize(column.values)
+    else:
+        factor = column.as_factor()
+        codes, levels = factor.codes, factor.levels
+    return codes.astype(np.int32), len(levels)
 
 
-def _from_objects(series: pd.Series) -> Column:
-    """By their distinct values, of which text has few."""
-    try:
-        codes, found = pd.factorize(series)
-    except TypeError:
-        return Other(series.reset_index(drop=True), "lists or other containers")
-    distinct = found.tolist()
-    kinds = set(map(type, distinct))
+def _is_distinct_text(values: list[Any]) -> bool:
+    return set(map(type, values)) == {str} and len(set(values)) == len(values)
+
+
+def _interpreted(stored: Unpacked, name: str) -> Column:
+    if isinstance(stored, Plain):
+        return _with_gaps(as_numbers(stored.values, name), stored.gaps)
+    if not isinstance(stored, Coded):
+        kind = "lists or other containers" if stored.dtype == object else "dates or durations"
+        return _other(stored, name, kind)
+    if stored.declared:
+        return _factor(stored, [_category(value) for value in stored.values])
+    kinds = set(map(type, stored.values))
     if all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds):
-        numbers = np.array(distinct)
-        if numbers.dtype.kind in "biu":
-            return _with_gaps(numbers[codes], codes < 0)
-        floats = np.array([*distinct, np.nan], np.float64)
-        if len(large := floats[np.abs(floats) > 2**53]) > len(np.unique(large)):
-            return Other(series.reset_index(drop=True), "numbers too long to tell apart as floats")
-        return Numbers(floats[codes])
-    if any(issubclass(kind, _DATES) for kind in kinds):
-        return Other(series.reset_index(drop=True).infer_objects(), "dates or durations")
-    if any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
-        return Other(series.reset_index(drop=True), "complex numbers")
-    return _in_sorted_order(codes, [str(value) for value in distinct], declared=False)
+        return _numbers(stored)
+    for classes, kind in ((_DATES, "dates or durations"), (_COMPLEX, "complex numbers")):
+        if any(issubclass(found, classes) for found in kinds):
+            objects = pd.Series([*stored.values, None], dtype=object).iloc[stored.codes]
+            return _other(objects.infer_objects(), name, kind)
+    if kinds == {str}:
+        return _factor(stored, stored.values)
+    return _factor(stored, [None if v is None else str(plain_level(v)) for v in stored.values])
 
 
-def _from_arrow(values: Any, name: str) -> Column:
-    import pyarrow as pa
-
-    if isinstance(values, pa.Array):
-        values = pa.chunked_array([values])
-    kind = values.type
-    if pa.types.is_string(kind) or pa.types.is_large_string(kind) or kind == pa.string_view():
-        codes, levels = _dictionary_parts(values.dictionary_encode())
-        return _in_sorted_order(codes, levels, declared=False)
-    if pa.types.is_dictionary(kind):
-        codes, levels = _dictionary_parts(values)
-        if kind.ordered:
-            return Factor(codes, tuple(levels), True, ordered=True)
-        return _in_sorted_order(codes, levels, declared=True)
-    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
-        if not values.null_count:
-            return Numbers(values.to_numpy())
-        filled = values.fill_null(pa.scalar(0).cast(kind))
-        return Numbers(filled.to_numpy(), values.is_null().to_numpy())
-    if pa.types.is_floating(kind):
-        return Numbers(as_numbers(values.to_numpy(), name))
-    return _from_pandas(values.to_pandas(date_as_object=False), name)
+def _other(series: pd.Series, name: str, kind: str) -> Other:
+    return Other(series.reset_index(drop=True).rename(name), kind)
 
 
-def _dictionary_parts(values: Any) -> tuple[NDArray[Any], list[Level]]:
-    if not len(values):
-        return np.empty(0, np.int32), []
-    joined = (
-        values.chunk(0) if values.num_chunks == 1 else values.unify_dictionaries().combine_chunks()
-    )
-    indices = joined.indices.cast("int32")
-    codes = (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
-    levels = joined.dictionary.to_pylist()
-    if None in levels:  # Arrow may keep the gap in the dictionary instead
-        gap = levels.index(None)
-        codes = np.where(codes == gap, -1, codes - (codes > gap))
-        del levels[gap]
-    return codes, [plain_level(level) for level in levels]
+def _category(value: Any) -> Level | None:
+    """Arrow may keep a gap among the categories."""
+    return None if value is None or value != value else plain_level(value)
 
 
-def _from_polars(series: Any, name: str) -> Column:
-    import polars as pl
-
-    dtype = series.dtype
-    if dtype == pl.Enum:
-        codes = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
-        return Factor(codes, tuple(dtype.categories), True, ordered=True)
-    if dtype in (pl.String, pl.Categorical):
-        levels = sorted(series.drop_nulls().unique().to_list())
-        codes = series.cast(pl.Enum(levels)).to_physical().cast(pl.Int32).fill_null(-1)
-        return Factor(codes.to_numpy(), tuple(levels), declared=dtype == pl.Categorical)
-    if (dtype.is_integer() and dtype != pl.Int128) or dtype == pl.Boolean:
-        if not series.null_count():
-            return Numbers(series.to_numpy())
-        return Numbers(series.fill_null(strategy="zero").to_numpy(), series.is_null().to_numpy())
-    if dtype.is_numeric():
-        return Numbers((series if dtype == pl.Float32 else series.cast(pl.Float64)).to_numpy())
-    if dtype in (pl.Date, pl.Duration) or (dtype == pl.Datetime and dtype.time_zone is None):
-        return read_column(series.to_numpy(), name)
-    return read_column(series.to_list(), name)
+def _numbers(stored: Coded) -> Numbers:
+    numbers = np.array(stored.values)
+    if numbers.dtype.kind in "biu":
+        return _with_gaps(numbers[stored.codes], stored.codes < 0)
+    floats, exact = np.array([*map(_nearest_float, stored.values), np.nan]), None
+    long = np.flatnonzero(np.abs(floats) >= LONG).tolist()
+    if not all(isinstance(stored.values[position], float) for position in long):
+        exact = _factor(stored, list(map(_exact_level, stored.values, floats))).as_factor()
+    return Numbers(floats[stored.codes], exact=exact)
 
 
-def _with_gaps(values: NDArray[Any], gaps: Mask) -> Numbers:
-    return Numbers(values, gaps if gaps.any() else None)
+def _nearest_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
 
 
-def _in_sorted_order(codes: NDArray[Any], levels: list[Any], declared: bool) -> Factor:
-    ordered = sorted_levels(set(levels))
-    positions = {level: position for position, level in enumerate(ordered)}
-    if ordered != levels:
-        codes = look_up(np.array([*map(positions.get, levels), -1], np.int32), codes)
-    return Factor(codes, tuple(ordered), declared)
+def _exact_level(number: Any, nearest: float) -> Level | None:
+    if not math.isfinite(nearest):
+        return _category(nearest)
+    return int(number) if number == int(number) else str(number)
+
+
+def _with_gaps(values: NDArray[Any], gaps: Mask | None) -> Numbers:
+    if gaps is None or not gaps.any():
+        return Numbers(values)
+    if values.dtype.kind == "f":
+        return Numbers(np.where(gaps, np.nan, values))
+    return Numbers(values, gaps)
+
+
+def _factor(stored: Coded, names: list[Any]) -> Factor:
+    """`names` has the level of each stored value, or None for a gap. Some may be the same."""
+    distinct = [name for name in dict.fromkeys(names) if name is not None]
+    levels, codes = distinct if stored.arranged else sorted_levels(distinct), stored.codes
+    if levels != names:
+        positions = {level: position for position, level in enumerate(levels)}
+        codes = look_up(np.array([*(positions.get(n, -1) for n in names), -1], np.int32), codes)
+    return Factor(codes, tuple(levels), stored.declared, stored.ordered)

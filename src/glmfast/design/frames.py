@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,11 @@ from glmfast.caching import cached_property
 from glmfast.design.arrays import common_index
 from glmfast.design.columns import Column, read_column
 from glmfast.design.inputs import RowLabels
+from glmfast.design.metadata import IndexName, PandasMetadata, is_index
+from glmfast.design.numbers import library_of
+from glmfast.design.paths import has_other_format, not_a_table
+from glmfast.design.storage import as_pandas
 from glmfast.errors import InputError, bare_name, nearest
-
-_READERS = {".xls": "read_excel", ".xlsx": "read_excel", ".json": "read_json", ".dta": "read_stata"}
 
 
 class Frame:
@@ -25,7 +27,9 @@ class Frame:
     Attributes
     ----------
     names
-        The columns' names, as text.
+        The columns' names, as text, without those that hold a stored index.
+    names_with_index
+        All that can be looked up.
     index
         The pandas index, or None.
     first_row
@@ -36,16 +40,20 @@ class Frame:
         self.first_row = first_row
         data = _as_table(data)
         self.index: Any = None
+        self._metadata = PandasMetadata()
         if isinstance(data, pd.DataFrame):
             data = data.copy(deep=False)  # columns that the caller replaces later stay as they are
             keys, self.n_rows, self.index = list(data.columns), len(data), data.index
         elif isinstance(data, dict):
             keys, self.n_rows, self.index = list(data), _common_length(data), common_index(data)
         else:
-            keys = list(getattr(data, "column_names", None) or data.columns)
+            if library_of(data) == "pyarrow":
+                self._metadata = PandasMetadata.of(data.schema)
+            keys = self._metadata.marked(getattr(data, "column_names", None) or data.columns)
             self.n_rows = len(data)
         self._data, self._keys = data, keys
-        self.names = [str(key) for key in keys]
+        self.names_with_index = [key if isinstance(key, IndexName) else str(key) for key in keys]
+        self.names = [name for name in self.names_with_index if not is_index(name)]
 
     def labels(self) -> RowLabels:
         return RowLabels(self.n_rows, None, self.index, self.first_row)
@@ -61,27 +69,27 @@ class Frame:
         if name not in self:
             raise unknown_column(name, self.names)
         positions = self._positions[_normal(name)]
-        positions = [k for k in positions if self.names[k] == name] or positions
+        positions = [k for k in positions if self.names_with_index[k] == name] or positions
         if len(positions) > 1:
             raise InputError(f"the data have {len(positions)} columns named {name!r}. Rename them.")
         key = self._keys[positions[0]]
         if isinstance(self._data, pd.DataFrame):
             return self._data.iloc[:, positions[0]]
-        return self._data[key].to_pandas() if key in self._from_pandas else self._data[key]
+        return self._metadata.restored(key, self._data[key])
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
         positions: dict[str, list[int]] = {}
-        for position, name in enumerate(self.names):
+        for position, name in enumerate(self.names_with_index):
             positions.setdefault(_normal(name), []).append(position)
         return positions
 
-    @cached_property
-    def _from_pandas(self) -> set[str]:
-        """Arrow columns that were pandas categoricals. The user chose the order of their levels."""
-        metadata = getattr(getattr(self._data, "schema", None), "pandas_metadata", None) or {}
-        columns = metadata.get("columns", [])
-        return {column["name"] for column in columns if column["pandas_type"] == "categorical"}
+
+def as_index(frame: Frame, names: Sequence[str], labels: Sequence[Any]) -> pd.Index:
+    """Some columns as an index, with a label for each."""
+    levels = [pd.Index(as_pandas(frame.values(name)), copy=True) for name in names]
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return index.set_names(labels)
 
 
 def unknown_column(name: str, names: Collection[str]) -> InputError:
@@ -113,11 +121,9 @@ def _normal(name: str) -> str:
 def _as_table(data: Any) -> Any:
     if isinstance(data, str | os.PathLike):
         path = os.fsdecode(data)
-        reader = _READERS.get(os.path.splitext(path)[1].lower(), "read_csv")
-        raise InputError(
-            f"the data must be a table, not the path {path!r}. Read it first, for example with "
-            f"pandas.{reader}({path!r}). Only Parquet is read from a path."
-        )
+        if has_other_format(path):
+            raise not_a_table(path)
+        raise InputError(f"this needs a table in memory, not the path {path!r}. Read it first.")
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):  # one row
@@ -130,7 +136,7 @@ def _as_table(data: Any) -> Any:
         single = {key for key, value in data.items() if _is_single(value)}
         length = max((len(data[key]) for key in data.keys() - single), default=1)
         return {key: [value] * length if key in single else value for key, value in data.items()}
-    if type(data).__module__.startswith(("polars", "pyarrow")) and hasattr(data, "shape"):
+    if library_of(data) in ("polars", "pyarrow") and hasattr(data, "shape"):
         if len(data.shape) == 2:
             return data
     else:

@@ -21,6 +21,15 @@ def is_pandas(data: Any, kind: str) -> bool:
     return pandas is not None and isinstance(data, getattr(pandas, kind))
 
 
+def library_of(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def is_sparse(data: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(data)
+
+
 def index_of(data: Any) -> Any:
     return data.index if is_pandas(data, "Series") or is_pandas(data, "DataFrame") else None
 
@@ -58,10 +67,25 @@ def _as_array(data: Any, name: str) -> NDArray[Any]:
             )
         if data.dtype.kind in "biuf":
             return data.to_numpy(np.float64, na_value=np.nan)
+    if is_sparse(data):  # such as the response that formulaic gives with a sparse matrix
+        return data.toarray()
+    if _numpy_cannot_read(data):
+        from glmfast.design.columns import Numbers, read_column
+
+        if isinstance(column := read_column(data, name), Numbers):
+            return column.as_floats()
     try:
         return np.asarray(data)
     except ValueError as error:
         raise InputError(f"{name!r} cannot be read as an array of numbers: {error}") from error
+
+
+def _numpy_cannot_read(data: Any) -> bool:
+    """Whether it is a column of polars' or Arrow's of a type that NumPy lacks."""
+    if library_of(data) not in ("polars", "pyarrow"):
+        return False
+    kind = str(getattr(data, "type", getattr(data, "dtype", ""))).lower()
+    return kind.startswith(("decimal", "int128", "uint128", "run_end"))
 
 
 def _from_objects(data: NDArray[Any], name: str) -> NDArray[Any]:

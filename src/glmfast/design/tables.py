@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,15 +11,10 @@ import numpy as np
 from glmfast._types import Mask
 from glmfast.design.inputs import RowLabels, Variable
 from glmfast.design.matrix import Design
-from glmfast.design.numbers import as_numbers, is_pandas
+from glmfast.design.numbers import as_numbers, is_pandas, is_sparse, library_of
 from glmfast.errors import InputError
 
 DROP_REMEDY = 'Remove or fill those rows, or pass missing="drop".'
-
-
-def is_sparse(data: Any) -> bool:
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and sparse.issparse(data)
 
 
 def named_columns(table: Any) -> list[tuple[Any, Any]] | None:
@@ -31,12 +25,14 @@ def named_columns(table: Any) -> list[tuple[Any, Any]] | None:
         return [("x1" if table.name is None else table.name, table)]
     if isinstance(table, np.ndarray) or not hasattr(table, "columns"):
         return None
+    if library_of(table) == "pyarrow":
+        return list(zip(table.column_names, table.columns, strict=True))
     import narwhals
 
     frame = narwhals.from_native(table, eager_only=True, pass_through=True)
     if not isinstance(frame, narwhals.DataFrame):
         return None
-    return [(column.name, column.to_numpy()) for column in frame.iter_columns()]
+    return [(column.name, column.to_native()) for column in frame.iter_columns()]
 
 
 def design_from_columns(columns: Sequence[tuple[Any, Any]], n_rows: int) -> Design:
@@ -59,11 +55,12 @@ def _sparse_design(matrix: Any, name: str) -> Design:
     from scipy import sparse
 
     if matrix.ndim != 2:
-        raise InputError(f"{name!r} must be a matrix, but this sparse array has one dimension.")
+        raise InputError(f"{name!r} must be a matrix, but its shape is {matrix.shape}.")
     try:
         if matrix.format in ("csr", "csc", "bsr"):
             # SciPy's own conversions trust the indices. The check may edit, so it gets a view.
-            type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape).check_format()
+            parts = (matrix.data, matrix.indices, matrix.indptr)
+            getattr(sparse, f"{matrix.format}_array")(parts, matrix.shape).check_format()
         rows = sparse.csr_array(matrix)
     except ValueError as error:
         raise InputError(f"{name!r} is not a valid sparse matrix: {error}.") from error

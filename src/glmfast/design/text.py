@@ -21,7 +21,7 @@ _NUMBER = re.compile(
 )
 _MEASURE = re.compile(rf"{_NUMBER.pattern}\s[^\W\d]{{1,3}}")  # "12 kg"
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[T ].*)?")
-_FOR_MISSING = {"", "-", "--", ".", "?", "#n/a", "n/a", "n.a.", "na", "nan", "null"}
+_FOR_MISSING = {"", "-", "--", "–", "—", "−", ".", "?", "#n/a", "n/a", "n.a.", "na", "nan", "null"}
 
 
 def refuse_disguised(
@@ -47,6 +47,8 @@ def refuse_disguised(
     def example(level: str) -> str:
         if callable(labels):
             return f"{level!r} in {labels(level)}"
+        if level not in factor.used_levels:
+            return f"{level!r} in a row that is left out"
         return f"{level!r} in row {labels.position(factor.first_row_of(level))}"
 
     on_purpose = f" If it is meant as a factor of {len(levels):,} levels, write C({quoted(name)})."
@@ -59,9 +61,11 @@ def refuse_disguised(
     numbers = matching(lambda text: _NUMBER.fullmatch(text) or (many and _MEASURE.fullmatch(text)))
     codes = len(numbers) <= _FEW_CODES and all(_CODE.fullmatch(n.strip()) for n in numbers)
     if numbers and (gaps or not codes):
-        # The value to show is one that kept the column from being read as numbers.
-        strays = set(levels).difference(numbers)
-        shown = min(strays) if strays else next(filter(_not_plain, numbers), numbers[0])
+        # The value to show is one that kept the column from being read as numbers, even if its
+        # row is left out for another reason.
+        unused = sorted(set(map(str, factor.levels)).difference(levels))
+        odd = [*sorted(set(levels).difference(numbers)), *filter(_not_plain, [*numbers, *unused])]
+        shown = (odd or numbers)[0]
         raise InputError(
             f"{name!r} is text, but it seems to hold numbers; it has {example(shown)}. Convert it "
             f"to numbers, with NaN for what is missing.{on_purpose}"

@@ -177,14 +177,23 @@ def _merged(atom: Atom, first: Value, second: Value, limit: int) -> Value:
     used = {*first.factor.used_levels, *second.factor.used_levels}
     refuse_too_wide({atom.text: len(used) - 1}, limit)
     shorter, longer = sorted((first.factor.levels, second.factor.levels), key=len)
+    declared = first.factor.declared and second.factor.declared
+    # Text from rows that are left out may show why a column is not numbers.
+    known = used if declared or len(longer) > limit else {*shorter, *longer}
     # An order that the parts agree on is the user's. Otherwise the levels are sorted.
-    levels = list(longer) if _lies_within(shorter, longer) else sorted_levels(used)
-    kinds = {type(level) for level in (*shorter, *longer)}
-    levels = [float(level) for level in levels] if kinds == {int, float} else levels
+    levels = list(longer) if _lies_within(shorter, longer) else sorted_levels(known)
+    if {type(level) for level in (*shorter, *longer)} == {int, float}:
+        levels = _of_one_type(levels)
     codes = np.flatnonzero([level in used for level in levels])
-    return replace(
-        first, factor=Factor(codes, tuple(levels), first.factor.declared and second.factor.declared)
-    )
+    ordered = first.factor.ordered and second.factor.ordered and _lies_within(shorter, longer)
+    return replace(first, factor=Factor(codes, tuple(levels), declared, ordered))
+
+
+def _of_one_type(numbers: Sequence[Any]) -> list[Level]:
+    """Floats, as a gap makes of one part's integers, unless that would round an id."""
+    if all(float(number) == number for number in numbers):
+        return [float(number) for number in numbers]
+    return [int(number) if number % 1 == 0 else number for number in numbers]
 
 
 def _lies_within(shorter: Sequence[Level], longer: Sequence[Level]) -> bool:

@@ -45,7 +45,7 @@ def cluster_groups(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> list[An
     elif (
         isinstance(groups, list | tuple)
         and len(groups) <= 2
-        and all(isinstance(g, str) or np.ndim(g) for g in groups)
+        and all(hasattr(way, "__len__") for way in groups)
     ):
         ways = list(groups)
     else:
@@ -59,36 +59,23 @@ def cluster_groups(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> list[An
 
 def encode_clusters(groups: Any, labels: RowLabels) -> Clusters:
     """A code for each of the given rows, with -1 where the id is missing."""
-    import pandas as pd
+    from glmfast.design.columns import read_ids
 
     if isinstance(groups, str):
         raise InputError(
             f"the groups must be an id for each row, not the name {groups!r}. Only a formula model "
             "has named columns."
         )
-    if hasattr(groups, "as_factor"):  # a column that has been read already
-        factor = groups.as_factor()
-        return Clusters(factor.codes.astype(np.int32), len(factor.levels))
-    index = index_of(groups)
-    if isinstance(groups, list | tuple):
-        groups = pd.Series(groups, dtype=object)  # as floats, huge ids would merge
-    elif index is None:
-        groups = (
-            groups.to_pylist()
-            if getattr(groups, "null_count", 0) and hasattr(groups, "to_pylist")
-            else groups
-        )
-        groups = groups.to_list() if hasattr(groups, "has_nulls") and groups.has_nulls() else groups
-        groups = pd.Series(groups, dtype=object) if isinstance(groups, list) else np.asarray(groups)
-    if groups.ndim != 1 or len(groups) != labels.n_given:
+    sized = hasattr(groups, "__len__") and getattr(groups, "ndim", 1) > 0
+    shape = (len(groups), *getattr(groups, "shape", ())[1:]) if sized else ()
+    if shape != (labels.n_given,):
         raise InputError(
             f"the groups need an id for each of the {labels.n_given:,} rows that were given, but "
-            f"their shape is {groups.shape}."
+            f"their shape is {shape}."
         )
-    if index is not None and labels.index is not None:
+    if (index := index_of(groups)) is not None and labels.index is not None:
         compare_indexes("the data", labels.index, "the groups", index)
-    codes, distinct = pd.factorize(groups)
-    return Clusters(codes.astype(np.int32), len(distinct))
+    return Clusters(*read_ids(groups, "groups"))
 
 
 def with_clusters(

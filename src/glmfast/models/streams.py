@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from glmfast._types import Indices
 from glmfast.design import tables
 from glmfast.design.arrays import ArrayEncoding, default_names, read_arrays
 from glmfast.design.inputs import Inputs
 from glmfast.design.matrix import Design
+from glmfast.design.numbers import as_numbers, is_sparse
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.models.data import Prepared
@@ -61,8 +63,12 @@ class StreamedArrays:
     def prepared(self, groups: Sequence[Any] = (), threads: int | None = None) -> Prepared:
         from glmfast.sources.distributed import array_source
 
-        ids = {f"groups {way}": values for way, values in enumerate(groups)}
-        partitions = array_source({**self._arrays, **ids})
+        ids = {f"groups {way}": _as_ids(values) for way, values in enumerate(groups)}
+        arrays = {
+            role: values if hasattr(values, "dask") else as_numbers(values, role)
+            for role, values in self._arrays.items()
+        }
+        partitions = array_source({**arrays, **ids})
         source = CheckedSource(partitions, ())
         read = partial(_read_blocks, self._missing, tuple(ids))
         found, sample = source.scan_and_keep(partial(_survey_blocks, read), _combine_surveys)
@@ -149,15 +155,25 @@ class _BlockSurvey:
     highs: Any = None
 
 
+def _as_ids(groups: Any) -> Any:
+    """Ids in memory become codes, with NaN for a missing one, which Dask can hold as they are."""
+    if hasattr(groups, "dask"):
+        return groups
+    from glmfast.design.columns import read_ids
+
+    codes, _ = read_ids(groups, "groups")
+    return np.where(codes < 0, np.nan, codes)
+
+
 def _read_blocks(
     missing: str, ids: Sequence[str], part: Mapping[str, Any], place: Place
 ) -> Inputs | None:
     from glmfast.design.columns import read_column
     from glmfast.formulas.encoding import any_missing
 
-    if not len(part["exog"]):
+    if not part["exog"].shape[0]:
         return None
-    groups = {name: read_column(np.asarray(part[name]), "groups") for name in ids}
+    groups = {name: read_column(part[name], "groups") for name in ids}
     gaps = any_missing(column.missing() for column in groups.values())
     if gaps is not None and missing != "drop":
         raise InputError(
@@ -175,14 +191,18 @@ def _read_blocks(
 def _survey_blocks(read: Any, part: Mapping[str, Any], place: Place) -> Any:
     inputs = read(part, place)
     if inputs is None:
-        return _BlockSurvey(len(part["exog"]), 0), None
+        return _BlockSurvey(part["exog"].shape[0], 0), None
     refuse_bad_values(inputs)
     labels = inputs.labels
     rows = sampled_rows(labels.n_used, inputs.design.n_columns, place)
     sample = inputs.design.take(rows).to_dense()
     rows = rows if labels.kept is None else labels.kept[rows]
     survey = _BlockSurvey(labels.n_given, labels.n_used, sample.min(axis=0), sample.max(axis=0))
-    return survey, {role: np.asarray(values)[rows] for role, values in part.items()}
+    return survey, {role: _take(block, rows) for role, block in part.items()}
+
+
+def _take(block: Any, rows: Indices) -> Any:
+    return (block.tocsr() if is_sparse(block) else np.asarray(block))[rows]
 
 
 def _combine_surveys(first: _BlockSurvey, second: _BlockSurvey) -> _BlockSurvey:

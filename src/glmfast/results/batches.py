@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,10 +14,15 @@ from glmfast.sources.opening import is_dask, is_dask_array, open_source
 
 
 def of_source(
-    encoding: Any, predict: Callable[[Any], Any], data: Any, offset: Any, exposure: Any
+    encoding: Any,
+    predict: Callable[[Any], Any],
+    data: Any,
+    offset: Any,
+    exposure: Any,
+    keys: Sequence[str],
 ) -> Iterator[Any]:
-    """Each part's predictions, indexed by the rows' positions in the whole source."""
-    source = None if is_dask(data) else open_source(data)
+    """Each part's predictions, by their keys, their stored index or their place in the source."""
+    source: Any = None if is_dask(data) else open_source(data)
     if source is None or not hasattr(encoding, "formula"):
         raise InputError(
             "prediction in batches needs a formula model, and Parquet, a pyarrow dataset, a "
@@ -26,30 +31,72 @@ def of_source(
     _require_single(offset, exposure)
 
     def batches() -> Iterator[Any]:
-        start, names = 0, encoding.columns_needed(offset, exposure) or source.names()[:1]
-        for part, place in source.parts(names):
-            values = visit_part(lambda columns, at: predict(_with_place(columns, at)), part, place)
-            values.index += start
-            start += len(values)
-            yield values
+        names = [*encoding.columns_needed(offset, exposure), *keys] or source.names()[:1]
+        numbering = _Numbering()
+        for frame, place in source.frames(names, indexed=not keys):
+            frame.first_row = place.first_row
+            values = visit_part(lambda rows, _: predict(rows), frame, place)
+            yield values if keys else values.set_axis(numbering.index_of(frame))
 
     return batches()
+
+
+class _Numbering:
+    """A part keeps its own index, unless the parts' indexes merely count their rows."""
+
+    def __init__(self) -> None:
+        self._n_rows = self._last_count = 0
+        self._counting = True
+
+    def index_of(self, frame: Any) -> Any:
+        import pandas as pd
+
+        own, start = frame.index, self._n_rows
+        self._n_rows += frame.n_rows
+        if own is not None and self._counting:
+            self._counting = (
+                isinstance(own, pd.RangeIndex)
+                and (own.name, own.step) == (None, 1)
+                and own.start in (0, self._last_count)
+            )
+            self._last_count = getattr(own, "stop", 0)
+        if own is None or self._counting:
+            return pd.RangeIndex(start, self._n_rows)
+        return own.copy(deep=True)  # an iterator may fill its arrays again
+
+
+def key_names(key: Any) -> list[str]:
+    names = [] if key is None else [key] if isinstance(key, str) else key
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"key must be a column's name or a list of them, not {key!r:.60}.")
+    return list(names)
+
+
+def key_index(new: Any, keys: Sequence[str]) -> Any:
+    from glmfast.design.frames import Frame, as_index
+
+    if new is None or (hasattr(new, "dtype") and new.ndim == 2):
+        raise InputError("key names a column of the new rows, so they must be a table.")
+    return as_index(new if isinstance(new, Frame) else Frame(new), keys, keys)
 
 
 def joined(parts: Iterable[Any]) -> Any:
     import pandas as pd
 
-    return pd.Series(
-        np.concatenate([np.empty(0), *(part.to_numpy() for part in parts)]), copy=False
-    )
+    return pd.concat([part for part in parts if len(part)] or [pd.Series(np.empty(0))])
 
 
-def lazily(fit: Any, data: Any, offset: Any, exposure: Any, which: str) -> Any:
+def lazily(fit: Any, data: Any, offset: Any, exposure: Any, which: str, keys: Sequence[str]) -> Any:
     """A Dask Series or array. `fit` goes to the workers, so it must hold no rows."""
-    if not is_dask_array(data):
+    if keys or not is_dask_array(data):
         _require_single(offset, exposure)
-        predict = partial(fit.predict, offset=offset, exposure=exposure, which=which)
-        return data.map_partitions(predict, meta=(None, "f8"))
+        predict = partial(fit.predict, offset=offset, exposure=exposure, which=which, key=keys)
+        if not keys:
+            return data.map_partitions(predict, meta=(None, "f8"))
+        import pandas as pd
+
+        meta = pd.Series(np.empty(0), key_index(data._meta, keys))
+        return data.map_partitions(predict, meta=meta).clear_divisions()
     import dask.array as da
 
     data = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
@@ -68,12 +115,6 @@ def lazily(fit: Any, data: Any, offset: Any, exposure: Any, which: str) -> Any:
 
 def _predict_block(fit: Any, which: str, block: Any, offset: Any, exposure: Any) -> Any:
     return np.asarray(fit.predict(block, offset=offset, exposure=exposure, which=which))
-
-
-def _with_place(columns: Any, place: Any) -> Any:
-    from glmfast.design.frames import Frame
-
-    return Frame(columns, place.first_row)
 
 
 def _require_single(*shifts: Any) -> None:

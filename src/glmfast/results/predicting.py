@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,6 +31,7 @@ class Predicting:
         exposure: Any = None,
         which: str = "mean",
         exog: Any = None,
+        key: str | Sequence[str] | None = None,
     ) -> Any:
         """The mean or the linear predictor of new rows. A row with a missing value gives NaN.
 
@@ -45,38 +46,50 @@ class Predicting:
             model was given one as an array. One that was a column is found by its name.
         which
             ``"mean"`` or ``"linear"``.
+        key
+            A column of the new rows, or several, to index the result by. Without it, the result
+            has their index, or the one stored in their files, or else their positions.
         """
         linear = options.one_of("which", which, ("mean", "linear")) == "linear"
-        if is_dask(new) and exog is None:
-            return batches.lazily(self._without_rows(), new, offset, exposure, which)
-        if open_source(new) is not None and exog is None:
+        keys, given = batches.key_names(key), _one_of_two(new, exog)
+        if is_dask(given):
+            return batches.lazily(self._without_rows(), given, offset, exposure, which, keys)
+        # To a model of arrays, a list of text is a row of bad numbers rather than of paths.
+        is_row = isinstance(given, list | tuple) and not hasattr(self._encoding, "formula")
+        if not is_row and open_source(given) is not None:
             return batches.joined(
-                self.predict_batches(new, offset=offset, exposure=exposure, which=which)
+                self.predict_batches(given, offset=offset, exposure=exposure, which=which, key=key)
             )
         rows = self._new_rows(new, exog, offset, exposure)
         eta = prediction.linear_predictor(self._coefficients, self._aliased, self.family, rows)
         values = eta if linear else prediction.mean_of(self.family, eta)
         values = prediction.in_given_rows(values, rows.labels)
-        if rows.labels.index is None:
+        index = batches.key_index(given, keys) if keys else rows.labels.index
+        if index is None:
             return values
         import pandas as pd
 
-        return pd.Series(values, rows.labels.index, copy=False)
+        return pd.Series(values, index, copy=False)
 
     def predict_batches(
-        self, source: Any, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self,
+        source: Any,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        key: str | Sequence[str] | None = None,
     ) -> Iterator[Any]:
         """As `predict` on a source that is read in parts, with a Series for each part.
 
         An offset or an exposure must be a number or a column's name.
         """
-        predict = partial(self.predict, offset=offset, exposure=exposure, which=which)
-        return batches.of_source(self._encoding, predict, source, offset, exposure)
+        predict = partial(self.predict, offset=offset, exposure=exposure, which=which, key=key)
+        keys = batches.key_names(key)
+        return batches.of_source(self._encoding, predict, source, offset, exposure, keys)
 
     def _new_rows(self, new: Any, exog: Any, offset: Any, exposure: Any) -> NewRows:
-        if new is not None and exog is not None:
-            raise InputError("new and exog are two names for the same rows. Give one.")
-        new = exog if new is None else new
+        new = _one_of_two(new, exog)
         if exposure is not None:
             self.family._require_log_link()
         if new is not None:
@@ -94,3 +107,9 @@ class Predicting:
 
     def _without_rows(self) -> Predicting:
         raise NotImplementedError
+
+
+def _one_of_two(new: Any, exog: Any) -> Any:
+    if new is not None and exog is not None:
+        raise InputError("new and exog are two names for the same rows. Give one.")
+    return exog if new is None else new

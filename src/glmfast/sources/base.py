@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,6 +110,17 @@ def visit_part(visit: Visit, part: Any, place: Place) -> Any:
 
 def in_place(name: str, error: InputError) -> InputError:
     return InputError(f"in {name}, {error}")
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Each library has errors of its own for a damaged file, and few of them name it."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{name} cannot be read: {error}") from error
 
 
 def combine_all(combine: Combine, *results: Any) -> Any:

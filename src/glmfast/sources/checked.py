@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
-
-import numpy as np
 
 from glmfast import progress
 from glmfast.errors import InputError
 from glmfast.sources.base import Combine, Place, Source, Visit, combine_all
+from glmfast.sources.checksum import NO_ROWS, Checksum, checksum_of, checksum_of_stamp, count_rows
 
-# For each file, chunk or partition: its rows, and a sum over its values that no order changes.
-Prints = dict[str, tuple[int, int]]
+Checksums = dict[str, Checksum]  # of each file, chunk or partition
 
 
 class CheckedSource:
@@ -23,7 +20,7 @@ class CheckedSource:
     def __init__(self, source: Source, names: Sequence[str]) -> None:
         self.source, self.names = source, names
         self.scans = 0
-        self._first: Prints | None = None
+        self._first: Checksums | None = None
 
     def scan(self, visit: Visit, combine: Combine) -> Any:
         self._begin()
@@ -41,19 +38,20 @@ class CheckedSource:
         progress.begin_scan(self.scans)
 
     def _checked(self, outcome: Any) -> Any:
-        prints, result, error = outcome or ({}, None, None)
-        first = self._first = prints if self._first is None else self._first
-        if _overall(prints) == _overall(first):
+        checksums, result, error = outcome or ({}, None, None)
+        first = self._first = checksums if self._first is None else self._first
+        if first is checksums or _overall(first).matches(_overall(checksums)):
             if error is not None:
                 raise InputError(error)
             return result
-        if not prints:
+        if not checksums:
             raise InputError(
                 "the source gave no rows when it was scanned again. A function must return a new "
                 "iterator each time, not one that is used up."
             )
-        name = next(name for name in [*first, *prints] if first.get(name) != prints.get(name))
-        then, now = (found.get(name, (0,))[0] for found in (first, prints))
+        pairs = {n: (first.get(n, NO_ROWS), checksums.get(n, NO_ROWS)) for n in first | checksums}
+        name = min(pairs, key=lambda name: Checksum.matches(*pairs[name]))  # the first that differs
+        then, now = (checksum.n_rows for checksum in pairs[name])
         change = "other values" if then == now else f"{now:,} rows, and had {then:,}"
         raise InputError(
             f"the source changed between scans: {name} now has {change}. Every scan must see the "
@@ -65,53 +63,33 @@ def _visit(visit: Visit, again: bool, part: Any, place: Place) -> Any:
     """An error in a later scan may only be the sign of a change, so it waits for the check."""
     if part is None:
         return None
-    prints = {place.name: _fingerprint(part, place)}
+    checksums = _checksums(part, place, first_scan=not again)
     try:
-        return prints, visit(part, place), None
+        return checksums, visit(part, place), None
     except InputError as error:
         if not again:
             raise
-        return prints, None, f"in {place.name}, {error}"
+        return checksums, None, f"in {place.name}, {error}"
 
 
 def _visit_and_keep(visit: Visit, part: Any, place: Place) -> Any:
     if part is None:
         return None, None
     result, small = visit(part, place)
-    return ({place.name: _fingerprint(part, place)}, result, None), small
+    return (_checksums(part, place, first_scan=True), result, None), small
 
 
 def _combine(combine: Combine, first: Any, second: Any) -> Any:
-    prints = dict(first[0])
-    for name, (rows, total) in second[0].items():
-        old_rows, old_total = prints.get(name, (0, 0))
-        prints[name] = old_rows + rows, (old_total + total) % 2**64
-    return prints, combine_all(combine, first[1], second[1]), first[2] or second[2]
+    added = {name: first[0].get(name, NO_ROWS).plus(own) for name, own in second[0].items()}
+    return first[0] | added, combine_all(combine, first[1], second[1]), first[2] or second[2]
 
 
-def _overall(prints: Prints) -> tuple[int, int]:
-    return sum(rows for rows, _ in prints.values()), sum(t for _, t in prints.values()) % 2**64
+def _overall(checksums: Checksums) -> Checksum:
+    """Rows may move from one part to another."""
+    return reduce(Checksum.plus, checksums.values(), NO_ROWS)
 
 
-def _fingerprint(part: Mapping[str, Any], place: Place) -> tuple[int, int]:
-    n_rows = len(next(iter(part.values())))
+def _checksums(part: Mapping[str, Any], place: Place, first_scan: bool) -> Checksums:
     if place.stamp is not None:
-        return n_rows, n_rows * place.stamp % 2**64
-    total = 0
-    for position, column in enumerate(part.values()):
-        if hasattr(column, "levels"):
-            hashes = [zlib.crc32(repr(level).encode()) for level in column.levels]
-            own = int(np.dot(column.counts, np.array(hashes, np.int64)))
-        else:
-            own = _sum_of_bits(column)
-        total += (2 * position + 1) * own
-    return n_rows, total % 2**64
-
-
-def _sum_of_bits(column: Any) -> int:
-    values = np.asarray(getattr(column, "series", getattr(column, "values", column)))
-    if values.dtype.kind not in "biufmM" or values.itemsize > 8:
-        import pandas as pd
-
-        values = pd.util.hash_array(values.astype(str).astype(object).ravel())
-    return int(values.view(f"u{values.itemsize}").sum(dtype=np.uint64))
+        return {place.name: checksum_of_stamp(count_rows(part), place.stamp)}
+    return {place.name: checksum_of(part, with_slack=first_scan)}

@@ -11,8 +11,8 @@ import dask
 
 from glmfast.design.frames import Frame
 from glmfast.errors import InputError
-from glmfast.sources.base import Combine, Place, Source, Visit, combine_all, visit_part
-from glmfast.sources.iterators import read_columns, reading, stored_names
+from glmfast.sources.base import Combine, Place, Source, Visit, combine_all, reading, visit_part
+from glmfast.sources.tables import read_columns, stored_names
 
 _BRANCHING = 8  # results that one task combines
 

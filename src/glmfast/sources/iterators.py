@@ -4,41 +4,43 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from glmfast.design.columns import Column, Factor, Numbers
 from glmfast.design.frames import Frame
 from glmfast.errors import InputError
-from glmfast.sources.base import Place, Places, Source, in_place, part_rows
+from glmfast.sources.base import Place, Places, part_rows, reading
+from glmfast.sources.tables import TableSource, stored_names
 
 
-class FunctionSource(Source):
+class FunctionSource(TableSource):
     def __init__(self, function: Callable[[], Any]) -> None:
         self._function = function
         self._begun: Iterator[Frame] | None = None
 
     def names(self) -> list[str]:
         """Those of the first frame. The next scan goes on from there."""
-        frames, seen = self._frames(), []
+        frames, seen = self._call(), []
         for frame in frames:
             seen.append(frame)
             if frame.names:
                 self._begun = itertools.chain(seen, frames)
-                return frame.names
+                return frame.names_with_index
         raise InputError("the data have no rows: the function's iterator gave no frame.")
 
-    def parts(self, names: Sequence[str]) -> Iterator[tuple[Any, Place]]:
-        frames, self._begun, places = self._begun or self._frames(), None, Places()
+    def frames(self, names: Sequence[str], indexed: bool = False) -> Iterator[tuple[Frame, Place]]:
+        frames, self._begun, places = self._begun or self._call(), None, Places()
         for number, frame in enumerate(frames):
             if frame.n_rows:
-                name = f"chunk {number}"
-                # Copies, since the iterator may fill the same arrays again while they are in use.
-                columns = {key: _copy(c) for key, c in read_columns(frame, names, name).items()}
-                yield columns, places.next(name, frame.n_rows)
+                yield frame, places.next(f"chunk {number}", frame.n_rows)
 
-    def _frames(self) -> Iterator[Frame]:
+    def parts(self, names: Sequence[str]) -> Iterator[tuple[Any, Place]]:
+        for columns, place in super().parts(names):
+            # Copies, since the iterator may fill the same arrays again while they are in use.
+            yield {name: _copy(column) for name, column in columns.items()}, place
+
+    def _call(self) -> Iterator[Frame]:
         result = self._function()
         if (
             isinstance(result, Mapping | str)
@@ -54,7 +56,7 @@ class FunctionSource(Source):
         return {"_function": self._function, "_begun": None}
 
 
-class LazyFrameSource(Source):
+class LazyFrameSource(TableSource):
     def __init__(self, lazy: Any) -> None:
         self._lazy = lazy
 
@@ -62,42 +64,18 @@ class LazyFrameSource(Source):
         with reading("the LazyFrame"):
             return list(self._lazy.collect_schema().names())
 
-    def parts(self, names: Sequence[str]) -> Iterator[tuple[Any, Place]]:
+    def frames(self, names: Sequence[str], indexed: bool = False) -> Iterator[tuple[Frame, Place]]:
         places, name = Places(), "the LazyFrame"
         with reading(name):
             chosen = self._lazy.select(stored_names(self.names(), names, name))
             for batch in chosen.collect_batches(chunk_size=part_rows(len(names))):
-                yield read_columns(Frame(batch), names, name), places.next(name, len(batch))
-
-
-def read_columns(frame: Frame, names: Sequence[str], place: str) -> dict[str, Column]:
-    try:
-        return {name: frame.column(name) for name in names}
-    except InputError as error:
-        raise in_place(place, error) from None
-
-
-def stored_names(available: Sequence[Any], names: Sequence[str], place: str) -> list[Any]:
-    """The columns as the source spells them."""
-    spellings = Frame({name: [name] for name in available})
-    try:
-        return [spellings.values(name)[0] for name in names]
-    except InputError as error:
-        raise in_place(place, error) from None
-
-
-@contextmanager
-def reading(name: str) -> Iterator[None]:
-    """Each library has errors of its own for a damaged file, and few of them name it."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"{name} cannot be read: {error}") from error
+                yield Frame(batch), places.next(name, len(batch))
 
 
 def _copy(column: Column) -> Column:
     if isinstance(column, Numbers):
-        return replace(column, values=column.values.copy())
-    return replace(column, codes=column.codes.copy()) if isinstance(column, Factor) else column
+        gaps = None if column.gaps is None else column.gaps.copy()
+        return replace(column, values=column.values.copy(), gaps=gaps)
+    if isinstance(column, Factor):
+        return replace(column, codes=column.codes.copy())
+    return replace(column, series=column.series.copy())
