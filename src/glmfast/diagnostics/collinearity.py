@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
 from glmfast.errors import DataWarning, warn
 from glmfast.results.fit import Fit
+from glmfast.solver.cholesky import Cholesky, shifted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,11 +30,11 @@ def vif(fit: Fit) -> pd.DataFrame:
     """
     cases = Cases(fit, "gf.vif")
     cases.require(
-        not fit._estimates.is_aliased.any() and not cases.solution.n_separated_rows,
+        bool(cases.is_regular.all()),
         "a finite estimate of every coefficient",
         "a model without the columns in fit.aliased and fit.separated",
     )
-    if len(cases.terms) == len(fit._encoding.terms):
+    if not cases.has_intercept:
         warn(
             "Without an intercept, inflation factors also reflect the columns' means.", DataWarning
         )
@@ -40,20 +42,35 @@ def vif(fit: Fit) -> pd.DataFrame:
 
 
 def inflation(cases: Cases) -> pd.DataFrame:
-    import pandas as pd
+    """A term's factor is the determinant of its covariance times that of its centred X'WX.
 
-    covariance = cases.solution.basis.covariance_to_model(cases.solution.inverse_information)
-    columns = np.array([column for term in cases.terms.values() for column in term.columns], int)
-    errors = np.sqrt(covariance.diagonal()[columns])
-    correlation = covariance[np.ix_(columns, columns)] / np.outer(errors, errors)
-    precision = np.linalg.inv(correlation)
-    sizes = np.array([len(term.columns) for term in cases.terms.values()], int)
-    blocks = [slice(end - size, end) for end, size in zip(sizes.cumsum(), sizes, strict=True)]
+    Both come from square roots of those matrices, which keep twice the digits.
+    """
+    import pandas as pd
+    from scipy.linalg import qr, solve_triangular
+
+    factor = shifted(Cholesky.of, cases.solution.inverse_information, 1e-16)
+    working = factor.lower / factor.scales[:, np.newaxis]
+    transform = cases.solution.basis.to_model(np.eye(cases.rank))
+    covariance_root = (transform @ working).T
+    inverse_transform = solve_triangular(transform, np.eye(cases.rank), unit_diagonal=True)
+    gram_root = solve_triangular(working, inverse_transform, lower=True)
+    blocks = [list(term.columns) for term in cases.terms.values()]
+    if cases.has_intercept:
+        intercept = np.delete(gram_root, [column for block in blocks for column in block], axis=1)
+        axis = qr(intercept, mode="economic")[0]
+        gram_root -= axis @ (axis.T @ gram_root)
+    sizes = np.array([len(block) for block in blocks], int)
     logs = np.array(
-        [sum(np.linalg.slogdet(m[b, b])[1] for m in (correlation, precision)) for b in blocks]
+        [_log_volume(covariance_root[:, b]) + _log_volume(gram_root[:, b]) for b in blocks]
     )
     table = {"vif": np.exp(logs), "df": sizes, "se_factor": np.exp(logs / (2 * sizes))}
     return pd.DataFrame(table, list(cases.terms))
+
+
+def _log_volume(root: Floats) -> float:
+    """The logarithm of the determinant of root' · root."""
+    return 2 * float(np.log(np.abs(np.diag(np.linalg.qr(root, "r")))).sum())
 
 
 def condition_number(fit: Fit) -> float:
@@ -67,7 +84,7 @@ def condition_number(fit: Fit) -> float:
     True
     """
     cases = Cases(fit, "gf.condition_number")
-    if fit._estimates.is_aliased.any():
+    if cases.is_aliased.any():
         return np.inf
     gram = cases.rows.design.gram(cases.information)
     scaling = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy
@@ -10,7 +10,16 @@ import scipy
 from glmfast import options
 from glmfast._types import Floats, Indices
 from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.moments import (
+    deviance_moments,
+    excess_moments,
+    grouped_moments,
+    has_cumulants,
+    has_exact_deviance_moments,
+    pearson_moments,
+)
 from glmfast.diagnostics.tails import count_mass
+from glmfast.errors import DataWarning, warn
 from glmfast.families import NegativeBinomial
 from glmfast.results.fit import Fit
 from glmfast.solver.shape import estimate_shape
@@ -18,9 +27,18 @@ from glmfast.solver.shape import estimate_shape
 if TYPE_CHECKING:
     import pandas as pd
 
+# Of Poisson counts, ((y − μ)² − y) / μ has the variance 2. Where events are rare, most of it comes
+# from counts too unlikely to be in the sample, and a standard error from the sample is too small.
+_LEAST_EXCESS_VARIANCE = 1.5
+# A count that is expected to be smaller than this is too skewed for a z test.
+_FEW_ZEROS = 10
+
 
 def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     """The deviance and Pearson χ² tests. One that is not valid has a NaN p-value and a note.
+
+    Where χ² would not keep the test's level, the p-value comes from the moments that the statistic
+    has under the fitted model, and the note says so.
 
     Examples
     --------
@@ -31,22 +49,42 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     """
     import pandas as pd
 
-    cases = Cases(fit, "gf.goodness_of_fit")
-    cases.require(not fit._facts.scale_estimated, "a known dispersion", "gf.link_test")
-    note = _why_not_chi_squared(cases)
-    statistics = np.array([fit.deviance, fit.pearson_chi2]) / fit.scale
-    pvalues = np.nan if note else scipy.special.chdtrc(fit.df_resid, statistics)
-    table = {"statistic": statistics, "df": fit.df_resid, "pvalue": pvalues}
-    return pd.DataFrame({**table, "valid": not note, "note": note}, ["deviance", "pearson"])
+    cases = Cases(fit, "gf.goodness_of_fit", informative=True)
+    cases.require(not cases.scale_estimated, "a known dispersion", "gf.link_test")
+    obstacle, df, table = _why_not_chi_squared(cases), cases.df_resid, {}
+    for name, total, moments_of in (
+        ("deviance", fit.deviance, deviance_moments),
+        ("pearson", fit.pearson_chi2, pearson_moments),
+    ):
+        statistic, pvalue, note = total / fit.scale, np.nan, obstacle
+        if not obstacle:
+            moments = moments_of(cases)
+            if moments.suits_chi_squared(df):
+                pvalue = scipy.special.chdtrc(df, statistic)
+            elif name == "pearson" or has_exact_deviance_moments(cases):
+                pvalue = moments.upper_tail(statistic)
+                note = (
+                    f"Not χ² here: the model gives it a mean of {moments.mean:,.1f} and a standard "
+                    f"deviation of {moments.variance**0.5:,.1f}, and the p-value allows for that."
+                )
+            else:
+                note = "Not valid: the response is too skewed for so many rows. Use Pearson's test."
+        table[name] = (statistic, df, pvalue, not np.isnan(pvalue), note)
+    columns = ["statistic", "df", "pvalue", "valid", "note"]
+    return pd.DataFrame.from_dict(table, "index", columns=columns)
 
 
 def _why_not_chi_squared(cases: Cases) -> str:
-    if cases.fit.df_resid <= 0:
+    if cases.df_resid <= 0:
         return "There are no residual degrees of freedom."
     if cases.is_binary:
         return "Not valid for binary data. Use gf.hosmer_lemeshow."
-    if cases.fit._facts.shape_estimated:
+    if cases.shape_estimated:
         return "Not valid when the variance is fitted to the same data. Use gf.link_test."
+    if not has_cumulants(cases):
+        return "Not valid without a distribution for the response. Use gf.link_test."
+    if cases.solution.on_boundary or not cases.fit.converged:
+        return "Not valid unless the fit is at an optimum inside the range of means. Use gf.check."
     if cases.is_proportion or cases.family.name in ("poisson", "negative_binomial"):
         mu = np.minimum(cases.mu, 1 - cases.mu) if cases.is_proportion else cases.mu
         share = cases.mean(mu * cases.rows.variance_weights < 5)
@@ -68,6 +106,9 @@ def quantile_groups(values: Floats, weights: Floats, groups: int) -> Indices:
 def hosmer_lemeshow(fit: Fit, groups: int = 10) -> pd.DataFrame:
     """Observed against expected events in groups of fitted probability. Ties are not split.
 
+    Where χ² would not keep the test's level, as with rare events, the p-value comes from the
+    moments that the statistic has under the fitted model.
+
     Examples
     --------
     >>> import glmfast as gf
@@ -78,17 +119,29 @@ def hosmer_lemeshow(fit: Fit, groups: int = 10) -> pd.DataFrame:
     import pandas as pd
 
     groups = options.whole_number("groups", groups, 3)
-    cases = Cases(fit, "gf.hosmer_lemeshow")
+    cases = Cases(fit, "gf.hosmer_lemeshow", informative=True)
     cases.require(cases.family.name == "binomial", "the binomial family", "gf.link_test")
+    cases.require(len(cases.rows) > 0, "rows that are not separated", "gf.check")
     weights = cases.rows.prior_weights
     codes = quantile_groups(cases.mu, weights, groups)
-    sums = np.array([np.bincount(codes, weights * v) for v in (1, cases.rows.response, cases.mu)])
-    size, observed, expected = sums[:, sums[0] > 0]
+    size, observed, expected = (
+        np.bincount(codes, weights * values) for values in (1, cases.rows.response, cases.mu)
+    )
     cases.require(len(size) > 2, "three distinct fitted probabilities", "gf.goodness_of_fit")
+    if not cases.has_whole_trials:
+        message = (
+            "gf.hosmer_lemeshow is not valid here: it counts successes out of trials, and these "
+            "responses and weights do not give whole numbers of them."
+        )
+        warn(message, DataWarning)
     variance = expected * (1 - expected / size)
-    statistic = np.sum((observed - expected)[variance > 0] ** 2 / variance[variance > 0])
-    df = len(size) - 2
-    table = {"statistic": statistic, "df": df, "pvalue": scipy.special.chdtrc(df, statistic)}
+    precision = np.divide(1, variance, np.zeros(len(size)), where=variance > 0)
+    statistic, df = np.sum((observed - expected) ** 2 * precision), len(size) - 2
+    moments = grouped_moments(cases, codes, precision)
+    pvalue = scipy.special.chdtrc(df, statistic)
+    if not moments.suits_chi_squared(df):
+        pvalue = moments.upper_tail(statistic)
+    table = {"statistic": statistic, "df": df, "pvalue": pvalue}
     return pd.DataFrame(table, ["hosmer_lemeshow"])
 
 
@@ -108,25 +161,28 @@ def overdispersion_test(fit: Fit) -> pd.DataFrame:
     """
     import pandas as pd
 
-    cases = Cases(fit, "gf.overdispersion_test")
+    cases = Cases(fit, "gf.overdispersion_test", informative=True)
     suits = cases.is_count and cases.family.name == "poisson"
     cases.require(suits, "Poisson counts without variance weights", "gf.check")
     cases.require_maximum_likelihood()
-    y, mu, rows = cases.rows.response, cases.mu, cases.rows
+    cases.require(cases.df_resid > 0, "residual degrees of freedom", "a smaller model")
+    y, mu, rows = cases.rows.response, np.maximum(cases.mu, 1e-300), cases.rows
     excess, table = ((y - mu) ** 2 - y) / mu, {}
     for name, regressor, null in (("linear", np.ones(len(y)), 1), ("quadratic", mu, 0)):
         size = cases.mean(regressor**2)
         slope = cases.mean(regressor * excess) / size
         variance = cases.mean((excess - slope * regressor) ** 2) / (cases.counts.sum() - 1)
         statistic = slope / np.sqrt(variance / size)
-        table[name] = (null + slope, statistic, scipy.special.ndtr(-statistic))
+        pvalue = scipy.special.ndtr(-statistic)
+        if variance < _LEAST_EXCESS_VARIANCE:
+            moments = excess_moments(cases, regressor)
+            pvalue = max(pvalue, moments.upper_tail(cases.total(regressor * excess)))
+        table[name] = (null + slope, statistic, pvalue)
     wider = NegativeBinomial(cases.family.link)
-    shaped = estimate_shape(rows, wider, cases.training.settings, cases.solution.coefficients)
-    alpha, ratio = shaped.family._variance.shape if not shaped.at_limit else 0.0, 0.0
+    shaped = estimate_shape(rows, wider, cases.training.settings, cases.start)
+    alpha, ratio = getattr(shaped.family, "alpha", 0.0), 0.0
     if alpha:
-        peaks = [
-            f._saturated_log_likelihood(y, cases.counts, 1.0) for f in (shaped.family, fit.family)
-        ]
+        peaks = [cases.peaks(y, cases.counts, family) for family in (shaped.family, fit.family)]
         ratio = max(2 * np.sum(peaks[0] - peaks[1]) + fit.deviance - shaped.solution.deviance, 0)
     table["likelihood_ratio"] = (alpha, ratio, scipy.special.chdtrc(1, ratio) / 2 if ratio else 1.0)
     return pd.DataFrame.from_dict(table, "index", columns=["estimate", "statistic", "pvalue"])
@@ -134,6 +190,8 @@ def overdispersion_test(fit: Fit) -> pd.DataFrame:
 
 def zero_test(fit: Fit) -> pd.DataFrame:
     """Observed against expected zeros. The z test takes the fit as known, so it is conservative.
+
+    Where fewer than ten zeros are expected, the p-value comes from the Poisson distribution.
 
     Examples
     --------
@@ -144,14 +202,27 @@ def zero_test(fit: Fit) -> pd.DataFrame:
     """
     import pandas as pd
 
-    cases = Cases(fit, "gf.zero_test")
+    cases = Cases(fit, "gf.zero_test", informative=True)
     cases.require(cases.is_count, "Poisson or negative binomial counts", "gf.check")
-    chance, counts = count_mass(cases, 0), cases.counts
-    observed, expected = counts[cases.rows.response == 0].sum(), np.sum(counts * chance)
-    variance = max(np.sum(counts * chance * (1 - chance)), 1e-300)
-    statistic = (observed - expected) / np.sqrt(variance)
-    table = {"observed": observed, "expected": expected, "statistic": statistic}
-    return pd.DataFrame({**table, "pvalue": 2 * scipy.special.ndtr(-abs(statistic))}, ["zeros"])
+    return pd.DataFrame([count_zeros(cases)], ["zeros"])
+
+
+class Zeros(NamedTuple):
+    observed: float
+    expected: float
+    statistic: float
+    pvalue: float
+
+
+def count_zeros(cases: Cases) -> Zeros:
+    chance = count_mass(cases, 0)
+    observed, expected = cases.total(cases.rows.response == 0), cases.total(chance)
+    statistic = (observed - expected) / np.sqrt(max(cases.total(chance * (1 - chance)), 1e-300))
+    tail = scipy.special.ndtr(-abs(statistic))
+    if expected < _FEW_ZEROS:
+        at_least = scipy.special.gammainc(observed, expected) if observed else 1.0
+        tail = min(at_least, scipy.special.gammaincc(observed + 1, expected), 0.5)
+    return Zeros(observed, expected, statistic, 2 * tail)
 
 
 def roc_curve(cases: Cases) -> tuple[Floats, Floats]:

@@ -9,6 +9,8 @@ import scipy
 
 from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.dispersion import weighted_dispersion
+from glmfast.diagnostics.moments import cumulants, has_cumulants
 from glmfast.errors import DataWarning, InputError, warn
 from glmfast.results.estimates import two_sided
 from glmfast.results.fit import Fit
@@ -17,16 +19,18 @@ from glmfast.solver.solve import solve
 if TYPE_CHECKING:
     import pandas as pd
 
+# With fewer rows than this for each unit of excess kurtosis, Wald's test at 5% rejects over 7%.
+_ROWS_PER_KURTOSIS = 50
+
 
 def with_added(cases: Cases, columns: Floats) -> tuple[Floats, Floats, Floats]:
     """All coefficients, their model-based errors and the linear predictor, with more columns."""
-    cases.require_maximum_likelihood()
     rows = cases.rows.with_design(cases.rows.design.with_columns(columns))
     added = rows.design.n_columns - cases.rows.design.n_columns
-    guess = np.append(cases.solution.coefficients, np.zeros(added))
+    guess = np.append(cases.start, np.zeros(added))
     solution = solve(rows, cases.family, cases.training.settings, guess)
     scale, df = cases.fit.scale, rows.totals.n_observations - solution.rank
-    if cases.fit._facts.scale_estimated:
+    if cases.scale_estimated:
         scale = solution.pearson / df if df > 0 else np.nan
     variances = solution.basis.covariance_to_model(solution.inverse_information).diagonal()
     known = (variances > 0) & ~solution.separated.directions.any(axis=1) & solution.converged
@@ -37,12 +41,13 @@ def with_added(cases: Cases, columns: Floats) -> tuple[Floats, Floats, Floats]:
 def squared_predictor(cases: Cases) -> Floats:
     offset = cases.rows.offset
     predictor = cases.eta if offset is None else cases.eta - offset
-    has_intercept = len(cases.terms) < len(cases.fit._encoding.terms)
-    return (predictor - has_intercept * cases.mean(predictor)) ** 2
+    return (predictor - cases.mean(predictor) if cases.has_intercept else predictor) ** 2
 
 
 def link_test(fit: Fit) -> pd.DataFrame:
     """The Wald test of the squared linear predictor, added to the model.
+
+    Where few rows of a skewed response decide the dispersion, the p-value is the score test's.
 
     Examples
     --------
@@ -51,15 +56,16 @@ def link_test(fit: Fit) -> pd.DataFrame:
     >>> gf.link_test(fit).index.tolist()
     ['squared_predictor']
     """
-    cases = Cases(fit, "gf.link_test")
-    estimates, errors, _ = with_added(cases, squared_predictor(cases))
-    return _table(cases, estimates[-1:], errors[-1:], ["squared_predictor"])
+    cases = Cases(fit, "gf.link_test", informative=True)
+    cases.require_maximum_likelihood()
+    return _test_added(cases, {"squared_predictor": squared_predictor(cases)})
 
 
 def box_tidwell(fit: Fit, terms: str | list[str] | None = None) -> pd.DataFrame:
     """Wald tests of x·log(x), added together for each term, and the power of x they suggest.
 
-    By default the terms are all single positive columns with more than two values.
+    By default the terms are all single positive columns with more than two values. Where few rows
+    of a skewed response decide the dispersion, the p-values are the score tests'.
 
     Examples
     --------
@@ -68,7 +74,8 @@ def box_tidwell(fit: Fit, terms: str | list[str] | None = None) -> pd.DataFrame:
     >>> list(gf.box_tidwell(fit).columns)
     ['estimate', 'se', 'statistic', 'pvalue', 'power']
     """
-    cases = Cases(fit, "gf.box_tidwell")
+    cases = Cases(fit, "gf.box_tidwell", informative=True)
+    cases.require_maximum_likelihood()
     names = cases.terms if terms is None else [terms] if isinstance(terms, str) else terms
     added, positions = {}, []
     for name in dict.fromkeys(names):
@@ -84,20 +91,40 @@ def box_tidwell(fit: Fit, terms: str | list[str] | None = None) -> pd.DataFrame:
                 "Use gf.plots.component_residual."
             )
     cases.require(bool(added), "a numeric term without negative values", "gf.link_test")
-    estimates, errors, _ = with_added(cases, np.column_stack(list(added.values())))
-    table = _table(cases, estimates[-len(added) :], errors[-len(added) :], list(added))
+    table = _test_added(cases, added)
     return table.assign(power=1 + table["estimate"] / cases.solution.coefficients[positions])
 
 
-def _table(cases: Cases, estimates: Floats, errors: Floats, names: list[str]) -> pd.DataFrame:
+def _test_added(cases: Cases, added: dict[str, Floats]) -> pd.DataFrame:
     import pandas as pd
 
-    fit = cases.fit
+    fit, names, columns = cases.fit, list(added), np.array(list(added.values()))
+    estimates, errors = (part[-len(names) :] for part in with_added(cases, columns.T)[:2])
     if fit.cov_type != "nonrobust":
         warn(f"{cases.purpose} uses model-based errors, not the fit's {fit.cov_type}.", DataWarning)
     if np.isnan(errors).any():
         warn(f"{cases.purpose} gives NaN where the added column cannot be estimated.", DataWarning)
-    statistics, df = estimates / errors, fit.df_resid - len(names)
-    pvalues = two_sided(statistics, df if fit.use_t else None)
+    statistics, df = estimates / errors, cases.df_resid - len(names)
+    tested, known = statistics.copy(), ~np.isnan(errors)
+    if known.any() and _is_too_skewed_for_wald(cases):
+        tested[known] = _score_statistics(cases, columns[known])
+    pvalues = two_sided(tested, df if fit.use_t else None)
     table = {"estimate": np.where(np.isnan(errors), np.nan, estimates), "se": errors}
     return pd.DataFrame({**table, "statistic": statistics, "pvalue": pvalues}, names)
+
+
+def _is_too_skewed_for_wald(cases: Cases) -> bool:
+    """The added column takes up the few large responses, and Pearson's dispersion collapses."""
+    if not (cases.scale_estimated and has_cumulants(cases)):
+        return False
+    kurtosis = cases.mean(cumulants(cases, cases.fit.scale).fourth)
+    return bool(cases.counts.sum() < _ROWS_PER_KURTOSIS * kurtosis)
+
+
+def _score_statistics(cases: Cases, columns: Floats) -> Floats:
+    """The z of each column after one step from the fit, with the fit's own information."""
+    rests = np.array([column - cases.absorbed(column) for column in columns])
+    rests /= np.sqrt(rests**2 @ cases.information)[:, np.newaxis]
+    inverse = np.linalg.pinv((rests * cases.information) @ rests.T, hermitian=True)
+    variances = weighted_dispersion(cases).estimate * inverse.diagonal()
+    return inverse @ (rests @ cases.scores) / np.sqrt(variances)

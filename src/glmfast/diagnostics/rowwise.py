@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmfast import options
+from glmfast.diagnostics import outliers
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.tails import normal_scores, quantile_residuals, uniform_draws
 from glmfast.errors import DataWarning, InputError, warn
@@ -54,15 +55,15 @@ def residuals(fit: Fit | CountFit, kind: str = "deviance", seed: int | None = No
     if kind in _PLAIN:
         return getattr(fit, f"resid_{kind}").copy()
     if kind == "quantile":
-        return fit._by_row(quantile_residuals(cases, seed))
+        return cases.by_row(quantile_residuals(cases, seed))
     if kind == "partial":
         working = cases.residuals("working")
         columns = {name: working + cases.component(term) for name, term in cases.terms.items()}
         return pd.DataFrame(columns, cases.index, copy=False)
     _note_full_leverage(cases)
     if kind == "studentized":
-        return fit._by_row(cases.studentized())
-    return fit._by_row(cases.standardized(cases.pearson if "pearson" in kind else cases.deviance))
+        return cases.by_row(cases.studentized())
+    return cases.by_row(cases.standardized(cases.pearson if "pearson" in kind else cases.deviance))
 
 
 def influence(fit: Fit) -> pd.DataFrame:
@@ -107,21 +108,24 @@ def dfbeta(fit: Fit, standardized: bool = False) -> pd.DataFrame:
     cases = Cases(fit, "gf.dfbeta")
     _note_full_leverage(cases)
     basis, inverse = cases.solution.basis, cases.solution.inverse_information
-    changes = basis.apply(cases.rows.design).times(basis.to_model(inverse).T)
+    changes = cases.design.times(basis.to_model(inverse).T)
     pull = np.sqrt(per_observation(cases.rows, cases.information)) * cases.deviance / cases.slack
     # Under a falling link, a response above its mean pulls the linear predictor down.
     pull *= np.sign(cases.family.link.inverse_deriv(cases.eta))
-    changes[:, ~fit._estimates.is_regular] = np.nan
+    changes[:, ~cases.is_regular] = np.nan
     if standardized:
         with np.errstate(all="ignore"):
             pull /= cases.deleted_sigma
         changes /= np.sqrt(basis.covariance_to_model(inverse).diagonal())
     changes *= pull[:, np.newaxis]
-    return pd.DataFrame(changes, cases.index, list(fit._encoding.column_names), copy=False)
+    return pd.DataFrame(changes, cases.index, cases.column_names, copy=False)
 
 
 def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The rows whose Bonferroni p-value is below alpha, or else the most extreme row.
+
+    The p-values are those of the studentised residuals where these are near enough to normal, and
+    otherwise come from the tails of the family's own distribution.
 
     Examples
     --------
@@ -133,15 +137,19 @@ def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     import pandas as pd
 
     alpha = options.number("alpha", alpha, 0, 1)
-    cases = Cases(fit, "gf.outlier_test")
+    cases = Cases(fit, "gf.outlier_test", informative=True)
     values = cases.studentized()
-    usable = (cases.counts > 0) & ~np.isnan(values)
+    usable = ~np.isnan(values)
     cases.require(bool(usable.any()), "more residual degrees of freedom", "a smaller model")
     lower = np.where(usable, -np.abs(values), 0.0)
-    pvalues = two_sided(lower, fit.df_resid - 1 if fit._facts.scale_estimated else None)
-    adjusted = np.minimum(pvalues * cases.counts[usable].sum(), 1)
-    rows = np.union1d(np.flatnonzero(adjusted < alpha), [np.argmin(lower)])
-    rows = rows[np.argsort(lower[rows], kind="stable")]
+    if outliers.normal_tails_hold(cases):
+        pvalues = two_sided(lower, cases.df_resid - 1 if cases.scale_estimated else None)
+    else:
+        pvalues = outliers.tail_pvalues(cases)
+    adjusted = np.minimum(pvalues * cases.total(usable), 1)
+    rows = np.flatnonzero((adjusted < alpha) | (pvalues == pvalues.min()))
+    rows = rows[np.lexsort((lower[rows], pvalues[rows]))]
+    rows = rows[: max(np.count_nonzero(adjusted < alpha), 1)]
     columns = {"studentized": values[rows], "pvalue": pvalues[rows], "bonferroni": adjusted[rows]}
     return pd.DataFrame(columns, cases.index[rows])
 

@@ -12,11 +12,9 @@ from glmfast.diagnostics.cases import Cases
 
 def has_distribution(cases: Cases) -> bool:
     if cases.family.name == "binomial":
-        trials = cases.rows.variance_weights
-        counts = (trials, trials * cases.rows.response)
-        return all(np.allclose(count, np.rint(count), rtol=0, atol=1e-6) for count in counts)
+        return cases.has_whole_trials
     if cases.family.name == "tweedie":
-        return cases.family._variance.shape in (2, 3) or 1 < cases.family._variance.shape < 2
+        return cases.power is not None and (1 < cases.power <= 2 or cases.power == 3)
     return cases.is_count or cases.family.name in ("gaussian", "gamma", "inverse_gaussian")
 
 
@@ -43,11 +41,11 @@ def quantile_residuals(cases: Cases, seed: int | None) -> Floats:
         if family.name == "gaussian":
             residuals = cases.pearson / np.sqrt(cases.fit.scale)
         else:
-            dispersion = 1.0 if family._is_discrete else cases.fit.scale
-            below, above = family._tails(y, cases.mu, weights, dispersion)
-            if family._is_discrete:
+            dispersion = cases.fit.scale if cases.has_dispersion else 1.0
+            below, above = cases.tails(y, cases.mu, weights, dispersion)
+            if not cases.has_dispersion:
                 # The probability of the observed count is shared out between the two tails.
-                under, over = family._tails(np.maximum(y - 1 / weights, 0), cases.mu, weights, 1.0)
+                under, over = cases.tails(np.maximum(y - 1 / weights, 0), cases.mu, weights, 1.0)
                 ends = np.where(y > 0, under, 0.0), np.where(y > 0, over, 1.0)
             else:
                 ends = np.where(y == 0, 0.0, below), np.where(y == 0, 1.0, above)

@@ -28,7 +28,8 @@ def vuong(a: Fit | JointFit, b: Fit | JointFit) -> pd.DataFrame:
 
     A positive `statistic` favours `a`. The `pvalue` is one-sided, toward the fit that it `favours`.
     The test does not hold for nested models, and `note` says so. That includes a zero-inflated
-    model against the same one without inflation.
+    model against the same one without inflation. Nor does it hold where the fits differ by no more
+    than two true models would, which `note` says too.
 
     Examples
     --------
@@ -67,13 +68,32 @@ def vuong(a: Fit | JointFit, b: Fit | JointFit) -> pd.DataFrame:
             "Not valid as a test of inflation: without it, the model lies on the boundary of the "
             "inflated one. Compare AIC, or use gf.zero_test."
         )
+    pvalues = scipy.special.ndtr(-np.abs(statistics))
     if note:
         warn(note, DataWarning)
-    table = {"statistic": statistics, "pvalue": scipy.special.ndtr(-np.abs(statistics))}
+    elif _may_coincide(a, b, spread**2):
+        note = (
+            "Not valid: the fits differ by no more than two true models would, and then the "
+            "statistic is not normal. Compare AIC."
+        )
+        if pvalues.min() < 0.05:  # otherwise the table says the same
+            warn(note, DataWarning)
+    table = {"statistic": statistics, "pvalue": pvalues}
     return pd.DataFrame(
         {**table, "favours": np.where(statistics > 0, "a", "b"), "note": note},
         ["raw", "aic", "bic"],
     )
+
+
+def _may_coincide(a: Fit | JointFit, b: Fit | JointFit, variance: float) -> bool:
+    """Vuong's first step, for models that overlap.
+
+    If both are true, the variance of their log-likelihood ratio is at most a χ² with a degree of
+    freedom for each parameter that they do not share.
+    """
+    shared = len(set(a._names) & set(b._names))
+    df = max(a._n_parameters + b._n_parameters - 2 * shared, 1)
+    return bool(scipy.special.chdtrc(df, variance) > 0.01)
 
 
 def _log_likelihoods(fit: Any) -> Floats:

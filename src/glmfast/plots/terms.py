@@ -29,11 +29,11 @@ def added_variable(fit: Fit, term: str, *, ax: Any = None) -> Any:
     basis, inverse = cases.solution.basis, cases.solution.inverse_information
     # A column of the inverse information holds the regression of that column on the others.
     working = basis.to_model(inverse)[position]
-    x = basis.apply(cases.rows.design).times(working) / basis.to_model(working)[position]
+    x = cases.design.times(working) / basis.to_model(working)[position]
     slope, root = cases.solution.coefficients[position], np.sqrt(cases.information)
     root = np.divide(root, np.sqrt(cases.counts), np.zeros(len(x)), where=cases.counts > 0)
     x, residuals = root * x, root * cases.residuals("working")
-    response = f"{fit._facts.response_name} | others"
+    response = f"{cases.response_name} | others"
     ax = canvas.axes(ax, "Added variable", f"{term} | others", response)
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, slope * ends, "--", color="black", linewidth=0.9, zorder=3)
@@ -85,6 +85,7 @@ def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
     # spline basis spans them all at once, whatever their number.
     knots = np.r_[[values[0]] * 4, np.median(values), [values[-1]] * 4]
     spline = BSpline.design_matrix(x, knots, 3).toarray()[:, 2:]
+    cases.require_maximum_likelihood()
     estimates, _, eta = with_added(cases, spline)
     component = estimates[position] * x + spline @ estimates[-spline.shape[1] :]
     residuals = cases.training.residuals("working", eta)
@@ -96,7 +97,7 @@ def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
 def _single_column(cases: Cases, term: str) -> tuple[int, Floats]:
     named = str(term) in cases.fit._names
     position, *others = cases.fit._positions([term]) if named else cases.term(term).columns
-    suits = not others and bool(cases.fit._estimates.is_regular[position])
+    suits = not others and bool(cases.is_regular[position])
     cases.require(suits, "one column with a finite estimate", "gf.plots.component_residual")
     return position, cases.rows.design.column(position)
 

@@ -1,0 +1,78 @@
+"""What to try next. Only what the fit does not do already, and what the library would accept."""
+
+from __future__ import annotations
+
+from glmfast.diagnostics.cases import Cases
+
+
+def for_separation(cases: Cases) -> str:
+    return _either(*_firth(cases), "merging rare levels")
+
+
+def for_no_convergence(cases: Cases) -> str:
+    if cases.solution.history.iterations >= cases.training.settings.max_iterations:
+        return "a larger maxiter"
+    return _either("start_params", *_another_link(cases))
+
+
+def for_small_sets(cases: Cases) -> str:
+    if not cases.is_proportion:
+        return "fewer coefficients, or the Poisson family with clustered errors"
+    return _either("a conditional likelihood for matched sets", *_firth(cases), "merging levels")
+
+
+def for_dispersion(cases: Cases, ratio: float, pearson_holds: bool) -> str:
+    """An estimated dispersion is Pearson's, so it helps only where that is a fair measure."""
+    name, choices = cases.family.name, []
+    if name == "negative_binomial":
+        choices.append("alpha=None, which estimates it")
+    elif name == "poisson" and ratio > 1 and not cases.firth:
+        choices.append("the negative binomial")
+    if pearson_holds and cases.fit.cov_type == "nonrobust":
+        has_quasi = name in ("poisson", "binomial") and not cases.firth
+        choices.append("a quasi family" if has_quasi else "scale='X2'")
+    return _either(*choices, *_robust_errors(cases, "HC1")) or "looking for a missing term"
+
+
+def for_zeros(observed: float, expected: float) -> str:
+    if not observed:
+        return "a model of the count less one, as zeros may be impossible"
+    return "gf.hurdle or gf.zero_inflated" if observed > expected else "gf.hurdle"
+
+
+def for_link(cases: Cases) -> str:
+    return _either(*_another_link(cases), "transforming the predictors")
+
+
+def for_variance(cases: Cases) -> str:
+    # HC3 divides by 1 − leverage.
+    kind = "HC1" if cases.leverage.max() == 1 else "HC3"
+    return _either("another family", *_robust_errors(cases, kind))
+
+
+def for_totals(cases: Cases) -> str:
+    if cases.rows.has_offset and cases.power not in (None, 1):
+        return "the response per unit of exposure, with the exposure as var_weights and no offset"
+    if not cases.has_intercept:
+        return "an intercept"
+    if cases.is_proportion:
+        return "the logit link, which keeps the total"
+    return "a Poisson or quasi-Poisson fit with the log link, which keeps the total"
+
+
+def _firth(cases: Cases) -> list[str]:
+    suits = cases.family.name in ("binomial", "poisson") and not cases.firth
+    return ["firth=True"] if suits else []
+
+
+def _robust_errors(cases: Cases, kind: str) -> list[str]:
+    return [f"cov_type={kind!r}"] if cases.fit.cov_type == "nonrobust" else []
+
+
+def _another_link(cases: Cases) -> list[str]:
+    """An exposure needs the log link."""
+    return ["another link"] if cases.training.inputs.exposure is None else []
+
+
+def _either(*choices: str) -> str:
+    return ", or ".join(choices)
