@@ -9,6 +9,7 @@ nav:
   - formulas.md
   - fitting.md
   - inference.md
+  - effects.md
   - diagnostics.md
   - gallery.md
   - hard-fits.md

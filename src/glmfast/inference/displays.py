@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from glmfast import options
+from glmfast._types import Mask
 from glmfast.design.inputs import NewRows, RowLabels
-from glmfast.errors import InputError
-from glmfast.inference.margins import fit_variables
+from glmfast.errors import InputError, RankWarning, SeparationWarning, listing, warn
+from glmfast.inference.estimability import moved_rows
+from glmfast.inference.mean_model import glm_mean_model
+from glmfast.inference.populations import Population
 from glmfast.inference.scenarios import Variables
 from glmfast.results import prediction
 from glmfast.results.fit import Fit
@@ -33,6 +37,7 @@ def effects(
     """The fitted mean and its band: the variables, then `estimate`, `se`, `lower`, `upper`.
 
     Other numbers are at their means, and other factors in the proportions of their levels.
+    A mean that the data do not determine, as in an empty cell, is NaN with a warning.
 
     Parameters
     ----------
@@ -44,7 +49,8 @@ def effects(
     alpha
         One minus the level of the band.
     offset
-        By default the mean of the model's. With 0, the mean is per unit of exposure.
+        By default the mean of the model's, unless it follows a variable that is in a term. With 0,
+        the mean is per unit of exposure.
 
     Examples
     --------
@@ -57,31 +63,64 @@ def effects(
     """
     import pandas as pd
 
-    known = fit_variables(fit, "gf.effects")
+    model = glm_mean_model(fit, "gf.effects")
+    (formula,), population = model.formulas, Population(model.formulas, typical=True)
     if not isinstance(variables, Mapping):
         several = isinstance(variables, list | tuple)
         variables = dict.fromkeys(variables if several else [variables])  # type: ignore[list-item]
+    asked = {population.require(name): given for name, given in variables.items()}
     axes = {
-        known.require(name): _values(known, known.require(name), given, first=position == 0)
-        for position, (name, given) in enumerate(variables.items())
+        name: _values(formula.variables, name, given, first=position == 0)
+        for position, (name, given) in enumerate(asked.items())
     }
     size = np.prod([float(len(values)) for values in axes.values()])
-    if not axes or not 0 < size * len(fit._labels) <= _MOST_CELLS:
+    if not axes or not 0 < size * len(formula.coefficients) <= _MOST_CELLS:
         raise InputError(
             f"gf.effects needs a grid of a sensible size, not of {size * bool(axes):,.0f} rows."
         )
     grid = dict(
         zip(axes, map(list, zip(*itertools.product(*axes.values()), strict=True)), strict=True)
     )
-    scenario = known.typical(grid, int(size))
+    n_rows = int(size)
+    population = replace(population, fixed=grid, n_typical=n_rows).avoiding_separation()
+    (scenario,) = population.scenarios({})
     shift = scenario.offset if offset is None else options.number("offset", offset)
-    rows = NewRows(scenario.design, RowLabels(int(size)), np.full(int(size), shift))
-    table = prediction.Prediction.of(fit._estimates, fit.family, fit.scale, rows).summary_frame(
-        alpha
+    if offset is None:
+        for name in grid:
+            population.warn_of_held_offset(name)
+    unknown = moved_rows(scenario.design, formula.aliased)
+    _warn_of_gaps(grid, unknown, moved_rows(scenario.design, formula.separated) & ~unknown)
+    kept = np.flatnonzero(~unknown)
+    rows = NewRows(
+        scenario.design.take(kept), RowLabels(n_rows, kept), np.full(n_rows, shift)[kept]
     )
+    means = prediction.Prediction.of(model.estimates, fit.family, fit.scale, rows)
+    table = means.summary_frame(alpha)
     return pd.concat(
         [pd.DataFrame({n + "_" * (n in table): v for n, v in grid.items()}), table], axis=1
     )
+
+
+def _warn_of_gaps(grid: Mapping[str, Sequence[Any]], unknown: Mask, infinite: Mask) -> None:
+    def where(found: Mask) -> str:
+        row = int(found.argmax())
+        first = listing([f"{name} = {values[row]}" for name, values in grid.items()])
+        return f"{np.count_nonzero(found):,} of the {len(found):,} rows (the first has {first})"
+
+    if unknown.any():
+        warn(
+            f"The mean is NaN in {where(unknown)}: it rests on aliased columns, and needs a "
+            "combination of values that the data lack, such as an empty cell. Merge levels, drop a "
+            "term, or add the variables of that term to the display.",
+            RankWarning,
+        )
+    if infinite.any():
+        warn(
+            f"There is no band in {where(infinite)}: separation makes the linear predictor "
+            "infinite there, and the mean may depend on where the fit stopped. Merge or remove the "
+            "separated levels or columns, or add their variables to the display.",
+            SeparationWarning,
+        )
 
 
 def _values(variables: Variables, name: str, given: Any, first: bool) -> Sequence[Any]:

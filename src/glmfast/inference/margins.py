@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Mask
 from glmfast.caching import cached_property
-from glmfast.errors import RankWarning, listing, warn
+from glmfast.errors import DataWarning, RankWarning, SeparationWarning, listing, warn
 from glmfast.inference.derived import wald_table
-from glmfast.inference.joint import JointMargins
-from glmfast.inference.places import Effect, Place, warn_of_steps
-from glmfast.inference.scenarios import Scenario, Settings, Variables, variables_of
+from glmfast.inference.estimability import sensitivities
+from glmfast.inference.mean_model import MeanModel, glm_mean_model, mean_model
+from glmfast.inference.populations import Population
+from glmfast.inference.scenarios import Assignments, Scenario, Variables
 from glmfast.joint.fit import JointFit
 from glmfast.progress import advance, tracking
-from glmfast.results.estimates import root_of_variance
-from glmfast.results.fit import Fit, require_fit
+from glmfast.results.estimates import Estimates, root_of_variance
+from glmfast.results.fit import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from glmfast.design.columns import Level
+    from glmfast.inference.slopes import NumericVariable
+
+# A mean has reached its limit under separation if it moves less than this share of a usual one.
+_AT_LIMIT = 1e-5
 
 
 def marginal_effects(
@@ -34,6 +42,8 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """The slope of the mean in each numeric variable, through transforms and interactions, and
     the change in the mean from a factor's baseline to each other level.
+
+    An effect that does not exist, or that the data do not determine, is NaN with a warning.
 
     Parameters
     ----------
@@ -57,109 +67,225 @@ def marginal_effects(
             estimate   se
     g[T.b]       4.0  2.0
     """
-    known: Any
-    margins: Any
-    if isinstance(fit, JointFit):
-        known = margins = JointMargins(fit, at)
-    else:
-        known = fit_variables(fit, "gf.marginal_effects")
-        margins = _Margins(fit, Place.of(known, at))
+    model = mean_model(fit, "gf.marginal_effects")
+    population = Population.of(model.formulas, at)
     names = [variables] if isinstance(variables, str) else variables
-    names = known.names if names is None else [known.require(name) for name in names]
-    effects: list[Effect] = []
+    names = population.names if names is None else [population.require(name) for name in names]
+    for name in dict.fromkeys([*population.fixed, *names]):
+        population.warn_of_held_offset(name)
+    margins = _Margins(model, population)
+    effects: list[_Effect] = []
     with tracking("Marginal effects", "variables", progress, len(names)):
         for name in names:
             effects += margins.of(name)
             advance("variables")
-    return effect_table(fit, effects, alpha)
+    return _table(model.estimates, effects, alpha)
 
 
 def fit_variables(fit: Fit, purpose: str) -> Variables:
-    training = require_fit(fit, purpose)._trained_in_memory(purpose)
-    training.check_unchanged()
-    per_trial = fit.family._variance.means == (0, 1)
-    return variables_of(fit._encoding, training.rows, training.inputs.columns, per_trial)
+    return glm_mean_model(fit, purpose).formulas[0].variables
 
 
-def effect_table(fit: Any, effects: Sequence[Effect], alpha: float) -> pd.DataFrame:
-    import pandas as pd
+class _Effect(NamedTuple):
+    name: Any
+    value: float
+    gradient: Floats  # by the parameters
+    change: Floats  # of the designs' mean row
+    on_aliased: bool  # whether a mean that it compares moves with aliased coefficients
+    on_separated: bool
 
-    estimates, shape = fit._estimates, (len(effects), len(fit._labels))
-    values = np.array([effect.value for effect in effects])
-    gradients = np.reshape([effect.gradient for effect in effects], shape)
-    changes = np.reshape([effect.change for effect in effects], shape)
-    errors = root_of_variance(estimates.covariance_of(gradients).diagonal())
-    unknown = changes[:, estimates.is_aliased].any(axis=1) & estimates.aliased.seen_in(changes)
-    if unknown.any():
-        names = [repr(effect.name) for effect, found in zip(effects, unknown, strict=True) if found]
-        warn(f"The effects of {listing(names)} rest on aliased columns, and are NaN.", RankWarning)
-    values[unknown] = np.nan
-    errors[np.isnan(values) | estimates.separated.seen_in(changes)] = np.nan
-    return wald_table(
-        estimates, values, errors, pd.Index([effect.name for effect in effects]), alpha
-    )
+
+class _Average(NamedTuple):
+    """The weighted sum of each outcome's mean over some rows, or the difference of two."""
+
+    values: Floats
+    gradients: Floats
+    row: Floats  # the same sum of the designs' rows; zero where every coefficient is regular
+    on_aliased: Mask
+    on_separated: Mask
+
+    def minus(self, other: _Average) -> _Average:
+        return _Average(
+            self.values - other.values,
+            self.gradients - other.gradients,
+            self.row - other.row,
+            self.on_aliased | other.on_aliased,
+            self.on_separated | other.on_separated,
+        )
+
+
+class _Evaluation(NamedTuple):
+    """An average, with each formula's linear predictors and its Jacobian in them."""
+
+    average: _Average
+    eta: list[Floats]
+    jacobians: list[Floats]
 
 
 @dataclass(frozen=True)
 class _Margins:
-    fit: Fit
-    place: Place
+    model: MeanModel
+    population: Population
 
-    def of(self, name: str) -> Iterator[Effect]:
-        variables, nothing = self.place.variables, np.zeros(len(self._coefficients))
-        levels = variables.levels(name)
-        if levels is not None:
-            means = (self._mean_at({name: level}) for level in levels)
-            baseline = next(means)
-            for level, mean in zip(levels[1:], means, strict=True):
-                parts: Any = [new - old for new, old in zip(mean, baseline, strict=True)]
-                yield Effect(f"{name}[T.{level}]", *parts)
-        elif not variables.is_smooth(name):
-            warn_of_steps(name)
-            yield Effect(name, np.nan, nothing, nothing)
-        elif (column := variables.linear_column(name)) is not None:
-            nothing[column], (slope, bend) = 1.0, self._mean_derivatives
-            coefficient = self._coefficients[column]
-            yield Effect(name, coefficient * slope, coefficient * bend + slope * nothing, nothing)
-        else:
-            yield self._slope(name)
+    def of(self, name: str) -> Iterator[_Effect]:
+        if (levels := self.population.levels(name)) is not None:
+            return self._contrasts(name, levels)
+        if (column := self._linear_column(name)) is not None:
+            return self._effects(name, self._linear_slope(column))
 
-    @property
-    def _coefficients(self) -> Floats:
-        return self.fit._estimates.coefficients
+        from glmfast.inference.slopes import NumericVariable  # loads the formula language
+
+        variable = NumericVariable(name, self.population)
+        if not variable.enters_in_steps():
+            return self._effects(name, self._slope(variable))
+        if (levels := variable.few_values()) is not None:
+            return self._contrasts(name, levels)
+        reason = (
+            f"{name!r} does not enter the model smoothly, so it has no slope, and its effect is "
+            "NaN. Use gf.effects, or make its steps a column of their own."
+        )
+        return self._effects(name, self._undefined(reason))
+
+    def _contrasts(self, name: str, levels: Sequence[Level]) -> Iterator[_Effect]:
+        shares = self.population.shares
+        averages = (self._evaluate({name: level}, shares).average for level in levels)
+        baseline = next(averages)
+        for level, average in zip(levels[1:], averages, strict=True):
+            yield from self._effects(f"{name}[T.{level}]", average.minus(baseline))
+
+    def _slope(self, variable: NumericVariable) -> _Average:
+        name, around = variable.name, variable.neighbours()
+        if around is not None:
+            widths = around.above - around.below
+            weights = self.population.shares / widths
+            low, high = (self._evaluate({name: x}, weights) for x in (around.below, around.above))
+            rises = [upper - lower for upper, lower in zip(high.eta, low.eta, strict=True)]
+            if not variable.is_singular(around, [rise / widths for rise in rises]):
+                # By the chain rule: a difference of means loses its digits where they level off.
+                values = sum(
+                    np.einsum("okn,kn->o", jacobian, rise) / 2
+                    for side in (low, high)
+                    for jacobian, rise in zip(side.jacobians, rises, strict=True)
+                )
+                return high.average.minus(low.average)._replace(values=np.asarray(values))
+        return self._undefined(
+            f"The mean has no finite slope in {name!r} at some of its values, as a root has none "
+            f"at zero, so its effect is NaN. Choose another value with at={{{name!r}: ...}}, or "
+            "use gf.effects."
+        )
+
+    def _undefined(self, reason: str) -> _Average:
+        warn(reason, DataWarning)
+        count, width = len(self.model.outcomes), len(self.model.estimates.coefficients)
+        never = np.zeros(count, bool)
+        return _Average(
+            np.full(count, np.nan), np.zeros((count, width)), np.zeros(width), never, never
+        )
+
+    def _linear_column(self, name: str) -> int | None:
+        if self.model.family is None:
+            return None
+        return self.population.formulas[0].variables.linear_column(name)
+
+    def _linear_slope(self, column: int) -> _Average:
+        """In a GLM it is the coefficient times the mean of dμ/dη, which all such columns share."""
+        coefficients, shared = self.model.estimates.coefficients, self._mean_derivative
+        unit = np.zeros(len(coefficients))
+        unit[column] = 1.0
+        gradients = coefficients[column] * shared.gradients + shared.values * unit
+        values = coefficients[column] * shared.values
+        return shared._replace(values=values, gradients=gradients, row=unit)
 
     @cached_property
-    def _here(self) -> tuple[Scenario, Floats, Floats]:
-        """The scenario, and dμ/dη and d²μ/dη² of its rows, times their shares."""
-        scenario, link = self.place.scenario({}), self.fit.family.link
-        eta, shares = scenario.linear_predictor(self._coefficients), self.place.shares
-        return scenario, shares * link.inverse_deriv(eta), shares * link.inverse_deriv2(eta)
+    def _mean_derivative(self) -> _Average:
+        """The average of a GLM's dμ/dη."""
+        assert self.model.family is not None
+        link, shares = self.model.family.link, self.population.shares
+        (scenario,) = scenarios = self.population.scenarios({})
+        (eta,) = scenario.linear_predictors(self.model.formulas[0].coefficients)
+        slopes = (shares * link.inverse_deriv(eta)).reshape(1, 1, -1)
+        gradient = scenario.design.transposed_times(shares * link.inverse_deriv2(eta))
+        dependence = self._dependence(scenarios, [slopes], shares)
+        return _Average(slopes.sum(axis=(1, 2)), gradient[np.newaxis], 0 * gradient, *dependence)
 
-    @cached_property
-    def _mean_derivatives(self) -> tuple[float, Floats]:
-        scenario, slopes, bends = self._here
-        return float(slopes.sum()), scenario.design.transposed_times(bends)
+    def _evaluate(self, changes: Assignments, weights: Floats) -> _Evaluation:
+        formulas, scenarios = self.model.formulas, self.population.scenarios(changes)
+        eta = [
+            s.linear_predictors(f.coefficients) for s, f in zip(scenarios, formulas, strict=True)
+        ]
+        values, jacobians, gradients = self.model.sums(eta, weights)
+        row = np.zeros(gradients.shape[1])
+        for formula, scenario, jacobian in zip(formulas, scenarios, jacobians, strict=True):
+            vectors = jacobian.reshape(-1, len(weights))
+            products = scenario.design.accumulate_each(vectors, vectors[:0])[0]
+            gradients[:, formula.positions.ravel()] += products.reshape(len(values), -1)
+            if not self.model.estimates.is_regular.all():
+                row[formula.positions] = scenario.design.transposed_times(weights)
+        dependence = self._dependence(scenarios, jacobians, weights)
+        return _Evaluation(_Average(values, gradients, row, *dependence), eta, jacobians)
 
-    def _mean_at(self, changes: Settings) -> tuple[Any, ...]:
-        scenario = self.place.scenario(changes)
-        link = self.fit.family.link
-        shares = self.place.shares
-        eta = scenario.linear_predictor(self._coefficients)
-        gradient = scenario.design.transposed_times(shares * link.inverse_deriv(eta))
-        regular = self.fit._estimates.is_regular.all()
-        row = 0 * gradient if regular else scenario.design.transposed_times(shares)
-        return float(np.sum(shares * link.inverse(eta))), gradient, row
+    def _dependence(
+        self, scenarios: Sequence[Scenario], jacobians: Sequence[Floats], weights: Floats
+    ) -> tuple[Mask, Mask]:
+        """For each outcome, whether some row's mean moves with the aliased coefficients, and with
+        the separated ones. Under the identity link that can cancel, and the mean row tells all."""
+        model, estimates = self.model, self.model.estimates
+        found = np.zeros((2, len(model.outcomes)), bool)
+        if estimates.is_regular.all() or (model.family and model.family.link.name == "identity"):
+            return found[0], found[1]
+        least: Floats | float = 0.0
+        if len(estimates.separated):
+            usual = sum(np.abs(jacobian).sum(axis=(1, 2)) for jacobian in jacobians)
+            least = _AT_LIMIT * np.outer(usual, weights / weights.sum())
+        for formula, scenario, jacobian in zip(model.formulas, scenarios, jacobians, strict=True):
+            for own, direction in zip(found, (formula.aliased, formula.separated), strict=True):
+                if direction.any():
+                    own |= (sensitivities(scenario.design, direction, jacobian) > least).any(axis=1)
+        return found[0], found[1]
 
-    def _slope(self, name: str) -> Effect:
-        here, slopes, bends = self._here
-        low, high = self.place.neighbours(name)
-        below, above = (self.place.scenario({name: values}) for values in (low, high))
-        upper, lower = (side.linear_predictor(self._coefficients) for side in (above, below))
-        rates = (upper - lower) / (high - low)
+    def _effects(self, name: str, change: _Average) -> Iterator[_Effect]:
+        outcomes = self.model.outcomes
+        for k, outcome in enumerate(outcomes):
+            yield _Effect(
+                (name, outcome) if len(outcomes) > 1 else name,
+                change.values[k],
+                change.gradients[k],
+                change.row,
+                change.on_aliased[k],
+                change.on_separated[k],
+            )
 
-        def moved(weights: Floats) -> Floats:
-            weights = weights / (high - low)
-            return above.design.transposed_times(weights) - below.design.transposed_times(weights)
 
-        gradient = here.design.transposed_times(bends * rates) + moved(slopes)
-        return Effect(name, float(np.sum(slopes * rates)), gradient, moved(self.place.shares))
+def _table(estimates: Estimates, effects: Sequence[_Effect], alpha: float) -> pd.DataFrame:
+    import pandas as pd
+
+    def named(found: Mask) -> str:
+        return listing([repr(effect.name) for effect in itertools.compress(effects, found)])
+
+    shape = len(effects), len(estimates.coefficients)
+    values = np.array([effect.value for effect in effects])
+    gradients = np.reshape([effect.gradient for effect in effects], shape)
+    changes = np.reshape([effect.change for effect in effects], shape)
+    errors = root_of_variance(estimates.covariance_of(gradients).diagonal())
+    unknown = estimates.aliased.seen_in(changes) | np.array([e.on_aliased for e in effects], bool)
+    if unknown.any():
+        warn(
+            f"The effects of {named(unknown)} rest on aliased columns, and are NaN: they need a "
+            "combination of values that the data lack, such as an empty cell. Merge levels, drop a "
+            "term, or choose values with at={...}.",
+            RankWarning,
+        )
+    values[unknown] = np.nan
+    infinite = np.array([effect.on_separated for effect in effects], bool)
+    infinite = (infinite | estimates.separated.seen_in(changes)) & ~np.isnan(values)
+    if infinite.any():
+        warn(
+            f"The effects of {named(infinite)} rest on coefficients that separation makes "
+            "infinite. They have no standard error, and may depend on where the fit stopped. Merge "
+            "or remove the separated levels or columns.",
+            SeparationWarning,
+        )
+    errors[np.isnan(values) | infinite] = np.nan
+    return wald_table(
+        estimates, values, errors, pd.Index([effect.name for effect in effects]), alpha
+    )

@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.arrays import ArrayEncoding
-from glmfast.design.inputs import Encoding, RowLabels
+from glmfast.design.inputs import Encoding, Inputs, RowLabels
 from glmfast.design.matrix import Design
-from glmfast.errors import InputError, did_you_mean, known_name
-from glmfast.solver.rows import Rows
+from glmfast.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
     from glmfast.design.columns import Column, Level
     from glmfast.formulas.encoding import FormulaEncoding
     from glmfast.formulas.expressions import Value
     from glmfast.formulas.predictors import Predictor
+    from glmfast.inference.curves import TermCurve
 
-# A number that enters only in steps is treated level by level if it has at most this many.
+# A number that enters in steps is treated level by level if it has at most this many.
 _MOST_STEPS = 20
+# So many rows tell whether an offset is a copy of a variable.
+_FIRST_ROWS = 64
 # For each variable that is set: one value, or one per row.
-Settings = Mapping[str, Any]
+Assignments = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -33,53 +36,66 @@ class Scenario:
     design: Design
     offset: Floats | float
 
-    def linear_predictor(self, coefficients: Floats) -> Floats:
-        return self.design.times(coefficients) + self.offset
+    def linear_predictors(self, coefficients: Floats) -> Floats:
+        """A row for each column of coefficients."""
+        return self.design.times(coefficients).T + self.offset
 
 
 class Variables:
     """The columns of a matrix. `shares` is each row's part in an average, and sums to one."""
 
-    def __init__(self, encoding: Any, rows: Rows, shares: Floats) -> None:
-        self.encoding, self.rows, self.shares = encoding, rows, shares
-        self.offset = 0.0 if rows.offset is None else rows.offset
+    def __init__(
+        self, encoding: Encoding, design: Design, offset: Floats | float, shares: Floats
+    ) -> None:
+        self.encoding, self.design, self.offset, self.shares = encoding, design, offset, shares
+
+    def with_shares(self, shares: Floats) -> Self:
+        other = copy.copy(self)
+        other.shares = shares
+        return other
 
     @cached_property
     def names(self) -> Sequence[str]:
         return list(self._linear)
 
-    def require(self, name: Any) -> str:
-        return known_name("variable", name, self.names)
+    def reads(self, name: str) -> bool:
+        return name in self._linear
 
     def linear_column(self, name: str) -> int | None:
         """The coefficient, if the variable enters as that one column and nowhere else."""
         return self._linear.get(name)
 
-    def levels(self, name: str) -> Sequence[Level] | None:
-        """Of a discrete variable, the baseline first."""
+    def levels(self, name: str, baseline_first: bool = False) -> Sequence[Level] | None:
+        """Of a variable that is discrete by its type, or by that of an atom."""
         return None
 
-    def is_smooth(self, name: str) -> bool:
-        return True
-
     def numbers(self, name: str) -> Floats:
-        return self.rows.design.column(self._linear[name])
+        return self.design.column(self._linear[name])
 
     def mean(self, values: Floats | float) -> float:
         return float(np.sum(self.shares * values))
 
-    def observed(self, settings: Settings) -> Scenario:
+    def has_copy_in_offset(self, name: str) -> bool:
+        """Whether the offset is the variable or its logarithm, and yet is not tied to it."""
+        if not np.ndim(self.offset) or (values := self._first_untied(name)) is None:
+            return False
+        offset = np.asarray(self.offset)[:_FIRST_ROWS]
+        with np.errstate(all="ignore"):
+            gaps = np.abs(np.array([values, np.log(values)]) - offset).max(axis=1)
+        return bool((gaps < 1e-9 * (offset.max() - offset.min())).any())
+
+    def observed(self, assignments: Assignments) -> Scenario:
         """The training rows, with the variables that are not set as they were."""
-        design, order = self.rows.design, np.arange(self.rows.design.n_columns)
-        for name, values in settings.items():
+        design, order = self.design, np.arange(self.design.n_columns)
+        for name, values in assignments.items():
             order[self._linear[name]] = design.n_columns
             design = design.with_columns(np.full(design.n_rows, as_floats(name, values)))
-        return Scenario(design.select(order) if settings else design, self.offset)
+        return Scenario(design.select(order) if assignments else design, self.offset)
 
-    def typical(self, settings: Settings, n_rows: int = 1) -> Scenario:
+    def typical(self, assignments: Assignments, n_rows: int) -> Scenario:
         """Rows with the variables that are not set at their means."""
-        matrix = np.tile(self.rows.design.transposed_times(self.shares), (n_rows, 1))
-        for name, values in settings.items():
+        matrix = np.tile(self.design.transposed_times(self.shares), (n_rows, 1))
+        for name, values in assignments.items():
             matrix[:, self._linear[name]] = as_floats(name, values)
         return Scenario(Design(n_rows, (matrix,)), self.mean(self.offset))
 
@@ -87,77 +103,119 @@ class Variables:
     def _linear(self) -> dict[str, int]:
         return {term.name: term.columns[0] for term in self.encoding.terms if term.factors}
 
+    def _first_untied(self, name: str) -> Floats | None:
+        """The variable in the first rows, unless an offset reads it."""
+        return self._first_rows[:, self._linear[name]]
+
+    @cached_property
+    def _first_rows(self) -> Floats:
+        return self.design.take(slice(_FIRST_ROWS)).to_dense()
+
 
 class FormulaVariables(Variables):
-    """The columns of the frame that a formula's terms read."""
+    """The columns of the frame that a formula reads.
+
+    `in_terms` names those that are in a term of any of the model's formulas.
+    """
 
     encoding: FormulaEncoding
 
     def __init__(
-        self, encoding: Any, rows: Rows, shares: Floats, columns: Mapping[str, Column]
+        self,
+        encoding: Encoding,
+        design: Design,
+        offset: Floats | float,
+        shares: Floats,
+        columns: Mapping[str, Column],
+        in_terms: Collection[str],
     ) -> None:
-        super().__init__(encoding, rows, shares)
-        self._columns, self._labels = columns, RowLabels(len(rows))
+        super().__init__(encoding, design, offset, shares)
+        self._columns, self._in_terms, self._labels = columns, in_terms, RowLabels(design.n_rows)
         self._values: dict[Predictor, Value] = {}
 
     @cached_property
     def names(self) -> Sequence[str]:
-        predictors = self.encoding.layout.predictors.values()
-        return list(dict.fromkeys(name for p in predictors for name in p.expression.columns))
+        return _names_in_terms(self.encoding)
 
-    def levels(self, name: str) -> Sequence[Level] | None:
-        from glmfast.design.columns import Factor, Numbers
+    def reads(self, name: str) -> bool:
+        return bool(self._users(name)) or name in self.encoding.shifts.values()
+
+    def is_exposure(self, name: str) -> bool:
+        return self.encoding.shifts.get("exposure") == name
+
+    def levels(self, name: str, baseline_first: bool = False) -> Sequence[Level] | None:
+        from glmfast.design.columns import Factor
 
         column = self._columns[name]
         for predictor in self._users(name):
             if predictor.levels is not None and predictor.expression.plain_column == name:
-                return predictor.levels_from_baseline
+                return predictor.levels_from_baseline if baseline_first else predictor.levels
         if isinstance(column, Factor):
             return column.used_levels
-        if isinstance(column, Numbers) and not self.is_smooth(name):
-            levels = column.as_factor().levels
-            return levels if len(levels) <= _MOST_STEPS else None
-        return None
+        return None if self._stays_numeric(name) else self.few_values(name)
 
-    def is_smooth(self, name: str) -> bool:
-        """Whether it holds numbers, and enters through no comparison and no factor."""
-        values = getattr(self._columns[name], "values", None)
-        if values is None or values.dtype.kind == "b":
-            return False
-        return not any(self._value(predictor).is_discrete for predictor in self._users(name))
+    def few_values(self, name: str) -> Sequence[Level] | None:
+        """The distinct numbers, if they are few enough to be taken as levels."""
+        if not self.holds_numbers(name):
+            return None
+        levels = self._columns[name].as_factor().levels
+        return levels if len(levels) <= _MOST_STEPS else None
+
+    def holds_numbers(self, name: str) -> bool:
+        from glmfast.design.columns import Numbers
+
+        return isinstance(self._columns[name], Numbers)
+
+    def curves(self, name: str, assignments: Assignments, typical: bool = False) -> list[TermCurve]:
+        """The terms and offsets that are not plainly linear in a numeric variable, as functions of
+        it. The other variables are as in `observed`, or in one row of `typical`."""
+        from glmfast.inference.curves import TermCurve
+
+        layout, users = self.encoding.layout, self._users(name)
+        terms = [[layout.predictors[atom] for atom in product] for product in layout.products]
+        terms += [[offset] for offset in self.encoding.offsets]
+        parts = dict.fromkeys(tuple(p for p in term if p in users) for term in terms)
+        columns = self._typical_columns(assignments, 1) if typical else self._with(assignments)
+        return [
+            TermCurve(name, {predictor: self._value(predictor) for predictor in part}, columns)
+            for part in parts
+            if any(predictor.expression.atom.is_code for predictor in part)
+        ]
 
     def numbers(self, name: str) -> Floats:
         from glmfast.formulas.encoding import as_floats
 
         return as_floats(self._columns[name], name, self._labels)
 
-    def observed(self, settings: Settings) -> Scenario:
-        if not settings:
-            return super().observed(settings)
-        columns = {**self._columns, **self._set(settings, len(self.rows))}
+    def observed(self, assignments: Assignments) -> Scenario:
+        if not any(map(self.reads, assignments)):
+            return super().observed({})
+        columns = self._with(assignments)
         values = {
             atom: predictor.evaluate(columns, self._labels)
-            if _touched(predictor, settings)
+            if _touched(predictor, assignments)
             else self._value(predictor)
             for atom, predictor in self.encoding.layout.predictors.items()
         }
-        old, new = self._offsets(settings, columns, self._labels)
+        old, new = self._offsets(assignments, columns, self._labels)
         return Scenario(self.encoding.layout.design(values, self._labels), self.offset - old + new)
 
-    def typical(self, settings: Settings, n_rows: int = 1) -> Scenario:
+    def typical(self, assignments: Assignments, n_rows: int) -> Scenario:
         """A factor that is not set is mixed in the proportions of its levels."""
-        used = {name for p in self.encoding.predictors for name in p.expression.columns}
-        usual = {name: self._usual(name, n_rows) for name in used.difference(settings)}
-        columns, labels = usual | self._set(settings, n_rows), RowLabels(n_rows)
+        columns, labels = self._typical_columns(assignments, n_rows), RowLabels(n_rows)
         weights = {}
         for atom, predictor in self.encoding.layout.predictors.items():
-            smooth = all(map(self.is_smooth, predictor.expression.columns))
-            if smooth or _touched(predictor, settings):
+            numeric = all(map(self._stays_numeric, predictor.expression.columns))
+            if numeric or _touched(predictor, assignments):
                 weights[atom] = predictor.as_matrix(predictor.evaluate(columns, labels), labels)
             else:
                 mean = predictor.mean(self._value(predictor), self._labels, self.shares)
                 weights[atom] = np.tile(mean, (n_rows, 1))
-        old, new = self._offsets(settings, columns, labels)
+        # A number has one value in a row, so an offset takes it at its mean if a term does.
+        at_means = [
+            name for name in columns if name in self._in_terms and self._stays_numeric(name)
+        ]
+        old, new = self._offsets({*assignments, *at_means}, columns, labels)
         matrix = self.encoding.layout.dense_rows(weights, n_rows)
         return Scenario(Design(n_rows, (matrix,)), self.mean(self.offset - old) + new)
 
@@ -170,7 +228,23 @@ class FormulaVariables(Variables):
             for name in plain
             if len(holders := [term for term in layout.terms if name in term.factors]) == 1
             and len(holders[0].factors) == len(self._users(name)) == 1
+            and name not in self.encoding.shifts.values()
         }
+
+    def _first_untied(self, name: str) -> Floats | None:
+        shifts = self.encoding.shifts.values()
+        tied = name in shifts or any(_touched(p, [name]) for p in self.encoding.offsets)
+        values = getattr(self._columns[name], "values", None)
+        if tied or None not in shifts or values is None:
+            return None
+        return values[:_FIRST_ROWS].astype(np.float64)
+
+    def _stays_numeric(self, name: str) -> bool:
+        """Whether it holds numbers, and enters through no comparison and no factor."""
+        values = getattr(self._columns[name], "values", None)
+        if values is None or values.dtype.kind == "b":
+            return False
+        return not any(self._value(predictor).is_discrete for predictor in self._users(name))
 
     def _users(self, name: str) -> list[Predictor]:
         return [p for p in self.encoding.predictors if name in p.expression.columns]
@@ -180,16 +254,25 @@ class FormulaVariables(Variables):
             self._values[predictor] = predictor.expression.evaluate(self._columns, self._labels)
         return self._values[predictor]
 
-    def _set(self, settings: Settings, n_rows: int) -> dict[str, Column]:
+    def _with(self, assignments: Assignments) -> dict[str, Column]:
+        return {**self._columns, **self._set(assignments, self.design.n_rows)}
+
+    def _typical_columns(self, assignments: Assignments, n_rows: int) -> dict[str, Column]:
+        names = [name for name in self._columns if self.reads(name) and name not in assignments]
+        return {name: self._usual(name, n_rows) for name in names} | self._set(assignments, n_rows)
+
+    def _set(self, assignments: Assignments, n_rows: int) -> dict[str, Column]:
         from dataclasses import replace
 
         from glmfast.design.columns import Factor, Numbers, read_column
 
         columns: dict[str, Column] = {}
-        for name, values in settings.items():
+        for name, values in assignments.items():
+            if not self.reads(name):
+                continue
             given = values if np.ndim(values) else [values]
-            old, levels = self._columns[name], self.levels(name)
-            if levels is None and isinstance(old, Numbers):
+            old = self._columns[name]
+            if isinstance(old, Numbers) and self.levels(name) is None:
                 column: Column = Numbers(as_floats(name, given))
             else:
                 column = read_column(list(given), name)
@@ -215,25 +298,38 @@ class FormulaVariables(Variables):
         return column.take(np.full(n_rows, row))
 
     def _offsets(
-        self, settings: Settings, columns: Mapping[str, Column], labels: RowLabels
+        self, changed: Collection[str], columns: Mapping[str, Column], labels: RowLabels
     ) -> tuple[Any, Any]:
-        """The formula's offsets that the settings change: as they were, and as they become."""
+        """The offsets and log exposure that read a changed column: as they were, and become."""
         from glmfast.formulas.encoding import single_column
 
-        touched = [p for p in self.encoding.offsets if _touched(p, settings)]
+        touched = [p for p in self.encoding.offsets if _touched(p, changed)]
         old = sum(single_column(self._value(p), "offset", self._labels) for p in touched)
         new = sum(single_column(p.evaluate(columns, labels), "offset", labels) for p in touched)
+        for role, name in self.encoding.shifts.items():
+            if name is not None and name in changed:
+                old = old + _shift(role, name, self._columns[name], self._labels)
+                new = new + _shift(role, name, columns[name], labels)
         return old, new
 
 
 def variables_of(
-    encoding: Encoding, rows: Rows, columns: Mapping[str, Column], per_trial: bool = False
-) -> Variables:
-    """An average is over observations, or over the trials of a binomial response."""
-    counts = rows.prior_weights if per_trial else rows.observation_counts
-    if isinstance(encoding, ArrayEncoding):
-        return Variables(encoding, rows, counts / counts.sum())
-    return FormulaVariables(encoding, rows, counts / counts.sum(), columns)
+    inputs: Sequence[Inputs],
+    designs: Sequence[Design],
+    offsets: Sequence[Floats | float | None],
+    counts: Floats,
+) -> list[Variables]:
+    """Of each of a model's formulas. `counts` says how much each row counts in an average."""
+    shares = counts / counts.sum()
+    parts = [
+        (own.encoding, design, 0.0 if offset is None else offset, shares)
+        for own, design, offset in zip(inputs, designs, offsets, strict=True)
+    ]
+    if isinstance(inputs[0].encoding, ArrayEncoding):
+        return [Variables(*part) for part in parts]
+    columns = {name: column for own in inputs for name, column in own.columns.items()}
+    in_terms = {name for own in inputs for name in _names_in_terms(own.encoding)}
+    return [FormulaVariables(*part, columns, in_terms) for part in parts]
 
 
 def as_floats(name: str, values: Any) -> Floats:
@@ -243,5 +339,25 @@ def as_floats(name: str, values: Any) -> Floats:
     return numbers.astype(np.float64)
 
 
-def _touched(predictor: Predictor, settings: Settings) -> bool:
-    return any(name in settings for name in predictor.expression.columns)
+def _names_in_terms(encoding: Any) -> list[str]:
+    predictors = encoding.layout.predictors.values()
+    return list(dict.fromkeys(name for p in predictors for name in p.expression.columns))
+
+
+def _shift(role: str, name: str, column: Column, labels: RowLabels) -> Floats:
+    """What a column adds to the linear predictor as the "offset" or as the "exposure"."""
+    from glmfast.formulas.encoding import as_floats
+
+    values = as_floats(column, name, labels)
+    if role == "offset":
+        return values
+    if values.min() <= 0:
+        raise InputError(
+            f"{name!r} is the exposure, so it cannot be set to {values.min():g}. Choose values "
+            "above zero."
+        )
+    return np.log(values)
+
+
+def _touched(predictor: Predictor, names: Collection[str]) -> bool:
+    return any(name in names for name in predictor.expression.columns)
