@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from glmfast.joint.problem import JointObjective, Problem
 from glmfast.joint.solve import JointSolution, Starts
 from glmfast.models.preparation import total_offset
 from glmfast.results import saving
+from glmfast.results.changes import Checksum, check_columns, watched
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.estimates import Estimates
 from glmfast.results.prediction import in_given_rows
@@ -50,6 +51,11 @@ class JointTraining:
     starts: Starts
     solution: JointSolution
     settings: Settings
+    _checksums: tuple[Checksum, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "inputs", tuple(map(watched, self.inputs)))
+        object.__setattr__(self, "_checksums", tuple(Checksum.of(i.design) for i in self.inputs))
 
     @property
     def rows(self) -> Rows:
@@ -60,9 +66,9 @@ class JointTraining:
         return self.inputs[0].labels
 
     def check_unchanged(self) -> None:
-        now = -self.objective.observed(self.solution.coefficients, False).deviance / 2
-        if not math.isclose(now, self.solution.log_likelihood, rel_tol=1e-12):
-            raise InputError("the data have been changed since the model was fitted. Fit again.")
+        for inputs, checksum in zip(self.inputs, self._checksums, strict=True):
+            check_columns(inputs)
+            checksum.check()
 
 
 class JointFit(Coefficients, saving.Saveable):

@@ -6,12 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from glmfast._types import Mask
 from glmfast.design.inputs import Encoding, Inputs
-from glmfast.errors import Note
+from glmfast.errors import Note, withholding_warnings
 from glmfast.families import Family
 from glmfast.models import clusters
 from glmfast.models.preparation import prepare_rows, refuse_bad_values, refuse_weightless
+from glmfast.results.changes import Checksum, changed_data, same_inputs, watched
+from glmfast.results.cluster_sums import Clusters
+from glmfast.results.training import TrainingInMemory
 from glmfast.solver.stream import AnyRows
 
 if TYPE_CHECKING:
@@ -47,22 +52,88 @@ class Prepared:
 
 
 class DataInMemory:
-    """`read` takes further rows to count as missing: those without a cluster."""
+    """The caller can still edit these data, so whatever reads them again checks them first."""
 
     def __init__(
         self, read: Callable[[Mask | None], Inputs], family: Family, frame: Frame | None = None
     ) -> None:
-        self.read, self.frame, self._family = read, frame, family
-        self._inputs = read(None)
+        self._read, self._frame, self._family = read, frame, family
+        self._inputs = watched(read(None))
         self._plain = Prepared.of(self._inputs, family)
+        self._checksum: Checksum | None = None
+        self._first_fit: TrainingInMemory | None = None
+        self._last_grouping: tuple[Sequence[Any], Inputs, Sequence[Clusters]] | None = None
+
+    @property
+    def read(self) -> Callable[[Mask | None], Inputs]:
+        """For another model of these rows. It takes further rows to count as missing."""
+        self.check_unchanged()
+        return self._read
+
+    @property
+    def frame(self) -> Frame | None:
+        self.check_unchanged()
+        return self._frame
 
     def prepared(self, groups: Sequence[Any] = (), threads: int | None = None) -> Prepared:
         prepared = self._plain
         if groups:
-            inputs, ways = clusters.with_clusters(self.read, self._inputs, groups, self.frame)
+            inputs, ways = clusters.with_clusters(self._without, self._inputs, groups, self._frame)
             prepared = prepared if inputs is self._inputs else Prepared.of(inputs, self._family)
-            prepared = replace(prepared, clusters=ways)
+            prepared = replace(prepared, inputs=watched(inputs, ways), clusters=ways)
+            self._last_grouping = groups, inputs, ways
         if threads is not None:
             rows = prepared.rows.mapped(lambda rows: rows.using_threads(threads))
             prepared = replace(prepared, rows=rows)
         return prepared
+
+    def check_unchanged(self) -> None:
+        """Of all that reading the data made a copy of, by reading them again."""
+        _require(self._same_inputs)
+        _require(self._same_clusters)
+
+    def watch_design(self) -> None:
+        """For results without a `Training`. The first call notes X, and later ones check it."""
+        if self._checksum is not None:
+            self._checksum.check()
+        else:
+            if self._first_fit is not None:
+                self._first_fit.check_design()
+            self._checksum = Checksum.of(self._inputs.design)
+
+    def compare_with_first_fit(self, training: TrainingInMemory) -> None:
+        """A later fit must be of the same data. One with the same bits is, and needs no pass."""
+        if self._checksum is not None:
+            self._checksum.check()
+        elif self._first_fit is None:
+            self._first_fit = training
+        else:
+            first, later = self._first_fit.solution, training.solution
+            if first.deviance != later.deviance or np.any(first.coefficients != later.coefficients):
+                self._first_fit.check_design()
+
+    def _without(self, gaps: Mask | None) -> Inputs:
+        _require(self._same_inputs)
+        return self._read(gaps)
+
+    def _same_inputs(self) -> bool:
+        return same_inputs(self._inputs, self._read(None))
+
+    def _same_clusters(self) -> bool:
+        if self._last_grouping is None:
+            return True
+        groups, inputs, ways = self._last_grouping
+        now = clusters.with_clusters(lambda _: inputs, inputs, groups, self._frame)[1]
+        return all(np.array_equal(a.codes, b.codes) for a, b in zip(ways, now, strict=True))
+
+
+def _require(unchanged: Callable[[], bool]) -> None:
+    try:
+        with withholding_warnings():
+            same = unchanged()
+    except MemoryError:
+        raise
+    except Exception as error:  # each library has its own for a column that is gone
+        raise changed_data() from error
+    if not same:
+        raise changed_data()

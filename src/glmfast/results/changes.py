@@ -1,0 +1,104 @@
+"""Notices a later edit of data that are read in place, and so are still the caller's to change."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.design.inputs import Inputs
+from glmfast.design.matrix import Design
+from glmfast.errors import InputError
+from glmfast.results.cluster_sums import Clusters
+
+# Sums have the same bits on one processor, but a pickled fit may be checked on another.
+_ROUNDING = 1e-14
+
+
+def changed_data() -> InputError:
+    return InputError(
+        "the data have been changed since the model was fitted, so results for its rows would be "
+        "wrong. Make the model again from the data, or fit on a copy."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Checksum:
+    """A sum of each column in which every row has another weight, so that their order counts."""
+
+    design: Design
+    sums: Floats
+
+    @classmethod
+    def of(cls, design: Design) -> Checksum:
+        return cls(design, design.transposed_times(_row_weights(design)))
+
+    def check(self) -> None:
+        if not self.matches(self.design):
+            raise changed_data()
+
+    def matches(self, design: Design) -> bool:
+        weights = _row_weights(design)
+        sums = design.transposed_times(weights)
+        same = (sums == self.sums) | (np.isnan(sums) & np.isnan(self.sums))
+        if same.all():
+            return True
+        with np.errstate(all="ignore"):
+            sizes = np.sqrt(design.weighted_squares(weights) * weights.sum())
+            close = (np.abs(sums - self.sums) <= _ROUNDING * sizes) & np.isfinite(sizes)
+        return bool(np.all(same | close))
+
+
+def _row_weights(design: Design) -> Floats:
+    weights = np.arange(2.0, design.n_rows + 2)
+    return np.sqrt(weights, out=weights)
+
+
+@dataclass(frozen=True)
+class WatchedInputs(Inputs):
+    """With what a fit's deviance cannot vouch for."""
+
+    hidden: Checksum | None = None  # of the columns that the design holds only transformed
+    clusters: Sequence[Clusters] = ()  # as they were read for the covariance
+
+
+def watched(inputs: Inputs, clusters: Sequence[Clusters] = ()) -> Inputs:
+    hidden = inputs.hidden if isinstance(inputs, WatchedInputs) else _hidden_columns(inputs)
+    if hidden is None and not clusters:
+        return inputs
+    return WatchedInputs(**vars(inputs) | {"hidden": hidden, "clusters": clusters})
+
+
+def check_columns(inputs: Inputs) -> None:
+    if isinstance(inputs, WatchedInputs) and inputs.hidden is not None:
+        inputs.hidden.check()
+
+
+def same_inputs(first: Inputs, second: Inputs) -> bool:
+    """Whether two readings gave the same rows, columns and values."""
+
+    def arrays(inputs: Inputs) -> list[Any]:
+        vectors = (inputs.offset, inputs.exposure, inputs.freq_weights, inputs.var_weights)
+        return [inputs.labels.dropped(), *(v.values for v in (inputs.response, *vectors) if v)]
+
+    return (
+        first.encoding.column_names == second.encoding.column_names
+        and all(map(np.array_equal, arrays(first), arrays(second)))
+        and Checksum.of(first.design).matches(second.design)
+    )
+
+
+def _hidden_columns(inputs: Inputs) -> Checksum | None:
+    if not inputs.columns or inputs.labels.kept is not None:  # dropping rows made copies
+        return None
+    from glmfast.design.columns import Factor, Numbers
+
+    encoding: Any = inputs.encoding
+    columns = [inputs.columns[name] for name in encoding.columns_needed(None, None)]
+    in_design = set(map(id, inputs.design.dense))
+    arrays = [c.values for c in columns if isinstance(c, Numbers) and id(c.values) not in in_design]
+    arrays += [c.codes for c in columns if isinstance(c, Factor) and c.declared]
+    return Checksum.of(Design(inputs.design.n_rows, tuple(arrays))) if arrays else None
