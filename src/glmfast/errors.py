@@ -3,7 +3,9 @@
 import sys
 import unicodedata
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -80,9 +82,26 @@ def known_name(kind: str, name: object, names: Collection[str]) -> str:
     return str(name)
 
 
+_withheld: ContextVar[list[Note] | None] = ContextVar("withheld", default=None)
+
+
+@contextmanager
+def withholding_warnings() -> Iterator[list[Note]]:
+    """Collect what `warn` is given, in this thread alone: Python's filters are shared by all."""
+    notes: list[Note] = []
+    token = _withheld.set(notes)
+    try:
+        yield notes
+    finally:
+        _withheld.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn so that the user sees their own line."""
-    warnings.warn(message, category, stacklevel=calling_frame()[1])
+    if (withheld := _withheld.get()) is not None:
+        withheld.append(Note(message, category))
+    else:
+        warnings.warn(message, category, stacklevel=calling_frame()[1])
 
 
 def calling_frame() -> tuple[FrameType, int]:

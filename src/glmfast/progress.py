@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 from glmfast.errors import InputError
@@ -28,9 +29,7 @@ class Progress:
         if self._bar is not None:
             self._bar.update(count)
         elif self._mode and time.monotonic() >= self._due and (self._mode is True or _watched()):
-            from tqdm import tqdm
-
-            self._bar = tqdm(initial=self._count, miniters=0, **self._options)
+            self._bar = _bar_class()(initial=self._count, miniters=0, **self._options)
 
     def show_scan(self) -> None:
         self.advance(0)
@@ -79,6 +78,18 @@ def read_rows(count: int) -> None:
     if progress := _current.get():
         progress.rows += count
         progress.show_scan()
+
+
+@cache
+def _bar_class() -> Any:
+    """tqdm's own leaves a thread running, and its lock fixes multiprocessing's start method."""
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0
+        _lock = TqdmDefaultWriteLock.th_lock
+
+    return Bar
 
 
 def _watched() -> bool:

@@ -1,6 +1,8 @@
 """Many models at once equal single fits."""
 
+import datetime
 import pickle
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -120,3 +122,62 @@ def test_each_response_has_its_own_gaps_and_faults():
         gf.fit_responses(y, x)
     with pytest.raises(gf.InputError, match=r"negative.*'response b'.*row 1"):
         gf.fit_responses(pd.DataFrame({"a": [1, 2], "b": [1, -1]}), [1, 1], "poisson")
+
+
+DAYS = pd.date_range("2021-03-01", periods=2)
+
+
+@pytest.mark.parametrize(
+    ("values", "spellings"),
+    [
+        (DAYS, [np.datetime64("2021-03-02"), datetime.date(2021, 3, 2), "2021-03-02"]),
+        (DAYS.date, [DAYS[1]]),
+        (DAYS.tz_localize("Asia/Tokyo"), [pd.Timestamp("2021-03-01 15:00", tz="UTC")]),
+        (DAYS + pd.Timedelta(1, "ns"), ["2021-03-02 00:00:00.000000001"]),
+        (DAYS - DAYS[0], [datetime.timedelta(days=1), np.timedelta64(24, "h")]),
+        (pd.CategoricalIndex(DAYS), []),
+        (DAYS.to_period("D"), []),
+        (pd.interval_range(0, 2), ["(1, 2]"]),
+        ([datetime.time(9), datetime.time(17)], []),
+        ([Decimal("0.1"), Decimal("0.2")], [0.2]),
+        ([b"a", b"b"], []),
+        ([False, True], [np.True_]),
+    ],
+)
+def test_a_group_is_found_by_a_key_of_any_type(values, spellings):
+    data = pd.DataFrame({"y": [1, 3, 4, 8], "key": pd.Index(values).repeat(2), "shop": "a"})
+    one, two = (gf.fit_groups("y ~ 1", data, by, "poisson") for by in (["key"], ["shop", "key"]))
+    for key in (values[1], one.keys()[1], *spellings):
+        assert key in one and ("b", key) not in two
+        for fit in (one[key], one[key,], two["a", key]):
+            assert_allclose(fit.mu, 6)
+    with pytest.raises(KeyError, match="no model"):
+        one[pd.Timestamp("1999-01-01")]
+
+
+def test_new_rows_may_hold_a_groups_day_as_a_date():
+    fits = gf.fit_groups("y ~ 1", {"y": [1, 3, 4, 8], "day": DAYS.repeat(2)}, "day")
+    assert_allclose(fits.predict({"day": DAYS.date}), [2, 6])
+
+
+@pytest.mark.parametrize(
+    ("odd", "options", "status", "message"),
+    [
+        (lambda x, y: 1 + 2 * x, {}, "ok", "fits every row exactly"),
+        (lambda x, y: np.exp(x), {"family": "gamma", "link": "log"}, "ok", "every row exactly"),
+        (lambda x, y: np.ceil(y), {"family": gf.families.Tweedie(var_power=None)}, "boundary", ""),
+    ],
+)
+def test_a_model_whose_single_fit_warns_is_named(odd, options, status, message):
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 1, 60), rng.gamma(rng.poisson(2, 60) + bool(message), 1.0)
+    both = pd.DataFrame({"plain": y, "odd": odd(x, y)})
+    long = both.melt(value_name="y").assign(x=np.tile(x, 2))
+    for call in (
+        lambda: gf.fit_responses(both, gf.add_constant(x), **options),
+        lambda: gf.fit_groups("y ~ x", long, "variable", **options),
+    ):
+        with pytest.warns(gf.DataWarning, match=r"1 need a look.*\('odd'\)"):
+            models = call().models
+        assert models["status"].to_dict() == {"plain": "ok", "odd": status}
+        assert message in models.loc["odd", "message"]

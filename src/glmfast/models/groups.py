@@ -15,7 +15,7 @@ from glmfast.families.names import resolve_family
 from glmfast.models import clusters
 from glmfast.models.data import Prepared
 from glmfast.models.glm import GLM, MAX_COEFFICIENTS, callers_names, given_vectors
-from glmfast.models.many import batch_options, fit_many, quietly
+from glmfast.models.many import batch_options, detached_options, fit_many, quietly
 from glmfast.models.preparation import row_notes
 from glmfast.results import prediction
 from glmfast.results.fit import Fit
@@ -88,8 +88,9 @@ def fit_groups(
         rows.design, starts, counts, rows.response, rows.weights, rows.offset, observations
     )
     alike = _alike(inputs, codes, len(keys))
+    fit_options = detached_options(chosen)
     groups = _Groups(
-        specification, inputs, family, chosen.given, names, order, starts, counts, alike
+        *_detached(specification, inputs), family, fit_options, names, order, starts, counts, alike
     )
     notes = [*prepared.notes, *row_notes(rows, prepared.n_given)]
     return fit_many(
@@ -127,7 +128,7 @@ class _Groups:
         frame.index = inputs.labels.kept_index()[rows]
         given = rows if inputs.labels.kept is None else inputs.labels.kept[rows]
         vectors = {
-            role: values if isinstance(values, str) else np.asarray(values)[given]
+            role: values if isinstance(values, str) else values[given]
             for role, values in self.specification.vectors.items()
         }
         specification = replace(self.specification, vectors=vectors)
@@ -153,7 +154,7 @@ class _Groups:
             values = prediction.in_given_rows(eta, rows.labels)
         fitted = fits.params.notna().any(axis=1).to_numpy()
         for position in np.intersect1d(np.flatnonzero(fitted & ~shared), models).tolist():
-            members, fit = np.flatnonzero(models == position), quietly(self.fit, position)
+            members, fit = np.flatnonzero(models == position), quietly(self.fit, position)[0]
             names = self.inputs.encoding.columns_needed(offset, exposure) or self.by
             part = {name: frame.column(name).take(members) for name in names}
             shifts = [np.asarray(v)[members] if np.ndim(v) else v for v in (offset, exposure)]
@@ -166,6 +167,19 @@ class _Groups:
                     f"among the rows of {fits.params.index[position]!r}, {error}"
                 ) from error
         return pd.Series(values, frame.index)
+
+
+def _detached(specification: Specification, inputs: Any) -> tuple[Specification, Any]:
+    """With copies of the caller's columns and vectors, as a group is fitted again on demand."""
+    vectors = {
+        role: values if isinstance(values, str) else np.array(values)
+        for role, values in specification.vectors.items()
+    }
+    if inputs.labels.kept is None:  # dropping rows has made copies already
+        every = np.arange(inputs.labels.n_given)
+        columns = {name: column.take(every) for name, column in inputs.columns.items()}
+        inputs = replace(inputs, columns=columns)
+    return replace(specification, vectors=vectors), inputs
 
 
 def _group_codes(columns: Mapping[str, Column]) -> tuple[Indices, Any]:
@@ -210,6 +224,7 @@ def _alike(inputs: Any, codes: Indices, count: int) -> Mask:
 def _models_of(frame: Any, by: Sequence[str], keys: Any) -> Indices:
     """Each new row's model, or -1 where its group is missing."""
     from glmfast.formulas.encoding import any_missing
+    from glmfast.results.keys import position_of
 
     columns = {name: frame.column(name) for name in by}
     gaps = any_missing(column.missing() for column in columns.values())
@@ -217,7 +232,11 @@ def _models_of(frame: Any, by: Sequence[str], keys: Any) -> Indices:
     models = np.full(frame.n_rows, -1)
     if len(rows):
         codes, found = _group_codes({name: column.take(rows) for name, column in columns.items()})
-        models[rows] = keys.get_indexer(found)[codes]
+        positions = keys.get_indexer(found)
+        for k in np.flatnonzero(positions < 0).tolist():
+            if (position := position_of(found[k], keys)) is not None:
+                positions[k] = position
+        models[rows] = positions[codes]
         if (unknown := models[rows] < 0).any():
             first = int(np.argmax(unknown))
             raise InputError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,9 @@ from glmfast.design.numbers import as_numbers
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.families.names import resolve_family
-from glmfast.models.data import Prepared
+from glmfast.models.data import DataInMemory
 from glmfast.models.glm import GLM, given_vectors
-from glmfast.models.many import batch_options, fit_many
+from glmfast.models.many import batch_options, detached_options, fit_many
 from glmfast.models.preparation import read_response, refuse_bad_values, row_notes
 from glmfast.results import prediction
 from glmfast.results.fit import Fit
@@ -64,9 +65,12 @@ def fit_responses(
     vectors = given_vectors(offset, exposure, freq_weights, var_weights)
     index = common_index({"Y": Y, "X": X})
     # The design and the vectors are read once, beside a response that every family takes.
-    inputs = read_arrays(np.ones(matrix.shape[1]), X, vectors, missing)
+    data = DataInMemory(partial(read_arrays, np.ones(matrix.shape[1]), X, vectors, missing), family)
+    prepared = data.prepared()
+    inputs: Any = prepared.inputs
     refuse_bad_values(inputs)
-    prepared, labels = Prepared.of(inputs, family), inputs.labels
+    data.watch_design()
+    labels = inputs.labels
     used = matrix if labels.kept is None else matrix[:, labels.kept]
     lows, highs = used.min(axis=1), used.max(axis=1)
     allowed = (
@@ -94,9 +98,8 @@ def fit_responses(
         observations,
     )
     keys = pd.Index(keys, name="response", tupleize_cols=False)
-    responses = _Responses(
-        matrix, keys, index, X, vectors, missing, family, chosen.given, inputs.encoding
-    )
+    fit_options = detached_options(chosen)
+    responses = _Responses(matrix, keys, index, X, vectors, missing, family, fit_options, data)
     notes = row_notes(rows, labels.n_given)
     return fit_many(
         batch,
@@ -109,6 +112,7 @@ def fit_responses(
         responses.predict,
         notes,
         progress,
+        responses.checked_fit,
     )
 
 
@@ -122,7 +126,12 @@ class _Responses:
     missing: str
     family: Family
     fit_options: Mapping[str, Any]
-    encoding: Any
+    data: DataInMemory  # of X and the vectors
+
+    def checked_fit(self, position: int) -> Fit:
+        self.data.watch_design()
+        self.data.check_unchanged()
+        return self.fit(position)
 
     def fit(self, position: int) -> Fit:
         import pandas as pd
@@ -138,7 +147,8 @@ class _Responses:
 
         if exposure is not None:
             self.family._require_log_link()
-        rows, params = self.encoding.encode(new, offset, exposure), fits.params.to_numpy()
+        rows = self.data.prepared().encoding.encode(new, offset, exposure)
+        params = fits.params.to_numpy()
         eta = rows.design.times(np.nan_to_num(params).T)
         eta += 0 if rows.offset is None else rows.offset[:, np.newaxis]
         eta[:, np.isnan(params).all(axis=1)] = np.nan

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +25,8 @@ class Fits:
         A row per model and a column per coefficient; NaN where there is no estimate.
     status
         For each model ``"ok"``, ``"too_small"``, ``"aliased"``, ``"separated"``, ``"boundary"``,
-        ``"not_converged"`` or ``"failed"``.
+        ``"not_converged"`` or ``"failed"``. One warning names the models that are not ok, or
+        whose single fit would warn.
     models
         A row per model: `status`, `nobs`, `df_resid`, `deviance`, `scale` and `message`.
     notes
@@ -98,12 +99,19 @@ class Fits:
         return list(self.params.index)
 
     def __getitem__(self, key: Any) -> Fit:
-        position = self.params.index.get_loc(key) if key in self.params.index else None
-        if not isinstance(position, int | np.integer):
+        if (position := self._position(key)) is None:
             raise KeyError(f"there is no model {key!r}. {did_you_mean(key, self.keys())}")
         if self.status.iloc[position] == "too_small":
             raise InputError(f"the model {key!r} has too few rows for its coefficients.")
-        return self._single(int(position))
+        return self._single(position)
+
+    def __contains__(self, key: Any) -> bool:
+        return self._position(key) is not None
+
+    def _position(self, key: Any) -> int | None:
+        from glmfast.results.keys import position_of
+
+        return position_of(key, self.params.index) if isinstance(key, Hashable) else None
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.params.index)
