@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import glmfast as gf
+from glmfast.design import memory
 from tests.samples import policies
 
 DATA = policies()
@@ -65,3 +66,12 @@ def test_failed_replicates_are_counted():
     assert result.conf_int().notna().all(axis=None)
     with pytest.raises(gf.InputError, match="no known distribution"):
         gf.bootstrap(gf.glm("y ~ x", DATA, "quasipoisson"), kind="parametric")
+
+
+def test_too_many_draws_are_refused_before_the_work(monkeypatch):
+    fit = gf.glm("y ~ x + b", DATA, "poisson")
+    with pytest.raises(gf.InputError, match="the limit is 10,000,000"):
+        gf.bootstrap(fit, 10**12)
+    monkeypatch.setattr(memory, "_memory_limit", lambda: 1e9)
+    with pytest.raises(gf.InputError, match=r"5 coefficients would need at least 1\.2 GB"):
+        gf.bootstrap(fit, 10**7)

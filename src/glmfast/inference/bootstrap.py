@@ -12,11 +12,13 @@ import scipy
 from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
+from glmfast.design.memory import has_memory, out_of_memory
 from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
 from glmfast.families import Family
 from glmfast.models import clusters
 from glmfast.models.fitting import solve_model
 from glmfast.progress import advance, tracking
+from glmfast.results.changes import WatchedInputs
 from glmfast.results.cluster_sums import Clusters
 from glmfast.results.fit import Fit, require_fit
 from glmfast.results.sandwich import per_observation
@@ -24,7 +26,8 @@ from glmfast.solver.batch import Batch, BatchSolution, solve_batch
 from glmfast.solver.passes import row_terms
 from glmfast.solver.rows import Rows
 
-_VALUES_AT_ONCE = 1 << 21
+_VALUES_AT_ONCE, _REPLICATES_AT_ONCE = 1 << 21, 1 << 13
+_MOST_REPLICATES = 10_000_000
 
 
 def bootstrap(
@@ -44,7 +47,7 @@ def bootstrap(
     fit
         A fitted model with finite estimates.
     n
-        The number of replicates.
+        The number of replicates, up to ten million.
     kind
         Resample the observations (``"cases"``) or whole ``"clusters"``, or draw new responses from
         the fitted distribution (``"parametric"``).
@@ -65,6 +68,7 @@ def bootstrap(
     count = options.whole_number("n", n, 2)
     kind = options.one_of("kind", kind, ("cases", "clusters", "cluster", "parametric"))
     training = require_fit(fit, "gf.bootstrap")._trained_in_memory("gf.bootstrap")
+    _refuse_too_many(count, len(fit._labels))
     training.check_unchanged()
     if fit.separated or not fit.converged:
         raise InputError("gf.bootstrap needs converged, finite estimates. Try firth=True.")
@@ -84,7 +88,7 @@ def bootstrap(
     )
     seeds = np.random.SeedSequence(None if seed is None else options.whole_number("seed", seed, 0))
     draws = np.full((count, len(fit._labels)), np.nan)
-    at_once = max(1, _VALUES_AT_ONCE // len(rows))
+    at_once = min(max(1, _VALUES_AT_ONCE // len(rows)), _REPLICATES_AT_ONCE)
     with tracking("Resampling", "replicates", progress, count):
         for start in range(0, count, at_once):
             generators = list(map(np.random.default_rng, seeds.spawn(min(at_once, count - start))))
@@ -153,18 +157,24 @@ class Bootstrap:
         return f"{title}\n{table[['estimate', 'se', 'lower', 'upper']]}"
 
 
+def _refuse_too_many(count: int, width: int) -> None:
+    remedy = "Lower n: ten thousand are enough for a 95% interval."
+    if count > _MOST_REPLICATES:
+        raise InputError(f"n is {count:,}, and the limit is {_MOST_REPLICATES:,}. {remedy}")
+    if not has_memory(size := 3 * 8 * count * width):  # the draws, their table and a temporary
+        raise out_of_memory(size, f"{count:,} replicates of {width:,} coefficients", remedy)
+
+
 def _clusters(fit: Fit, groups: Any) -> Clusters:
-    kinds = fit._options.given
-    ways = (
-        [groups]
-        if groups is not None
-        else clusters.cluster_groups(kinds["cov_type"], kinds["cov_kwds"])
-    )
-    if len(ways) != 1:
-        raise InputError("kind='clusters' needs one grouping. Pass groups=.")
     training = fit._trained_in_memory("gf.bootstrap")
     inputs = training.inputs
-    (units,) = clusters.with_clusters(lambda _: inputs, inputs, ways, fit.model._data.frame)[1]
+    ways = inputs.clusters if isinstance(inputs, WatchedInputs) else ()
+    if groups is not None:
+        frame = fit.model._data.frame if isinstance(groups, str) else None
+        ways = clusters.with_clusters(lambda _: inputs, inputs, [groups], frame)[1]
+    if len(ways) != 1:
+        raise InputError("kind='clusters' needs one grouping. Pass groups=.")
+    (units,) = ways
     used = np.bincount(units.codes, training.rows.weights, units.count) > 0
     if used.sum() < 2:
         raise InputError("a bootstrap of clusters needs at least two, but all rows are in one.")
