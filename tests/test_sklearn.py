@@ -72,3 +72,28 @@ def test_pipelines_and_searches():
     for options in ({"alpha": -1}, {"l1_ratio": 2}):
         with pytest.raises(gf.InputError, match=next(iter(options))):
             GLMRegressor(**options).fit(X, DATA["y"])
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("l1_ratio", [0.3, 1])
+def test_a_constant_column_without_an_intercept(form, l1_ratio):
+    x, y = np.column_stack([X, np.full(len(X), 2.0), np.zeros(len(X))]), DATA["cost"] + 10
+    given = {"alpha": 0.05, "l1_ratio": l1_ratio}
+    raw = GLMRegressor(**given, standardize=False, fit_intercept=False).fit(form(x), y)
+    twin = linear_model.ElasticNet(**given, fit_intercept=False, tol=1e-12, max_iter=10**5)
+    assert_allclose(raw.coef_, twin.fit(x, y).coef_, atol=1e-5)
+    # A standardised penalty is in proportion to a column's spread, so the constant is free.
+    scaled, spreads = GLMRegressor(**given, fit_intercept=False).fit(form(x), y), X.std(ddof=0)
+    twin = linear_model.ElasticNet(**given, tol=1e-12).fit(X / spreads, y)
+    assert_allclose(scaled.coef_, [*twin.coef_ / spreads, twin.intercept_ / 2, 0], atol=1e-5)
+
+
+def test_a_constant_column_in_a_classifier_and_in_a_formula():
+    x = X.assign(one=1.0)
+    twin = linear_model.LogisticRegression(C=1 / 6, fit_intercept=False, solver="newton-cholesky")
+    wanted = twin.set_params(tol=1e-12).fit(x, DATA["sold"]).coef_
+    given = {"l1_ratio": 0, "standardize": False}
+    found = GLMClassifier(alpha=0.01, **given, fit_intercept=False).fit(x, DATA["sold"]).coef_
+    assert_allclose(found, wanted, atol=1e-5)
+    model = gf.GLM.from_formula("sold ~ 0 + x + z + k + one", DATA.assign(one=1), "binomial")
+    assert_allclose(gf.elastic_net(model, 0.01, **given).params, wanted, atol=1e-5)

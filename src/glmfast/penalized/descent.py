@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmfast import _core
-from glmfast._types import Floats, Indices
+from glmfast._types import Floats, Indices, Mask
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.penalized import quadratic
+from glmfast.penalized.curvature import Curvature
+from glmfast.penalized.products import by_products
 from glmfast.penalized.standardized import Penalty, Standardized
 from glmfast.solver import newton
 from glmfast.solver.newton import Point, Settings
@@ -25,6 +27,8 @@ _FEW_COLUMNS = 100
 _LARGEST_MATRIX = 1500
 # X'WX is formed again after a step that leaves more than this share of the violation.
 _STALE = 0.1
+# The share of the violation that a step may leave. Precision is dear where many columns compete.
+_LEFT, _LEFT_IF_CROWDED = 1e-4, 0.1
 
 
 class Optimum(NamedTuple):
@@ -82,8 +86,11 @@ class PathFollower:
         self._least_noise = 1e-6 * _noise(summary)
         self._working: Indices = free
         self._information: Floats | None = None
+        wide = rows.n_columns > max(_FEW_COLUMNS, rows.totals.n_rows)
+        self._crowded = wide and penalty.l1_ratio > 0  # columns compete for too few rows
+        self._alpha = self.largest_alpha = self._largest_alpha()
 
-    def largest_alpha(self) -> float:
+    def _largest_alpha(self) -> float:
         """The smallest that leaves all penalised coefficients at zero. As in glmnet, a ridge path
         starts where one with an l1_ratio of 0.001 would."""
         l1 = replace(self._penalty, l1_ratio=1.0).weights(self.columns)[0]
@@ -91,6 +98,14 @@ class PathFollower:
         return float(pulls.max(initial=0.0)) / max(self._penalty.l1_ratio, 1e-3)
 
     def solve(self, alpha: float) -> Optimum:
+        # One leap to a small alpha would let far more columns in than there are rows to tell apart.
+        while self._crowded and self._alpha > 3 * max(alpha, 1e-8 * self.largest_alpha):
+            self._descend(self._alpha / 2, roughly=True)
+        return self._descend(alpha)
+
+    def _descend(self, alpha: float, roughly: bool = False) -> Optimum:
+        """`roughly` is content with a tenth of the first violation."""
+        limit, enough = self._settings.max_iterations, 1.0
         objective = _Penalized(
             self.columns.rows, self._family, 0.0, alpha * self._l1, alpha * self._l2
         )
@@ -98,7 +113,7 @@ class PathFollower:
             summary=objective.with_penalty(self._point.summary, self._point.coefficients)
         )
         counted, previous, fresh = self._free | self._penalized, math.inf, False
-        for iteration in range(self._settings.max_iterations + 1):
+        for iteration in range(limit + 1):
             coefficients, summary = point.coefficients, point.summary
             noise = max(_noise(summary), self._least_noise, 1e-300)
             tolerances = (
@@ -106,21 +121,25 @@ class PathFollower:
             )
             pull = summary.score - objective.l2 * coefficients
             excess = np.abs(quadratic.violations(pull, coefficients, objective.l1)) / tolerances
-            if (worst := excess.max()) <= 1 or iteration == self._settings.max_iterations:
+            worst = excess.max()
+            if roughly and not iteration:
+                enough = max(enough, 0.1 * worst)
+            if worst <= enough or iteration == limit:
                 break
-            self._screen(coefficients, excess)
+            self._screen(coefficients, excess, np.abs(pull) > 0.9 * objective.l1)
             if worst > _STALE * previous and not self._family._linear:
                 self._information = None
             fresh, working = self._information is None, self._working
+            left = _LEFT_IF_CROWDED if self._crowded and self._too_wide(len(working)) else _LEFT
             problem = quadratic.Subproblem(
                 coefficients[working],
                 summary.score[working],
                 objective.l1[working],
                 objective.l2[working],
-                tolerances[working] * max(0.1, 1e-4 * worst),
+                tolerances[working] * max(0.1, left * worst),
             )
             change = np.zeros(len(coefficients))
-            change[working] = self._step(problem)
+            change[working] = self._step(problem, iteration)
             better = newton.halve_until_better(objective, point, change)[0]
             if better is None:
                 self._information = None
@@ -129,13 +148,13 @@ class PathFollower:
                 continue
             self._learn(point, better)
             point, previous = better, worst
-        self._point, summary = point, point.summary
+        self._alpha, self._point, summary = alpha, point, point.summary
         coefficients = self.columns.to_model(point.coefficients)
         return Optimum(
             coefficients, max(summary.deviance, 0.0), summary.pearson, bool(worst <= 1), iteration
         )
 
-    def _screen(self, coefficients: Floats, excess: Floats) -> None:
+    def _screen(self, coefficients: Floats, excess: Floats, near: Mask) -> None:
         """The worst violators join, and at most double the set. All columns are checked anyway."""
         wanted = self._free | (coefficients != 0)
         if len(coefficients) <= _FEW_COLUMNS or not self._penalty.l1_ratio:
@@ -144,19 +163,30 @@ class PathFollower:
             outside = np.flatnonzero(~wanted & (excess > 1))
             worst_first = outside[np.argsort(-excess[outside])]
             wanted[worst_first[: max(20, np.count_nonzero(wanted))]] = True
+            # Without a matrix a column costs little, and one near its threshold would soon be back.
+            if self._too_wide(np.count_nonzero(wanted)):
+                wanted[self._working] |= near[self._working]
         if not np.isin(np.flatnonzero(wanted), self._working, kind="table").all():
             self._working, self._information = np.flatnonzero(wanted), None
 
-    def _step(self, problem: quadratic.Subproblem) -> Floats:
+    def _too_wide(self, count: int | np.integer) -> bool:
+        """Whether X'WX of so many columns would cost more than products with X."""
+        return bool(count > min(_LARGEST_MATRIX, max(_FEW_COLUMNS, 2 * len(self.columns.rows))))
+
+    def _step(self, problem: quadratic.Subproblem, iteration: int) -> Floats:
         working, family = self._working, self._family
         if self._information is None:
             rows, observed = self.columns.rows.select(working), family._convex
-            if len(working) > min(_LARGEST_MATRIX, max(_FEW_COLUMNS, 2 * len(rows))):
+            if self._too_wide(len(working)):
                 eta = rows.linear_predictor(problem.coefficients)
                 (weights,) = row_terms(rows, family, eta, "information", observed=observed)
-                return quadratic.by_conjugate_gradients(
-                    problem, rows.design, weights, working == self.columns.intercept
-                )
+                if observed and not family._canonical:
+                    # A row with columns of its own and next to no observed information would be
+                    # sent far beyond its response, so the first steps lean on the expected.
+                    (expected,) = row_terms(rows, family, eta, "information")
+                    weights = np.maximum(weights, 0.5**iteration * expected)
+                curvature = Curvature(rows.design, weights, working == self.columns.intercept)
+                return by_products(problem, curvature)
             kind = Information.observed if observed else Information.expected
             self._information = (
                 Objective(rows, family).summarize(problem.coefficients, kind, False).information

@@ -138,6 +138,7 @@ class PenalizedFit(Predicting, saving.Saveable):
     def _fitted_model(self, purpose: str) -> Any:
         if self.model is None:
             raise saving.without_rows(purpose)
+        self.model._data.watch_design()
         return self.model
 
     def _own_rows(self) -> tuple[Any, Any]:

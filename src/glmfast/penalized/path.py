@@ -26,11 +26,12 @@ from glmfast.errors import (
 from glmfast.families import Family
 from glmfast.models.glm import GLM
 from glmfast.models.preparation import refuse_empty_response, row_notes
-from glmfast.penalized import validation
 from glmfast.penalized.descent import Optimum, PathFollower
 from glmfast.penalized.fit import PenalizedFacts, PenalizedFit, penalty_name
+from glmfast.penalized.folds import Fold, read_folds
 from glmfast.penalized.ridge import ridge_spread
 from glmfast.penalized.standardized import Penalty, Standardized
+from glmfast.penalized.validation import cross_validate
 from glmfast.progress import advance, tracking
 from glmfast.solver.newton import Settings
 from glmfast.solver.passes import row_terms
@@ -68,7 +69,7 @@ def elastic_net(
         Whether the penalty is on columns of unit variance. Coefficients keep the original scale.
     cv
         A number of folds, drawn with `seed`; a scikit-learn splitter, which gets `groups`; or pairs
-        of training and test positions.
+        of training and test positions. A number splits frequencies and trials as observations.
     penalty_factors
         A dict by term, or a value per coefficient. The default is 1, and 0 leaves a term free.
     tol
@@ -95,8 +96,10 @@ def elastic_net(
         )
     if not 0 <= options.number("l1_ratio", l1_ratio) <= 1:
         raise InputError(f"l1_ratio must be between 0 and 1, not {l1_ratio!r}.")
-    prepared: Any = model._data.prepared()
+    data: Any = model._data
+    prepared = data.prepared()
     tables.refuse_not_finite(rows.design, list(map(str, model.exog_names)), prepared.inputs.labels)
+    data.watch_design()
     refuse_empty_response(rows, family, prepared.response_name)
     factors = _read_factors(penalty_factors, prepared.encoding)
     problem = _Problem(
@@ -105,15 +108,17 @@ def elastic_net(
         Settings(options.whole_number("maxiter", maxiter, 1), options.number("tol", tol, 0)),
         prepared.encoding.constant,
     )
-    folds = []
+    folds: list[Fold] = []
+    notes = [*prepared.notes, *row_notes(rows, prepared.n_given)]
     if cv is not None or groups is not None:
-        folds = validation.read_folds(
+        folds, fold_notes = read_folds(
             cv, rows, prepared.inputs.labels, family, groups, options.whole_number("seed", seed, 0)
         )
+        notes += fold_notes
     follower = problem.follower(rows)
     if alphas is None:
         share = 1e-4 if rows.totals.n_rows > rows.n_columns else 1e-2
-        largest = follower.largest_alpha() or 1.0
+        largest = follower.largest_alpha or 1.0
         alphas = np.geomspace(
             largest, share * largest, options.whole_number("n_alphas", n_alphas, 1)
         )
@@ -127,12 +132,8 @@ def elastic_net(
 
     with tracking("Fitting", "alphas", progress, len(alphas) * (1 + len(folds))):
         optima = problem.follow(follower, alphas)
-        losses = validation.cross_validate(rows, family, folds, in_fold) if folds else None
-    notes = [
-        *prepared.notes,
-        *row_notes(rows, prepared.n_given),
-        *_path_notes(prepared.encoding, follower, alphas, optima),
-    ]
+        losses = cross_validate(family, folds, in_fold) if folds else None
+    notes += _path_notes(prepared.encoding, follower, alphas, optima)
     if unsettled:
         notes.append(
             Note(f"{len(unsettled):,} fits within the folds did not converge.", ConvergenceWarning)
@@ -215,6 +216,9 @@ class Path:
             alpha = chosen
         (value,) = _read_alphas([alpha]).tolist()
         problem, rows = self._problem, self._columns.rows
+        data: Any = self.model._data
+        if value not in self.alphas or not self.l1_ratio:
+            data.watch_design()
         if value in self.alphas:
             optimum = self._optima[self.alphas.tolist().index(value)]
         else:
@@ -235,7 +239,7 @@ class Path:
             scale = optimum.pearson / left if left > 0 else math.nan
             scale = scale if problem.family._has_dispersion else 1.0
             errors = np.sqrt(scale * variances)
-        prepared = self.model._data.prepared()
+        prepared = data.prepared()
         facts = PenalizedFacts(
             response_name=prepared.response_name,
             alpha=value,
@@ -278,9 +282,8 @@ class _Problem:
     intercept: int | None
 
     def follower(self, rows: Rows) -> PathFollower:
-        return PathFollower(
-            Standardized.of(rows, self.intercept), self.family, self.penalty, self.settings
-        )
+        columns = Standardized.of(rows, self.intercept, self.penalty.standardize)
+        return PathFollower(columns, self.family, self.penalty, self.settings)
 
     def follow(self, follower: PathFollower, alphas: Floats) -> list[Optimum]:
         """From the largest alpha down, whatever their order."""

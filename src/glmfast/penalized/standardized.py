@@ -19,12 +19,14 @@ _OFF_CENTRE = 1e-6
 class Standardized:
     rows: Rows
     intercept: int | None
-    spreads: Floats  # weighted standard deviations; the intercept's size; 0 for another constant
+    spreads: Floats  # weighted standard deviations; a constant's size, or 0 if it is of no use
     shifted: Indices  # the columns that were centred
     shifts: Floats  # in units of the intercept's column
 
     @classmethod
-    def of(cls, rows: Rows, intercept: int | None) -> Standardized:
+    def of(cls, rows: Rows, intercept: int | None, standardize: bool) -> Standardized:
+        """Without an intercept, a constant column is needed. Where the penalty goes by a column's
+        spread, it has none, and so becomes the intercept."""
         design, shares = rows.design, rows.prior_weights / rows.totals.weight
         means, squares = design.transposed_times(shares), design.weighted_squares(shares)
         if not np.isfinite(squares).all():
@@ -39,7 +41,11 @@ class Standardized:
                 centred[column] = values
         spreads, shifted = np.sqrt(variances), np.array(list(centred), np.int64)
         if intercept is None or spreads[intercept] > 0:
-            return cls(rows, None, spreads, shifted[:0], means[:0])
+            constants = np.flatnonzero((spreads == 0) & (means != 0))
+            if not (standardize and len(constants)):
+                spreads[constants] = np.abs(means[constants])
+                return cls(rows, None, spreads, shifted[:0], means[:0])
+            intercept = int(constants[0])
         spreads[intercept] = abs(means[intercept])
         if centred:
             order = np.arange(design.n_columns)
