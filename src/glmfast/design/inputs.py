@@ -11,8 +11,16 @@ import numpy as np
 from glmfast import _core
 from glmfast._types import Floats, Indices, Mask
 from glmfast.design.matrix import Design
+from glmfast.design.memory import has_memory, out_of_memory
 from glmfast.errors import InputError, Note
 from glmfast.runtime import default_threads
+
+MAX_COEFFICIENTS = 20_000
+# A factor with more levels than this, and nearly as many as rows, is taken for an identifier.
+_FEW_LEVELS = 2000
+# Of a design in any model. Each column has a name, and a few numbers in each step of a fit.
+MOST_COLUMNS = 10_000_000
+_BYTES_PER_COLUMN = 400
 
 
 @dataclass(frozen=True)
@@ -145,13 +153,53 @@ class Inputs:
 
 
 def refuse_too_wide(widths: Mapping[str, int], limit: int) -> None:
-    """Raise InputError if the terms have more coefficients together than the limit allows."""
-    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default="")
+    """Raise InputError if X'WX of these terms is beyond the limit, or beyond the memory."""
+    total = sum(widths.values())
+    # At its peak a fit holds the information, its factor, and the next of each.
+    size = 4 * 8 * total**2
     if total > limit:
-        # At its peak a fit holds the information, its factor, and the next of each.
-        gigabytes = 4 * 8 * total**2 / 1e9
         raise InputError(
-            f"the model has {total:,} coefficients, and the limit is {limit:,}; {widest!r} alone "
-            f"has {widths[widest]:,}. The fit would need about {gigabytes:,.1f} GB of memory. "
-            "Merge levels or remove that term, or raise max_coefficients."
+            f"the model has {total:,} coefficients, and the limit is {limit:,}; {_widest(widths)}. "
+            f"The fit would need about {size / 1e9:,.1f} GB of memory. Merge levels or remove "
+            "that term, or raise max_coefficients."
         )
+    _require_memory(size // 2, widths)  # what even the leanest fit holds
+
+
+def refuse_identifiers(terms: Sequence[Term], n_rows: int, limit: int) -> None:
+    """Raise InputError for a factor that would take minutes to fit, only to repeat the response."""
+    if limit > MAX_COEFFICIENTS:
+        return
+    for term in terms:
+        if len(term.factors) == 1 and len(term.columns) > max(_FEW_LEVELS, 0.9 * n_rows):
+            raise InputError(
+                f"{term.name!r} has {len(term.columns):,} coefficients for {n_rows:,} rows, and "
+                f"the limit for a term with one for nearly every row is {_FEW_LEVELS:,}. If it is "
+                "an identifier, remove it. To fit it all the same, raise max_coefficients above "
+                f"{MAX_COEFFICIENTS:,}."
+            )
+
+
+def refuse_too_many_columns(widths: Mapping[str, int], limit: int) -> None:
+    """Raise InputError if not even an elastic net, which needs no X'WX, could hold these terms."""
+    total, limit = sum(widths.values()), max(limit, MOST_COLUMNS)
+    if total > limit:
+        raise InputError(
+            f"the model has {total:,} coefficients, and the limit for any design is {limit:,}; "
+            f"{_widest(widths)}. Merge levels or remove that term, or raise max_coefficients."
+        )
+    _require_memory(_BYTES_PER_COLUMN * total, widths)
+
+
+def _require_memory(size: int, widths: Mapping[str, int]) -> None:
+    if not has_memory(size):
+        raise out_of_memory(
+            size,
+            f"the model has {sum(widths.values()):,} coefficients; {_widest(widths)}. It",
+            "Merge levels, or remove that term.",
+        )
+
+
+def _widest(widths: Mapping[str, int]) -> str:
+    name = max(widths, key=widths.__getitem__)
+    return f"{name!r} alone has {widths[name]:,}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,10 +16,11 @@ from glmfast.design.frames import Frame
 from glmfast.design.inputs import NewRows, RowLabels, Term
 from glmfast.design.matrix import Design
 from glmfast.design.text import refuse_disguised
-from glmfast.errors import InputError
+from glmfast.errors import InputError, Note, warn_of
 from glmfast.formulas.expressions import Numeric, Value
 from glmfast.formulas.layout import Layout
 from glmfast.formulas.predictors import Predictor
+from glmfast.formulas.surprises import unfilled_note
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,7 @@ class FormulaEncoding:
             gaps = any_missing([gaps, np.isnan(shift)])
         labels = replace(given, kept=None if gaps is None else np.flatnonzero(~gaps), index=index)
         if labels.kept is not None:
+            warn_of(list(self._unfilled(columns)))
             columns = {name: column.take(labels.kept) for name, column in columns.items()}
             shift = None if shift is None else shift[labels.kept]
         if not labels.n_used:
@@ -95,6 +97,16 @@ class FormulaEncoding:
             atom: predictor.evaluate(columns, labels) for atom, predictor in predictors.items()
         }
         return self.layout.design(values, labels)
+
+    def _unfilled(self, columns: Mapping[str, Column]) -> Iterator[Note]:
+        for expression in (predictor.expression for predictor in self.predictors):
+            if names := incomplete(expression.filled_columns, columns.__getitem__):
+                yield unfilled_note(expression.text, names, "gets NaN")
+
+
+def incomplete(names: Iterable[str], column: Callable[[str], Column]) -> list[str]:
+    """The names of those columns that have a missing value."""
+    return [name for name in names if any_missing([column(name).missing()]) is not None]
 
 
 def any_missing(masks: Iterable[Mask | None]) -> Mask | None:

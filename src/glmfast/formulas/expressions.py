@@ -6,8 +6,10 @@ import ast
 import builtins
 import copy
 import importlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -21,10 +23,20 @@ from glmfast.design.frames import Frame, unknown_column
 from glmfast.design.inputs import RowLabels
 from glmfast.design.text import quoted, refuse_disguised
 from glmfast.errors import InputError
-from glmfast.formulas.parsing import Atom, Unquoted
-from glmfast.formulas.vocabulary import KNOWN, RESERVED, Categorical, first_unsafe
+from glmfast.formulas import sizes, surprises
+from glmfast.formulas.code import Code, calls_in, dotted
+from glmfast.formulas.column_types import ColumnType, Mismatch, Use, type_of
+from glmfast.formulas.parsing import Atom
+from glmfast.formulas.turns import turn_with_pandas
+from glmfast.formulas.vocabulary import (
+    KNOWN,
+    RESERVED,
+    Categorical,
+    Findings,
+    first_unsafe,
+    is_stateful,
+)
 
-_BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.LShift, ast.RShift, ast.Subscript)
 _HINTS = {
     "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
     "factor": "For a factor, write C(x).",
@@ -38,6 +50,7 @@ class Numeric:
     columns: tuple[Numbers, ...]
     fields: tuple[str, ...] | None = None
     spans_intercept: bool = False
+    findings: Findings | None = None
 
     @property
     def is_discrete(self) -> bool:
@@ -59,12 +72,15 @@ class Expression:
         The caller's functions and constants that it uses.
     states
         What each transform has learnt, such as a centre or knots. The first evaluation fills them.
+    types
+        What the columns held in training. Once they are known, all rows are given those types.
     """
 
     atom: Atom
     columns: tuple[str, ...]
     own: Mapping[str, Any] = field(default_factory=dict)
     states: dict[int, dict[str, Any]] = field(default_factory=dict)
+    types: dict[str, ColumnType] = field(default_factory=dict)
 
     @classmethod
     def bind(cls, atom: Atom, frame: Frame, scope: Mapping[str, Any]) -> Expression:
@@ -73,7 +89,7 @@ class Expression:
             if atom.text not in frame:
                 raise unknown_column(atom.text, frame.names)
             return cls(atom, (atom.text,))
-        code = _Code(atom.text, frame.__contains__)
+        code = Code(atom.text, frame.__contains__)
         own = {}
         for name, called in code.free_names.items():
             value = scope.get(name)
@@ -103,73 +119,129 @@ class Expression:
     @property
     def plain_column(self) -> str | None:
         """The column, if this is one as it is or inside C(...)."""
-        return self._code.factor_of if self.atom.is_code else self.text
+        return self.code.factor_of if self.atom.is_code else self.text
 
     def evaluate(self, columns: Mapping[str, Column], labels: RowLabels) -> Value:
         """On rows without a missing value. A transform must not make one."""
-        if not self.atom.is_code:
-            value = self._as_value(columns[self.text])
+        if self.atom.is_code:
+            with self.turn(columns):
+                value = self._evaluate_code(columns, labels)
         else:
-            try:
-                result = self.run(columns)
-            except Exception as error:
-                for name in self.columns:
-                    if isinstance(column := columns[name], Factor) and name != self.plain_column:
-                        refuse_disguised(column, name, labels)
-                raise InputError(
-                    f"{self.text!r} cannot be evaluated: {type(error).__name__}: {error}"
-                ) from error
-            value = self._read_result(result, labels.n_used)
+            value = self._as_value(columns[self.text])
         self._refuse_gaps(value, columns, labels)
         return value
+
+    def turn(self, columns: Mapping[str, Column]) -> AbstractContextManager[Any]:
+        """To run the code in. Threads may do arithmetic on numbers side by side."""
+        code = self.code
+        is_arithmetic = not code.has_methods and all(
+            isinstance(columns[name], Numbers) or code.is_only_coded(name) for name in self.columns
+        )
+        return nullcontext() if is_arithmetic else turn_with_pandas()
+
+    def _evaluate_code(self, columns: Mapping[str, Column], labels: RowLabels) -> Value:
+        typed = {name: self._as_trained(name, columns[name], labels) for name in self.columns}
+        operands: surprises.Operands = {}
+        try:
+            result = self.run(typed, operands)
+        except sizes.TooLarge as error:
+            raise InputError(f"{self.text!r} is too large: {error}") from None
+        except Exception as error:
+            for name, column in typed.items():
+                if isinstance(column, Factor) and name != self.plain_column:
+                    refuse_disguised(column, name, labels)
+            hint = surprises.hint_for_failure(self.code, operands)
+            raise InputError(
+                f"{self.text!r} cannot be evaluated: {type(error).__name__}: {error}{hint}"
+            ) from error
+        value = self._read_result(result, labels.n_used)
+        if self.types:
+            return value
+        # Levels are matched by their names, so a column that is only coded needs no type.
+        types = {
+            name: type_of(column)
+            for name, column in typed.items()
+            if isinstance(column, Other) or not self.code.is_only_coded(name)
+        }
+        notes = surprises.operator_notes(self.text, self.code, operands)
+        return replace(value, findings=Findings(types, notes))
+
+    def _as_trained(self, name: str, column: Column, labels: RowLabels) -> Column:
+        if name not in self.types:
+            return column
+        try:
+            return self.types[name].conform(column, name, self._use, labels)
+        except Mismatch:
+            if self.code.is_converted(name) or self.code.is_only_coded(name):
+                return column
+            raise
 
     def unsafe_part(self) -> str | None:
         """What a saved model could not be trusted with, if anything."""
         if not self.atom.is_code:
             return None
-        node = first_unsafe(self._code.tree, self._code.columns.values(), self.own)
-        return None if node is None else self._code.spelled(node)
+        node = first_unsafe(self.code.tree, self.code.columns.values(), self.own)
+        return None if node is None else self.code.spelled(node)
 
     @cached_property
-    def _code(self) -> _Code:
-        return _Code(self.text, self.columns.__contains__)
+    def code(self) -> Code:
+        return Code(self.text, self.columns.__contains__)
+
+    @cached_property
+    def filled_columns(self) -> list[str]:
+        """Those whose missing values it looks for, although it never gets their rows."""
+        return surprises.filled_columns(self.code, self.own) if self.atom.is_code else []
+
+    def function_of(self, call: ast.Call) -> Any:
+        """What a call of a plain or a dotted name calls; None for the method of a column."""
+        first, *attributes = (dotted(call.func) or "").split(".")
+        function = self.own.get(first, KNOWN.get(first))
+        for attribute in attributes:
+            function = getattr(function, attribute, None)
+        return function
 
     @cached_property
     def stateful_calls(self) -> dict[int, list[int]]:
         """The calls of transforms that learn, by their place in the tree; and those inside each."""
         if not self.atom.is_code:
             return {}
-        calls, names, found = _calls(self._code.tree), {**KNOWN, **self.own}, {}
-        for position, call in enumerate(calls):
-            first, *attributes = (_dotted(call.func) or "").split(".")
-            function = names.get(first)
-            for attribute in attributes:
-                function = getattr(function, attribute, None)
-            if getattr(function, "__is_stateful_transform__", False):
-                found[call] = position
-        return {found[call]: [found[c] for c in _calls(call)[1:] if c in found] for call in found}
+        found = {
+            call: position
+            for position, call in enumerate(calls_in(self.code.tree))
+            if is_stateful(self.function_of(call))
+        }
+        return {found[call]: [found[c] for c in calls_in(call)[1:] if c in found] for call in found}
+
+    @cached_property
+    def _use(self) -> Use:
+        code = self.code
+        opaque = any(callable(value) and not is_stateful(value) for value in self.own.values())
+        return Use(
+            # Whole numbers overflow in silence, and True + True is True, so arithmetic gets floats.
+            exact=opaque or code.needs_integers,
+            order=opaque or code.compares_order,
+            codes="codes" in code.attributes,
+        )
 
     @cached_property
     def _compiled(self) -> Any:
-        """With each stateful transform handed its state."""
-        calls = _calls(tree := copy.deepcopy(self._code.tree))
+        """With each stateful transform handed its state, and called within the limits."""
+        calls = calls_in(tree := copy.deepcopy(self.code.tree))
+        surprises.watch_operands(tree)
         for position in self.stateful_calls:
             self.states.setdefault(position, {})
-            state = ast.parse(f"__states__[{position}]", mode="eval").body
-            calls[position].keywords.append(ast.keyword("_state", state))
+            call, state = calls[position], ast.parse(f"__states__[{position}]", mode="eval").body
+            call.keywords.append(ast.keyword("_state", state))
+            call.func, call.args = ast.Name("__limited__", ast.Load()), [call.func, *call.args]
         return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
-    def run(self, columns: Mapping[str, Column]) -> Any:
-        """What the code returns, unchecked."""
-        code = self._code
-        # Whole numbers overflow in silence, and True + True is True, so arithmetic gets floats.
-        exact = code.needs_integers or any(
-            callable(v) and not hasattr(v, "__is_stateful_transform__") for v in self.own.values()
-        )
-        names = {**KNOWN, **self.own, "__states__": self.states}
-        for name, placeholder in code.columns.items():
-            as_it_is = name == code.factor_of and code.uses[name] == 1
-            names[placeholder] = columns[name] if as_it_is else _as_series(columns[name], exact)
+    def run(self, columns: Mapping[str, Column], operands: surprises.Operands) -> Any:
+        """What the code returns, unchecked. `operands` is told what its operators were given."""
+        names = {**KNOWN, **self.own, "__states__": self.states, "__limited__": sizes.call_limited}
+        names[surprises.WATCHER] = partial(surprises.record_operand, operands)
+        for name, placeholder in self.code.columns.items():
+            column, as_it_is = columns[name], self.code.is_only_coded(name)
+            names[placeholder] = column if as_it_is else _as_series(column, self._use.exact)
         with np.errstate(all="ignore"):
             return eval(self._compiled, names)
 
@@ -181,8 +253,8 @@ class Expression:
         elif isinstance(result, dict | pd.DataFrame):
             parts = dict(result.items())
         elif isinstance(result, np.ndarray) and result.ndim == 2:
-            fields = getattr(metadata, "column_names", None) or range(result.shape[1])
-            parts = dict(zip(fields, np.asfortranarray(result).T, strict=True))
+            names = getattr(metadata, "column_names", None) or range(result.shape[1])
+            parts = dict(zip(names, np.asfortranarray(result).T, strict=True))
         elif np.ndim(result) == 0 and self.text.startswith("offset("):
             parts = {None: np.full(n_rows, result)}
         else:
@@ -237,7 +309,7 @@ class Expression:
 
     def __getstate__(self) -> dict[str, Any]:
         own = {k: _Module(v) if isinstance(v, ModuleType) else v for k, v in self.own.items()}
-        return {"atom": self.atom, "columns": self.columns, "own": own, "states": self.states}
+        return {part.name: getattr(self, part.name) for part in fields(self)} | {"own": own}
 
 
 class _Module:
@@ -248,104 +320,6 @@ class _Module:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return importlib.import_module, (self.name,)
-
-
-class _Code(ast.NodeTransformer):
-    """The syntax tree of an atom, with a plain placeholder for each column.
-
-    Attributes
-    ----------
-    columns
-        The placeholder of each column.
-    free_names
-        The other names, and whether each is called.
-    operands
-        Those of them that stand where a column could.
-    """
-
-    def __init__(self, text: str, is_column: Callable[[str], bool]) -> None:
-        self._unquoted, self._is_column = Unquoted(text), is_column
-        self.columns: dict[str, str] = {}
-        self.uses: dict[str, int] = {}
-        self.free_names: dict[str, bool] = {}
-        self.operands: set[str] = set()
-        self._in_option = False
-        try:
-            tree = ast.parse(self._unquoted.text, mode="eval")
-            nodes = list(ast.walk(tree))
-            self._local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-            self._local |= {
-                n.id
-                for n in nodes
-                if isinstance(getattr(n, "ctx", 0), ast.Store) and isinstance(n, ast.Name)
-            }
-            self.tree = self.visit(tree)
-        except (SyntaxError, RecursionError, MemoryError) as error:
-            raise InputError(f"{text[:200]!r} cannot be read as an expression: {error}") from None
-        for name in filter(is_column, self._local):
-            raise InputError(f"{text!r} uses the column name {name!r} for a variable of its own.")
-        body = self.tree.body
-        is_factor = isinstance(body, ast.Call) and _dotted(body.func) == "C" and bool(body.args)
-        self.needs_integers = is_factor or any(isinstance(node, _BITWISE) for node in nodes)
-        by_placeholder = {placeholder: name for name, placeholder in self.columns.items()}
-        self.factor_of = by_placeholder.get(_dotted(body.args[0]) or "") if is_factor else None
-
-    def spelled(self, node: ast.AST) -> str:
-        text = ast.unparse(node)
-        for name, placeholder in self.columns.items():
-            text = text.replace(placeholder, quoted(name))
-        return text
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self._local:
-            return node
-        if node.id in self._unquoted.names or self._is_column(node.id):
-            return self._column(self._unquoted.names.get(node.id, node.id))
-        self.free_names.setdefault(node.id, False)
-        if not self._in_option:
-            self.operands.add(node.id)
-        return node
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        name = _dotted(node)
-        if name is not None and self._is_column(name):  # such as Sepal.Length
-            return self._column(name)
-        if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
-            self.free_names.setdefault(node.value.id, False)
-            return node
-        return self.generic_visit(node)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        match node:
-            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-                return self._column(name)
-            case ast.Call(ast.Name(name)) if name not in self._local:
-                self.free_names[name] = True
-            case _:
-                node.func = self.visit(node.func)
-        outer, is_factor = self._in_option, _dotted(node.func) == "C"
-        for position, argument in enumerate(node.args):
-            self._in_option = outer or (is_factor and position > 0)
-            node.args[position] = self.visit(argument)
-        self._in_option = True
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        self._in_option = outer
-        return node
-
-    def _column(self, name: str) -> ast.Name:
-        self.uses[name] = self.uses.get(name, 0) + 1
-        return ast.Name(self.columns.setdefault(name, f"__column{len(self.columns)}__"), ast.Load())
-
-
-def _calls(tree: ast.AST) -> list[ast.Call]:
-    return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-
-
-def _dotted(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Attribute):
-        base = _dotted(node.value)
-        return base and f"{base}.{node.attr}"
-    return node.id if isinstance(node, ast.Name) else None
 
 
 def _is_column_like(value: Any, n_rows: int) -> bool:

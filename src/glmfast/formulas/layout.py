@@ -17,9 +17,10 @@ from glmfast.caching import cached_property
 from glmfast.design.inputs import RowLabels, Term
 from glmfast.design.matrix import CodedColumns, Design
 from glmfast.errors import InputError
+from glmfast.formulas.contrasts import Coding
 from glmfast.formulas.expressions import Numeric, Value
 from glmfast.formulas.parsing import Atom, Product
-from glmfast.formulas.predictors import Coding, Predictor
+from glmfast.formulas.predictors import Predictor
 
 # Finding what a term adds to the earlier ones takes time exponential in its factors.
 MOST_FACTORS = 10

@@ -6,6 +6,7 @@ import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from glmfast.design.columns import Column
 from glmfast.errors import InputError
 from glmfast.formulas.expressions import Expression
-from glmfast.formulas.vocabulary import KNOWN
+from glmfast.formulas.vocabulary import KNOWN, is_stateful
 
 _SCALINGS, _SPLINES = ("center", "scale", "standardize"), ("bs", "cc", "cr", "cs")
 
@@ -64,13 +65,14 @@ def is_learnt(expression: Expression) -> bool:
 
 def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, Moments]:
     """The moments of each call that has not learnt yet, but whose inner calls have."""
-    if any(getattr(value, "__is_stateful_transform__", False) for value in expression.own.values()):
+    if any(map(is_stateful, expression.own.values())):
         raise _not_exact(expression, "Give your transform its parameters, or add it as a column.")
     seen: dict[int, Moments] = {}
     trial = {call: dict(expression.states.get(call, {})) for call in expression.stateful_calls}
     places = {id(state): call for call, state in trial.items()}
 
     def watching(name: str) -> Any:
+        @wraps(KNOWN[name])
         def watch(data: Any, *arguments: Any, _state: dict[str, Any], **keywords: Any) -> Any:
             call = places[id(_state)]
             ready = all(expression.states.get(inner) for inner in expression.stateful_calls[call])
@@ -86,13 +88,11 @@ def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, 
             except ValueError:  # such as a knot beyond the range of this part
                 return np.zeros(len(data))
 
-        watch.__is_stateful_transform__ = True  # type: ignore[attr-defined]
         return watch
 
     watchers = {name: watching(name) for name in (*_SCALINGS, *_SPLINES, "poly")}
-    Expression(expression.atom, expression.columns, {**watchers, **expression.own}, trial).run(
-        columns
-    )
+    with expression.turn(columns):
+        replace(expression, own={**watchers, **expression.own}, states=trial).run(columns, {})
     return seen
 
 

@@ -22,6 +22,7 @@ DEEPEST = 50  # brackets within brackets
 MOST_TERMS = 10_000
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_SIGNS = re.compile(r"[][(){}`%]")
 _PARSER = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.TWOSIDED)
 
 
@@ -62,17 +63,23 @@ class Formula:
 
 
 class Unquoted:
-    """Text with a plain name in the place of each name in backquotes."""
+    """Text with a plain name in the place of each name in backquotes.
 
-    def __init__(self, text: str) -> None:
+    formulaic takes a bracket in a string such as '(1, 2]' for its own, so those can be masked too.
+    """
+
+    def __init__(self, text: str, mask_strings: bool = False) -> None:
         prefix = "_quoted"
         while prefix in text:
             prefix += "x"
         self.names: dict[str, str] = {}
         self._pattern = re.compile(rf"{prefix}\d+_")
+        self._masked = re.compile(rf"{prefix}_(\d+)_")
         placeholders: dict[str, str] = {}
 
         def placeholder(match: re.Match[str]) -> str:
+            if match[1] is not None and mask_strings:
+                return _SIGNS.sub(lambda sign: f"{prefix}_{ord(sign[0])}_", match[1])
             if match[1] is not None:
                 return match[1]
             plain = placeholders.setdefault(match[2], f"{prefix}{len(placeholders)}_")
@@ -82,6 +89,7 @@ class Unquoted:
         self.text = _QUOTED.sub(placeholder, text)
 
     def restore(self, text: str) -> str:
+        text = self._masked.sub(lambda match: chr(int(match[1])), text)
         return self._pattern.sub(lambda match: f"`{self.names[match[0]]}`", text)
 
 
@@ -94,7 +102,7 @@ def parse(
             f"a formula must be text such as 'y ~ x + z', not a {type(text).__name__}. For arrays, "
             "use gf.GLM(y, X)."
         )
-    unquoted = Unquoted(text)
+    unquoted = Unquoted(text, mask_strings=True)
     _check_size(text, unquoted.text)
     try:
         tree: Any = _PARSER.get_ast(unquoted.text)

@@ -2,34 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
-from scipy import sparse
 
 from glmfast._types import Codes, Floats, Indices
 from glmfast.design.columns import Column, Factor, Level, look_up, plain_level
 from glmfast.design.inputs import RowLabels
 from glmfast.errors import InputError, did_you_mean, listing
+from glmfast.formulas import row_dependence
+from glmfast.formulas.column_types import places_among
+from glmfast.formulas.contrasts import Coding, codings
 from glmfast.formulas.expressions import Expression, Numeric, Value
 from glmfast.formulas.vocabulary import Categorical
-
-
-@dataclass(frozen=True, eq=False)
-class Coding:
-    """Named columns: some of the levels or of the numeric columns, or else mixtures of levels."""
-
-    names: tuple[str, ...]
-    picks: Indices | None
-    mixing: sparse.csc_array | None = None  # a row per level
-
-    def apply(self, matrix: Floats) -> Floats:
-        """To a matrix with a column for each level or numeric column."""
-        return matrix[:, self.picks] if self.mixing is None else matrix @ self.mixing
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +82,7 @@ class Predictor:
     def codes(self, factor: Factor, labels: RowLabels, picks: Indices | None = None) -> Codes:
         """Each row's place among the levels, or among the picked ones with -1 for the others."""
         assert self.levels is not None
-        places = {level: place for place, level in enumerate(self.levels)}
-        table = np.array([places.get(level, -1) for level in factor.levels], np.int32)
+        table = places_among(self.levels, factor.levels)
         if table.min() < 0 and (unseen := (table < 0) & (factor.counts > 0)).any():
             raise _unseen(self.expression, self.levels, factor, unseen, labels)
         if picks is not None:
@@ -107,23 +93,17 @@ class Predictor:
 
 
 def learn(expression: Expression, value: Value, row_by_row: bool = True) -> Predictor:
-    """Levels without rows are dropped."""
+    """Levels without rows are dropped. From here on, the expression knows its columns' types."""
     text = expression.text
+    if value.findings is not None:
+        expression.types.update(value.findings.types)
     if isinstance(value, Numeric):
         names = (text,) if value.fields is None else tuple(f"{text}[{f}]" for f in value.fields)
         picks = np.arange(len(names))
         reduced = Coding(names[1:], picks[1:]) if value.spans_intercept else None
         return Predictor(expression, None, Coding(names, picks), reduced, row_by_row)
     levels = levels_of(value, text)
-    try:
-        contrasts = _contrasts(value.contrasts)
-        full = _coding(contrasts, levels, text, reduced=False)
-        reduced = _coding(contrasts, levels, text, reduced=True) if value.spans_intercept else None
-    except (ValueError, TypeError, IndexError) as error:
-        raise InputError(
-            f"the contrasts of {text!r} do not fit the levels that have rows, which are "
-            f"{listing([repr(level) for level in levels])}: {error}"
-        ) from error
+    full, reduced = codings(value.contrasts, levels, text, value.spans_intercept)
     return Predictor(expression, levels, full, reduced, row_by_row)
 
 
@@ -139,55 +119,11 @@ def levels_of(value: Categorical, text: str) -> tuple[Level, ...]:
 
 
 def is_row_by_row(expression: Expression, value: Value, columns: Mapping[str, Column]) -> bool:
-    """Whether the extreme rows get the same values alone, as they do not in x - x.mean()."""
+    """Whether a row's value is the same among any other rows, as it is not in x - x.mean()."""
     if expression.plain_column is not None:
         return True
-    ranked = value.columns[0].values if isinstance(value, Numeric) else value.factor.codes
-    extremes = [int(ranked.argmin()), int(ranked.argmax())]
-    tolerance = 1e-9 * max(abs(float(ranked[row])) for row in extremes)
-    for row in extremes:
-        alone = {name: columns[name].take(np.array([row])) for name in expression.columns}
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                again = expression.evaluate(alone, RowLabels(1))
-        except InputError:
-            return False
-        if isinstance(value, Numeric) and isinstance(again, Numeric):
-            same = abs(float(again.columns[0].values[0]) - float(ranked[row])) <= tolerance
-        elif isinstance(value, Categorical) and isinstance(again, Categorical):
-            same = again.factor.used_levels == (value.factor.levels[ranked[row]],)
-        else:
-            same = False
-        if not same:
-            return False
-    return True
-
-
-def _contrasts(given: Any) -> Contrasts:
-    if given is None:
-        return TreatmentContrasts()
-    if isinstance(given, type) and issubclass(given, Contrasts):
-        return given()
-    return given if isinstance(given, Contrasts) else CustomContrasts(given)
-
-
-def _coding(contrasts: Contrasts, levels: Sequence[Level], text: str, reduced: bool) -> Coding:
-    levels = list(levels)
-    fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
-    template = contrasts.get_factor_format(levels, reduced_rank=reduced)
-    names = tuple(template.format(name=text, field=field) for field in fields)
-    if not names or isinstance(contrasts, TreatmentContrasts):
-        places = {level: place for place, level in enumerate(levels)}
-        return Coding(names, np.array([places[plain_level(field)] for field in fields], np.int64))
-    matrix = sparse.csc_array(
-        contrasts.get_coding_matrix(levels, reduced, sparse=True), dtype=float
-    )
-    if matrix.shape != (len(levels), len(names)) or not np.isfinite(matrix.data).all():
-        raise ValueError(f"they need {len(levels)} finite rows, and their shape is {matrix.shape}.")
-    indicators = np.all(matrix.data == 1) and np.all(np.diff(matrix.indptr) == 1)
-    if indicators and len(set(matrix.indices)) == len(names):
-        return Coding(names, matrix.indices.astype(np.int64))
-    return Coding(names, None, matrix)
+    verdict = row_dependence.read_from_code(expression)
+    return row_dependence.passes_trials(expression, value, columns) if verdict is None else verdict
 
 
 def _unseen(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,16 +15,30 @@ from glmfast.design import tables
 from glmfast.design.arrays import compare_indexes, read_vector
 from glmfast.design.columns import Column, Numbers, check_together
 from glmfast.design.frames import Frame
-from glmfast.design.inputs import Inputs, RowLabels, Variable, refuse_too_wide
+from glmfast.design.inputs import (
+    Inputs,
+    RowLabels,
+    Variable,
+    refuse_identifiers,
+    refuse_too_many_columns,
+    refuse_too_wide,
+)
 from glmfast.design.numbers import index_of
 from glmfast.design.text import refuse_disguised, similar_levels
 from glmfast.errors import DataWarning, InputError, Note, listing
-from glmfast.formulas.encoding import FormulaEncoding, any_missing, as_floats, single_column
+from glmfast.formulas.encoding import (
+    FormulaEncoding,
+    any_missing,
+    as_floats,
+    incomplete,
+    single_column,
+)
 from glmfast.formulas.expressions import Expression, Value
 from glmfast.formulas.layout import Layout
 from glmfast.formulas.parsing import Atom, Formula, Product, parse, spell
 from glmfast.formulas.predictors import Predictor, is_row_by_row, learn
 from glmfast.formulas.responses import read_classes, read_response, response_levels
+from glmfast.formulas.surprises import unfilled_note
 from glmfast.formulas.vocabulary import Categorical
 
 
@@ -43,6 +58,13 @@ class Specification:
     unused: Mask | None = None  # rows to drop, so that the rows are those of another model
     carried: tuple[str, ...] = ()  # further columns in use: the ids of clusters or groups
     classes: bool = False  # whether the response is one of several classes
+    may_be_penalized: bool = False  # an elastic net has no X'WX, and so not its limit
+
+    def refuse_width(self, widths: Mapping[str, int]) -> None:
+        if self.may_be_penalized:
+            refuse_too_many_columns(widths, self.max_coefficients)
+        else:
+            refuse_too_wide(widths, self.max_coefficients)
 
     @property
     def column_names(self) -> list[str]:
@@ -59,7 +81,9 @@ class Specification:
         old = self.formula
         formula = replace(old, text=spell(old.response, terms, old.offsets), terms=terms)
         expressions = {atom: self.expressions[atom] for atom in formula.atoms}
-        return replace(self, formula=formula, expressions=expressions, notes=())
+        return replace(
+            self, formula=formula, expressions=expressions, notes=(), may_be_penalized=False
+        )
 
     def unlearnt(self) -> dict[Atom, Expression]:
         """The expressions afresh, as centres and knots depend on which rows are in use."""
@@ -120,7 +144,11 @@ def read_formula(
         atom: is_row_by_row(expressions[atom], values[atom], columns)
         for atom in (*specification.predictor_atoms, *formula.offsets)
     }
-    encoding, notes = learn_encoding(specification, expressions, values, row_by_row)
+    filled = {name for expression in expressions.values() for name in expression.filled_columns}
+    gaps = incomplete(filled, frame.column) if labels.n_dropped else []
+    encoding, notes = learn_encoding(specification, expressions, values, row_by_row, gaps)
+    if not specification.may_be_penalized:
+        refuse_identifiers(encoding.terms, labels.n_used, specification.max_coefficients)
     if specification.classes:
         response, classes, ordered, class_notes = read_classes(formula, expressions, values, labels)
         inputs = assemble(
@@ -174,19 +202,21 @@ def learn_encoding(
     expressions: Mapping[Atom, Expression],
     values: Mapping[Atom, Value],
     row_by_row: Mapping[Atom, bool],
+    with_gaps: Collection[str] | None = None,
 ) -> tuple[FormulaEncoding, list[Note]]:
+    """`with_gaps` names the columns that had missing values, where that is known."""
     formula, limit = specification.formula, specification.max_coefficients
     for atom in specification.predictor_atoms:
         # Before the contrasts, some of which take memory by the square of the levels.
         if isinstance(value := values[atom], Categorical) and len(value.factor.levels) > limit:
-            refuse_too_wide({atom.text: len(value.factor.used_levels) - 1}, limit)
+            specification.refuse_width({atom.text: len(value.factor.used_levels) - 1})
     learnt = {atom: learn(expressions[atom], values[atom], ok) for atom, ok in row_by_row.items()}
     layout = Layout({atom: learnt[atom] for atom in specification.predictor_atoms}, formula.terms)
-    refuse_too_wide(layout.widths, limit)
+    specification.refuse_width(layout.widths)
     if not layout.column_names:
         raise InputError(f"the formula {formula.text!r} has no coefficient to estimate.")
     if len(set(names := layout.column_names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
+        twice = Counter(names).most_common(1)[0][0]
         raise InputError(f"two coefficients would be named {twice!r}. Rename a column or a level.")
     shifts = {
         role: given if isinstance(given, str) else None
@@ -195,6 +225,12 @@ def learn_encoding(
     }
     offsets = tuple(learnt[atom] for atom in formula.offsets)
     notes = [*specification.notes, *(note for p in learnt.values() for note in _notes_on(p))]
+    for atom, expression in expressions.items():
+        if (findings := values[atom].findings) is not None:
+            notes += findings.notes
+        unfilled = [n for n in expression.filled_columns if with_gaps is None or n in with_gaps]
+        if unfilled and specification.dropping:
+            notes.append(unfilled_note(atom.text, unfilled, "is dropped"))
     return FormulaEncoding(formula.text, layout, offsets, shifts), notes
 
 

@@ -14,7 +14,13 @@ import numpy as np
 from glmfast import options
 from glmfast._types import Floats
 from glmfast.design.arrays import narrowed, read_arrays
-from glmfast.design.inputs import Inputs, Term, refuse_too_wide
+from glmfast.design.inputs import (
+    MAX_COEFFICIENTS,
+    Inputs,
+    Term,
+    refuse_identifiers,
+    refuse_too_wide,
+)
 from glmfast.design.numbers import as_numbers
 from glmfast.errors import InputError, calling_frame, warn_of
 from glmfast.families import Family
@@ -32,8 +38,6 @@ from glmfast.sources.opening import is_dask_array, open_source
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
     from glmfast.formulas.reading import Specification
-
-MAX_COEFFICIENTS = 20_000
 
 
 class GLM:
@@ -126,16 +130,42 @@ class GLM:
         >>> gf.GLM.from_formula("y ~ x", data, "poisson").exog_names
         ['Intercept', 'x[T.b]']
         """
+        vectors = given_vectors(offset, exposure, freq_weights, var_weights)
+        family = resolve_family(family, link)
+        return cls._of_formula(
+            formula,
+            data,
+            family,
+            vectors,
+            missing,
+            functions,
+            max_coefficients,
+            may_be_penalized=True,
+        )
+
+    @classmethod
+    def _of_formula(
+        cls,
+        formula: str,
+        data: Any,
+        family: Family,
+        vectors: Mapping[str, Any],
+        missing: str,
+        functions: Mapping[str, Any] | None,
+        max_coefficients: int,
+        *,
+        may_be_penalized: bool,
+    ) -> GLM:
+        """Unless the model may be penalized, a formula too wide for `fit` is refused at once."""
         from glmfast.design.frames import Frame
         from glmfast.formulas.reading import specify
 
-        vectors = given_vectors(offset, exposure, freq_weights, var_weights)
-        family = resolve_family(family, link)
         limit = options.whole_number("max_coefficients", max_coefficients, 1)
         source = open_source(data)
         frame = Frame(data if source is None else dict.fromkeys(source.names(), ()))
         specification = specify(formula, frame, callers_names(functions), vectors, missing, limit)
         if source is None:
+            specification = replace(specification, may_be_penalized=may_be_penalized)
             return cls._of_specification(specification, frame, family)
         return cls._of(StreamedFormula(specification, source, family), family, limit, specification)
 
@@ -253,12 +283,20 @@ class GLM:
         groups = clusters.cluster_groups(cov_type, cov_kwds)
         with tracking("Fitting", "passes", progress):
             prepared = self._data.prepared(groups, options.threads(threads))
-            refuse_too_wide({"exog": prepared.rows.n_columns}, self._limit)
+            self._check_width(prepared)
             if start_params is not None:
                 chosen = replace(chosen, start=_read_start(start_params, prepared, self.family))
             fit, notes = fit_rows(prepared, self.family, chosen, self)
         warn_of(notes)
         return fit
+
+    def _check_width(self, prepared: Prepared) -> None:
+        if self._specification is None:
+            refuse_too_wide({"exog": prepared.rows.n_columns}, self._limit)
+        else:
+            terms = prepared.encoding.terms
+            refuse_too_wide({term.name: len(term.columns) for term in terms}, self._limit)
+            refuse_identifiers(terms, len(prepared.rows), self._limit)
 
 
 def glm(
@@ -307,18 +345,10 @@ def glm(
     {'Intercept': 0.693, 'region[T.south]': 1.099}
     """
     options.known_options(fit_options, GLM.fit)
-    model = GLM.from_formula(
-        formula,
-        data,
-        family,
-        link=link,
-        offset=offset,
-        exposure=exposure,
-        var_weights=var_weights,
-        freq_weights=freq_weights,
-        missing=missing,
-        functions=functions,
-        max_coefficients=max_coefficients,
+    vectors = given_vectors(offset, exposure, freq_weights, var_weights)
+    family = resolve_family(family, link)
+    model = GLM._of_formula(
+        formula, data, family, vectors, missing, functions, max_coefficients, may_be_penalized=False
     )
     return model.fit(**fit_options)
 
