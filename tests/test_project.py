@@ -19,8 +19,9 @@ CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 # A part may import only those before it.
 LAYERS = [
     *("_core", "_descent", "_lapack", "_types", "caching", "errors", "options", "plain"),
-    *("progress", "runtime", "families", "design", "sources", "formulas", "solver", "results"),
-    *("models", "penalized", "joint", "inference", "diagnostics", "plots", "loading", "sklearn"),
+    *("progress", "runtime", "records", "families", "design", "sources", "formulas", "solver"),
+    *("results", "models", "penalized", "joint", "inference", "diagnostics", "plots"),
+    *("loading", "sklearn"),
 ]
 
 

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import stat
 import warnings
 from pathlib import Path
 
@@ -34,6 +35,15 @@ def spread(mu):
     return mu + mu**1.5
 
 
+def typed_rows():
+    return DATA.assign(
+        dose=pd.Categorical.from_codes(DATA["w"] - 1, ["low", "mid", "high"], ordered=True),
+        day=pd.date_range("2020-01-01", periods=len(DATA), unit="s", tz="Europe/Zurich"),
+        wait=pd.to_timedelta(DATA["firm"], "D"),
+        city=DATA["c"].map({"u": "Z\u00fcrich", "v": "Bern"}),
+    )
+
+
 OWN = {"squash": squash, "Softplus": Softplus, "spread": spread}
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "b"]}, "use_t": True}
 MODELS = {
@@ -47,6 +57,12 @@ MODELS = {
     "own": lambda: gf.glm("y ~ x + squash(z)", DATA, gf.families.Quasi(Softplus(), spread)),
     "clustered": lambda: gf.glm(
         "cost ~ x", DATA, "gamma", link=gf.families.links.Power(0.3), **CLUSTERS
+    ),
+    "typed": lambda: gf.glm(
+        "y ~ I(dose >= 'mid') + center(day.dt.hour + day.dt.day) + I(wait.dt.days) + I(~flag) "
+        "+ I(city == 'Z\u00fcrich') + C(k, contr.treatment(np.int64(2)))",
+        typed_rows(),
+        "poisson",
     ),
     "firth": lambda: gf.glm("sold ~ x + b", DATA, "binomial", firth=True, convention="r"),
     "frame": lambda: gf.GLM(DATA["y"], DATA[["z", "x"]], "quasipoisson").fit(),
@@ -66,7 +82,7 @@ def test_a_model_comes_back_to_the_last_bit(name, through, tmp_path):
         assert_array_equal(back.resid_deviance, fit.resid_deviance)
     assert str(back.summary()) == str(fit.summary())
     assert_array_equal(back.cov_params(), fit.cov_params())
-    assert_array_equal(*(m.get_prediction(DATA).summary_frame() for m in (back, fit)))
+    assert_array_equal(*(m.get_prediction(typed_rows()).summary_frame() for m in (back, fit)))
     second = np.eye(len(fit.params))[1]
     assert back.wald_test(second) == fit.wald_test(second)
     back.save(tmp_path / "again.json")
@@ -105,10 +121,13 @@ OTHER_KINDS = {
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", OTHER_KINDS)
-def test_every_kind_of_format_1_keeps_opening(name):
-    old, new = gf.load(SAVED / f"format1_{name}.json"), OTHER_KINDS[name]()
-    rows = DATA[["z", "x"]] if name == "frame" else DATA
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, name) for name in OTHER_KINDS] + [(2, name) for name in (*OTHER_KINDS, "typed")],
+)
+def test_every_kind_of_every_format_keeps_opening(version, name):
+    old, new = gf.load(SAVED / f"format{version}_{name}.json"), (MODELS | OTHER_KINDS)[name]()
+    rows = DATA[["z", "x"]] if name == "frame" else typed_rows()
     assert type(old) is type(new)
     assert_allclose(old.predict(rows), new.predict(rows), rtol=1e-5, atol=1e-8)
     assert_allclose(old.bse, new.bse, rtol=1e-4)
@@ -133,6 +152,10 @@ def path(tmp_path):
         "I([v for v in z])",
         "np.exp(z, out=z)",
         "I(z + 9**9**9)",
+        "I(z + int(1e300) ** int(1e300))",
+        "I(z + (1 << 99) ** 99)",
+        "I(z.isin([0] * 10**12))",
+        "I(a == str(1) * 10**12)",
     ],
 )
 def test_loading_runs_no_code(code, path, monkeypatch):
@@ -165,16 +188,60 @@ def test_what_load_would_refuse_is_not_saved(path):
         (lambda text: "", "cut off"),
         (lambda text: "y,x\n1,2\n", "not a model that glmfast saved"),
         (lambda text: '{"format": "other"}', "not a model that glmfast saved"),
-        (lambda text: text.replace('"version": 1', '"version": 99'), "newer"),
+        (lambda text: text.replace('"version": 2', '"version": 99'), "newer"),
         (lambda text: text.replace('"covariance"', '"gone"'), "damaged: it lacks 'covariance'"),
         (lambda text: text.replace('{"floats": [', '{"floats": [1, '), "damaged: its estimates"),
         (lambda text: text.replace("y ~ log(z)", "y ~ exp(z)"), "damaged: its formula"),
+        (lambda text: text.replace('"link": "log"', '"link": "sqrt"'), "damaged: its checksum"),
+        (lambda text: text.replace('"version": 2', '"version": 1'), "unknown key 'checksum'"),
+        (lambda text: text.replace('"scale": 1.0', '"scale": null'), "facts.scale must be a"),
     ],
 )
 def test_a_bad_file_gets_a_message(change, message, path):
     path.write_text(change(path.read_text()))
     with pytest.raises(gf.InputError, match=message):
         gf.load(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_a_tidied_file_keeps_its_checksum(encoding, tmp_path):
+    fit = gf.glm("y ~ log(z) + city + C(w / 1)", typed_rows(), "poisson")
+    fit.save(path := tmp_path / "model.json")
+
+    def as_javascript(text):
+        return int(number) if (number := float(text)).is_integer() else number
+
+    record = json.loads(path.read_text(), parse_float=as_javascript)
+    text = json.dumps(record, indent=4, sort_keys=True, ensure_ascii=False)
+    path.write_text("\n" * 9 + text, encoding, newline="\r\n")
+    assert_array_equal(gf.load(path).predict(typed_rows()), fit.predict(typed_rows()))
+
+
+def test_a_read_only_file_is_left_alone(path):
+    before = path.read_text()
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"model\.json"):
+        gf.glm("y ~ x", DATA).save(path)
+    assert (path.read_text(), os.listdir(path.parent)) == (before, ["model.json"])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs pipes and modes")
+def test_only_a_regular_file_is_replaced(path):
+    fit, pipe, link = gf.glm("y ~ x", DATA), path.with_name("pipe"), path.with_name("link")
+    os.mkfifo(pipe)
+    link.symlink_to(pipe)
+    for target in (pipe, link):
+        with pytest.raises(gf.InputError, match="regular file"):
+            fit.save(target)
+    with pytest.raises(IsADirectoryError):
+        fit.save(path.parent)
+    assert pipe.is_fifo()
+    link.unlink()
+    link.symlink_to(path)
+    path.chmod(0o600)
+    fit.save(link)
+    assert link.is_symlink() and stat.S_IMODE(path.stat().st_mode) == 0o600
+    assert len(gf.load(path).params) == 2
 
 
 def test_a_failed_save_leaves_the_old_file(path, monkeypatch):

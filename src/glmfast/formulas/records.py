@@ -1,20 +1,36 @@
-"""A formula's recipe as JSON, and back. Reading it checks every expression and evaluates none."""
+"""A formula's recipe as JSON, and back. Reading it checks every expression."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from glmfast.design.columns import Level
 from glmfast.errors import InputError
+from glmfast.formulas import column_types
+from glmfast.formulas.contrasts import Coding
 from glmfast.formulas.encoding import FormulaEncoding
 from glmfast.formulas.expressions import Expression
 from glmfast.formulas.layout import Layout
-from glmfast.formulas.parsing import Atom, parse
-from glmfast.formulas.predictors import Coding, Predictor
+from glmfast.formulas.parsing import MOST_TERMS, Atom, Product, parse
+from glmfast.formulas.predictors import Predictor
+from glmfast.formulas.states import check_states
 from glmfast.plain import from_plain, to_plain
+from glmfast.records import schema
+from glmfast.records.agreement import are_places, spellings
+from glmfast.records.checks import require
+
+_COLUMN_TYPES: dict[str, Any] = {
+    "numbers": column_types.NumberType,
+    "text": column_types.TextType,
+    "categorical": column_types.CategoricalType,
+    "dates": column_types.DateType,
+    "durations": column_types.DurationType,
+    "other": column_types.OtherType,
+}
 
 
 def to_record(encoding: FormulaEncoding) -> dict[str, Any]:
@@ -33,13 +49,30 @@ def from_record(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Form
     predictors = [_predictor(item, functions) for item in record["predictors"]]
     offsets = tuple(_predictor(item, functions) for item in record["offsets"])
     atoms = [predictor.expression.atom for predictor in predictors]
+    places = [place for term in record["terms"] for place in term]
+    require(set(places) == set(range(len(atoms))), "its terms and its predictors disagree")
     products = tuple(tuple(atoms[place] for place in term) for term in record["terms"])
-    formula = parse(record["formula"])
-    written = {atom for term in (*formula.terms, formula.offsets) for atom in term}
-    if not written <= {*atoms, *(offset.expression.atom for offset in offsets)}:
-        raise ValueError("its formula and its terms disagree")
+    _check_formula(record["formula"], products, tuple(p.expression.atom for p in offsets))
     layout = Layout(dict(zip(atoms, predictors, strict=True)), products)
     return FormulaEncoding(record["formula"], layout, offsets, dict(record["shifts"]))
+
+
+def _check_formula(text: str, products: tuple[Product, ...], offsets: tuple[Atom, ...]) -> None:
+    dots: list[Sequence[Atom]] = []
+
+    def dot(taken: Sequence[Atom]) -> list[Product]:
+        dots.append(taken)
+        return []
+
+    formula, cause = parse(text, dot), "its formula and its terms disagree"
+    require(formula.offsets == offsets, cause)
+    if not dots:
+        require(formula.terms == products, cause)
+        return
+    # Only the training table knew what the dot stands for, but that was plain columns.
+    written, atoms = ({a for term in terms for a in term} for terms in (formula.terms, products))
+    require(written <= atoms and (() in formula.terms) == (() in products), cause)
+    require(len(set(map(frozenset, products))) == len(products) <= MOST_TERMS, cause)
 
 
 def _predictor_record(predictor: Predictor) -> dict[str, Any]:
@@ -65,6 +98,7 @@ def _predictor_record(predictor: Predictor) -> dict[str, Any]:
         "text": expression.text,
         "is_code": expression.atom.is_code,
         "columns": list(expression.columns),
+        "types": {name: _type_record(held) for name, held in expression.types.items()},
         "constants": constants,
         "functions": functions,
         "states": states,
@@ -75,8 +109,25 @@ def _predictor_record(predictor: Predictor) -> dict[str, Any]:
     }
 
 
+def _type_record(held: column_types.ColumnType) -> dict[str, Any]:
+    (kind,) = (kind for kind, cls in _COLUMN_TYPES.items() if isinstance(held, cls))
+    return {"kind": kind, **schema.COLUMN_TYPES[kind].write(held)}
+
+
 def _predictor(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Predictor:
-    text = str(record["text"])
+    expression = _expression(record, functions)
+    levels = None if record["levels"] is None else tuple(from_plain(record["levels"]))
+    count = len(record["full"]["names"] if levels is None else levels)
+    cause = f"the columns of {expression.text!r} do not fit it"
+    full = _coding(record["full"], count, cause)
+    reduced = record["reduced"] and _coding(record["reduced"], count, cause)
+    predictor = Predictor(expression, levels, full, reduced, record["row_by_row"])
+    require(count and _has_its_columns(predictor), cause)
+    return predictor
+
+
+def _expression(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Expression:
+    text, columns = record["text"], tuple(record["columns"])
     own = {name: from_plain(value) for name, value in record["constants"].items()}
     for name in record["functions"]:
         if name not in functions:
@@ -85,18 +136,57 @@ def _predictor(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Predi
                 f"gf.load(path, functions={{{name!r}: ...}})."
             )
         own[name] = functions[name]
-    atom = Atom(text, bool(record["is_code"]))
-    expression = Expression(atom, tuple(record["columns"]), own, from_plain(record["states"]))
+    types = {
+        name: schema.COLUMN_TYPES[held["kind"]].read(_COLUMN_TYPES[held["kind"]], held)
+        for name, held in record.get("types", {}).items()
+    }
+    atom = Atom(text, record["is_code"])
+    expression = Expression(atom, columns, own, from_plain(record["states"]), types)
     if (part := expression.unsafe_part()) is not None:
         raise InputError(
             f"the file's formula uses {part!r} in {text!r}. A saved formula may call only the "
-            "known transforms and the functions passed to gf.load, so it was not loaded."
+            "known transforms and the functions passed to gf.load, on constants of a modest "
+            "size, so it was not loaded."
         )
-    levels = None if record["levels"] is None else tuple(from_plain(record["levels"]))
-    count = len(record["full"]["names"] if levels is None else levels)
-    reduced = record["reduced"] and _coding(record["reduced"], count)
-    full = _coding(record["full"], count)
-    return Predictor(expression, levels, full, reduced, bool(record["row_by_row"]))
+    used = tuple(expression.code.columns) if atom.is_code else (text,)
+    require(columns == used and set(types) <= set(used), f"{text!r} reads other columns")
+    check_states(expression)
+    return expression
+
+
+def _has_its_columns(predictor: Predictor) -> bool:
+    """Numbers come in their order, and the column of a level is named for it."""
+    text, levels = predictor.expression.text, predictor.levels
+    full, reduced = predictor.full, predictor.reduced
+    is_plain = not predictor.expression.atom.is_code
+    if levels is None:
+        if is_plain and (full.names != (text,) or reduced is not None):
+            return False
+        return _picks(full) == list(range(len(full.names))) and (
+            reduced is None or _picks(reduced) == _picks(full)[1:]
+        )
+    if len(set(levels)) < len(levels) or not full.names:
+        return False
+    if reduced is None:
+        return not is_plain
+    is_treatment = set(reduced.names) <= {f"{text}[T.{level}]" for level in levels}
+    if not is_plain and not (is_treatment and reduced.names):
+        by_level = [f"{text}[{level}]" for level in levels]
+        return list(full.names) == by_level or set(full.names) != set(by_level)
+    if _picks(full) != list(range(len(levels))) or len(_picks(reduced)) != len(levels) - 1:
+        return False
+    return _is_named(full, f"{text}[", levels) and _is_named(reduced, f"{text}[T.", levels)
+
+
+def _is_named(coding: Coding, prefix: str, levels: Sequence[Level]) -> bool:
+    return all(
+        name in (f"{prefix}{spelling}]" for spelling in spellings(levels[pick]))
+        for name, pick in zip(coding.names, _picks(coding), strict=True)
+    )
+
+
+def _picks(coding: Coding) -> list[int]:
+    return [] if coding.picks is None else coding.picks.tolist()
 
 
 def _coding_record(coding: Coding) -> dict[str, Any]:
@@ -108,9 +198,13 @@ def _coding_record(coding: Coding) -> dict[str, Any]:
     return {"names": list(coding.names), **places, "values": entries.data.tolist()}
 
 
-def _coding(record: Mapping[str, Any], count: int) -> Coding:
-    names = tuple(map(str, record["names"]))
-    if "picks" not in record:
-        entries = (np.array(record["values"], np.float64), (record["rows"], record["columns"]))
-        return Coding(names, None, sparse.csc_array(entries, shape=(count, len(names))))
-    return Coding(names, np.arange(count)[record["picks"]].reshape(len(names)))
+def _coding(record: Mapping[str, Any], count: int, cause: str) -> Coding:
+    names = tuple(record["names"])
+    if "picks" in record:
+        require(len(record["picks"]) == len(names) and are_places(record["picks"], count), cause)
+        return Coding(names, np.array(record["picks"], np.int64))
+    rows, columns, values = record["rows"], record["columns"], record["values"]
+    require(len(set(zip(rows, columns, strict=True))) == len(rows) == len(values), cause)
+    require(max(rows, default=0) < count and max(columns, default=0) < len(names), cause)
+    entries = (np.array(values, np.float64), (rows, columns))
+    return Coding(names, None, sparse.csc_array(entries, shape=(count, len(names))))

@@ -1,0 +1,200 @@
+"""Every key that a saved model may have, and what it holds.
+
+The keys belong to the files, and never change. If a field of a class is renamed, its entry here
+gets the new name as `attribute`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from glmfast.records.checks import (
+    COUNT,
+    FINITE,
+    FLAG,
+    LEVEL,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    Check,
+    Entry,
+    Section,
+    between,
+    chosen,
+    list_of,
+    matrix,
+    object_of,
+    one_of,
+    or_null,
+    pairs_of,
+    plain_value,
+    satisfying,
+    tuple_of,
+)
+
+_INDICES = Section(integers=list_of(COUNT))
+_COEFFICIENTS = Section(floats=list_of(FINITE))
+_COVARIANCE_TYPE = one_of("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+_UNIT = one_of("s", "ms", "us", "ns")
+
+
+def _entry(value: Any, key: str) -> Any:
+    """For choosing among the forms of a value that has not been checked yet."""
+    return value.get(key) if isinstance(value, dict) else None
+
+
+def _family(value: Any) -> Section:
+    section = Section(name=TEXT)
+    if _entry(value, "own_link") is not None:
+        section = section.plus(own_link=TEXT)
+    else:  # a name, or the exponent of a power link
+        section = section.plus(link=TEXT if isinstance(_entry(value, "link"), str) else FINITE)
+    if _entry(value, "name") == "quasi":
+        own = _entry(value, "own_variance") is not None
+        return section.plus(own_variance=TEXT) if own else section.plus(variance=TEXT)
+    has_shape = _entry(value, "name") in ("negative_binomial", "tweedie")
+    return section.plus(shape=FINITE) if has_shape else section
+
+
+# The recipe that turns new rows into a design.
+
+COLUMN_TYPES = {
+    "numbers": Section(dtype=one_of("bool", "int64", "uint64", "float64")),
+    "text": Section(form=one_of("NFC", "NFD", None)),
+    "categorical": Section(levels=tuple_of(LEVEL), ordered=FLAG),
+    "dates": Section(unit=_UNIT, zone=or_null(TEXT)),
+    "durations": Section(unit=_UNIT),
+    "other": Section(dtype=TEXT),
+}
+
+
+def _column_type(value: Any) -> Section:
+    details = COLUMN_TYPES.get(str(_entry(value, "kind")), Section())
+    return details.plus(kind=one_of(*COLUMN_TYPES))
+
+
+_PICKS = Section(names=list_of(TEXT), picks=list_of(COUNT))
+_MIXING = Section(
+    names=list_of(TEXT), rows=list_of(COUNT), columns=list_of(COUNT), values=list_of(FINITE)
+)
+_CODING = chosen(lambda value: _PICKS if _entry(value, "values") is None else _MIXING)
+_PREDICTOR = Section(
+    text=TEXT,
+    is_code=FLAG,
+    columns=list_of(TEXT),
+    types=Entry(object_of(chosen(_column_type)), optional=True),  # since format 2
+    constants=object_of(plain_value),
+    functions=list_of(TEXT),
+    states=plain_value,
+    row_by_row=FLAG,
+    levels=or_null(list_of(LEVEL)),
+    full=_CODING,
+    reduced=or_null(_CODING),
+)
+_SHIFT = Entry(or_null(TEXT), optional=True)
+_FORMULA_ENCODING = Section(
+    formula=TEXT,
+    predictors=list_of(_PREDICTOR),
+    terms=list_of(list_of(COUNT)),
+    offsets=list_of(_PREDICTOR),
+    shifts=Section(offset=_SHIFT, exposure=_SHIFT),
+)
+
+
+def _column_name(value: Any) -> Check:
+    """A column of a pandas MultiIndex is named by a tuple."""
+    return or_null(LEVEL) if _entry(value, "tuple") is None else tuple_of(chosen(_column_name))
+
+
+ARRAY_ENCODING = Section(
+    column_names=tuple_of(chosen(_column_name)),
+    constant=or_null(COUNT),
+    by_name=FLAG,
+    labelled=FLAG,
+    needs_offset=FLAG,
+    needs_exposure=FLAG,
+    chosen_from=or_null(tuple_of(chosen(lambda v: tuple_of(COUNT) if type(v) is dict else COUNT))),
+    adds_constant=FLAG,
+)
+_ENCODING = chosen(lambda v: ARRAY_ENCODING if _entry(v, "formula") is None else _FORMULA_ENCODING)
+
+# The estimates.
+
+BASIS = Section(n_columns=COUNT, kept=_INDICES, replaced=_INDICES, combinations=matrix)
+NULL_SPACE = Section(columns=_INDICES, directions=matrix)
+_ESTIMATES = Section(
+    coefficients=_COEFFICIENTS,
+    df=or_null(NUMBER),
+    basis=BASIS,
+    aliased=NULL_SPACE,
+    separated=NULL_SPACE,
+    covariance=matrix,
+    vanished=Entry(_INDICES, optional=True),
+)
+
+# What a summary shows besides the coefficients.
+
+_FACTS = Section(
+    response_name=TEXT, converged=FLAG, iterations=COUNT, n_rows=COUNT, notes=tuple_of(TEXT)
+)
+_LIKELIHOOD_FACTS = _FACTS.plus(
+    cov_type=_COVARIANCE_TYPE,
+    distances=tuple_of(NUMBER),
+    n_observations=POSITIVE,
+    n_clusters=or_null(COUNT),
+    rank=COUNT,
+)
+_DISPERSION = chosen(lambda value: NUMBER if type(value) is dict else between(-1e-6, math.inf))
+GLM_FACTS = _LIKELIHOOD_FACTS.plus(
+    convention=one_of("statsmodels", "r"),
+    firth=FLAG,
+    deviances=tuple_of(NUMBER),
+    n_dropped=COUNT,
+    null_has_intercept=FLAG,
+    df_tests=FINITE,
+    deviance=NUMBER,
+    pearson_chi2=NUMBER,
+    scale=_DISPERSION,
+    scale_estimated=FLAG,
+    shape_estimated=FLAG,
+    shape_se=NUMBER,
+    var_weights=Entry(or_null(TEXT), optional=True),
+)
+PENALIZED_FACTS = _FACTS.plus(
+    alpha=NUMBER, l1_ratio=between(0, 1), deviance=NUMBER, effective_df=NUMBER, scale=NUMBER
+)
+JOINT_FACTS = _LIKELIHOOD_FACTS.plus(names=tuple_of(TEXT), form=plain_value, llf=NUMBER)
+_TOTALS = Section(
+    null_deviance=NUMBER, llf=NUMBER, llnull=NUMBER, llnull_own=Entry(NUMBER, optional=True)
+)
+
+# The kinds of model. `files` writes and checks the heading, which all of them have.
+
+_ONE_PREDICTOR = Section(family=chosen(_family), encoding=_ENCODING)
+
+
+def _joint(n_formulas: int, **form: Check) -> Section:
+    def encodings(value: Any, place: str) -> None:
+        list_of(_ENCODING)(value, place)
+        satisfying(f"a list of {n_formulas}", lambda items: len(items) == n_formulas)(value, place)
+
+    facts = JOINT_FACTS.plus(form=pairs_of(Section(**form)))
+    return Section(encodings=encodings, facts=facts, estimates=_ESTIMATES)
+
+
+_COUNTS = _joint(2, family=one_of("poisson", "negative_binomial"), largest=COUNT)
+KINDS = {
+    "glm": _ONE_PREDICTOR.plus(
+        facts=GLM_FACTS, totals=Entry(_TOTALS, optional=True), estimates=_ESTIMATES
+    ),
+    "penalized": _ONE_PREDICTOR.plus(
+        facts=PENALIZED_FACTS,
+        coefficients=_COEFFICIENTS,
+        errors=or_null(Section(floats=list_of(NUMBER))),
+    ),
+    "multinomial": _joint(1, classes=tuple_of(LEVEL), baseline=COUNT),
+    "ordinal": _joint(1, classes=tuple_of(LEVEL), link=one_of("logit", "probit", "cloglog")),
+    "zero_inflated": _COUNTS,
+    "hurdle": _COUNTS,
+}
