@@ -1,5 +1,7 @@
 """Working sets too wide for a matrix, with nearly a coefficient for each row."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,7 @@ def each_method(request, monkeypatch):
 
 def response(family, rng, n=ROWS):
     draws = {"gaussian": rng.normal, "poisson": rng.poisson, "gamma": rng.exponential}
+    draws["inverse_gaussian"] = partial(rng.wald, 1)
     return 1.0 * (rng.random(n) < 0.4) if family == "binomial" else draws[family](2, size=n)
 
 
@@ -32,6 +35,7 @@ def response(family, rng, n=ROWS):
     [
         ("gaussian", None, "sparse", 1),
         ("gamma", "log", "sparse", 0.9),
+        ("inverse_gaussian", "log", "sparse", 1),
         ("binomial", "probit", "dense", 1),
         ("poisson", None, "factors", 1),
         ("poisson", None, "dense", 0),

@@ -80,6 +80,15 @@ def test_a_column_is_shuffled_in_place(results, name):
     assert_same_or_refused(results(data), lambda: np.random.default_rng(0).shuffle(data[name]))
 
 
+def test_a_categorical_is_edited():
+    data = {**DATA.to_dict("list"), "k": pd.Categorical(DATA["k"])}
+
+    def edit():
+        data["k"][:50] = 2
+
+    assert_same_or_refused(clustered(data), edit)
+
+
 def test_a_pandas_frame_is_edited_and_extended():
     data = DATA.copy()
 

@@ -27,6 +27,8 @@ _FEW_COLUMNS = 100
 _LARGEST_MATRIX = 1500
 # X'WX is formed again after a step that leaves more than this share of the violation.
 _STALE = 0.1
+# As a share of the expected. The observed is negative where the deviance is not convex.
+_LEAST_INFORMATION = 0.01
 # The share of the violation that a step may leave. Precision is dear where many columns compete.
 _LEFT, _LEFT_IF_CROWDED = 1e-4, 0.1
 
@@ -176,18 +178,18 @@ class PathFollower:
     def _step(self, problem: quadratic.Subproblem, iteration: int) -> Floats:
         working, family = self._working, self._family
         if self._information is None:
-            rows, observed = self.columns.rows.select(working), family._convex
+            rows = self.columns.rows.select(working)
             if self._too_wide(len(working)):
                 eta = rows.linear_predictor(problem.coefficients)
-                (weights,) = row_terms(rows, family, eta, "information", observed=observed)
-                if observed and not family._canonical:
+                (weights,) = row_terms(rows, family, eta, "information")
+                if not family._canonical:
                     # A row with columns of its own and next to no observed information would be
                     # sent far beyond its response, so the first steps lean on the expected.
-                    (expected,) = row_terms(rows, family, eta, "information")
-                    weights = np.maximum(weights, 0.5**iteration * expected)
+                    (own,) = row_terms(rows, family, eta, "information", observed=True)
+                    weights = np.maximum(own, max(0.5**iteration, _LEAST_INFORMATION) * weights)
                 curvature = Curvature(rows.design, weights, working == self.columns.intercept)
                 return by_products(problem, curvature)
-            kind = Information.observed if observed else Information.expected
+            kind = Information.observed if family._convex else Information.expected
             self._information = (
                 Objective(rows, family).summarize(problem.coefficients, kind, False).information
             )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,11 @@ class WatchedInputs(Inputs):
 
 
 def watched(inputs: Inputs, clusters: Sequence[Clusters] = ()) -> Inputs:
-    hidden = inputs.hidden if isinstance(inputs, WatchedInputs) else _hidden_columns(inputs)
+    hidden = None
+    if isinstance(inputs, WatchedInputs):
+        hidden = inputs.hidden
+    elif inputs.columns and inputs.labels.kept is None:  # dropping rows makes copies
+        inputs, hidden = _with_own_codes(inputs), _hidden_columns(inputs)
     if hidden is None and not clusters:
         return inputs
     return WatchedInputs(**vars(inputs) | {"hidden": hidden, "clusters": clusters})
@@ -91,14 +95,23 @@ def same_inputs(first: Inputs, second: Inputs) -> bool:
     )
 
 
+def _with_own_codes(inputs: Inputs) -> Inputs:
+    """A categorical's codes are small, so a copy costs less than a checksum."""
+    from glmfast.design.columns import Factor
+
+    copies = {
+        name: replace(column, codes=column.codes.copy())
+        for name, column in inputs.columns.items()
+        if isinstance(column, Factor) and column.declared
+    }
+    return replace(inputs, columns={**inputs.columns, **copies}) if copies else inputs
+
+
 def _hidden_columns(inputs: Inputs) -> Checksum | None:
-    if not inputs.columns or inputs.labels.kept is not None:  # dropping rows made copies
-        return None
-    from glmfast.design.columns import Factor, Numbers
+    from glmfast.design.columns import Numbers
 
     encoding: Any = inputs.encoding
     columns = [inputs.columns[name] for name in encoding.columns_needed(None, None)]
     in_design = set(map(id, inputs.design.dense))
     arrays = [c.values for c in columns if isinstance(c, Numbers) and id(c.values) not in in_design]
-    arrays += [c.codes for c in columns if isinstance(c, Factor) and c.declared]
     return Checksum.of(Design(inputs.design.n_rows, tuple(arrays))) if arrays else None
