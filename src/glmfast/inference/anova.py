@@ -64,14 +64,23 @@ def anova(
     terms = [term for term in fit._terms if term.factors]
     if kind == 3:
         _warn_of_contrasts(fit, terms)
+    singular: list[frozenset[int]] = []
     if chosen.name == "wald":
-        gain = _wald_gain(fit._estimates)
+        gain = _wald_gain(fit._estimates, singular)
     elif isinstance(fit, JointFit):
         warn_if_robust(fit, "gf.anova")
         gain = joint.refitted_gain(fit)
     else:
         gain = _refitted_gain(Refitter(fit, "gf.anova", chosen.name == "score"), chosen.name)
-    return _test_terms(terms, kind, chosen, gain, progress)
+    table = _test_terms(terms, kind, chosen, gain, progress)
+    if singular:
+        untested = [repr(name) for name in table.index[table["statistic"].isna()]]
+        warn(
+            f"The Wald tests of {listing(untested)} are NaN: the covariance is singular or "
+            "indefinite for their columns, as it is when those outnumber the clusters.",
+            DataWarning,
+        )
+    return table
 
 
 def _test_terms(
@@ -92,10 +101,16 @@ def _test_terms(
     return pd.DataFrame(rows, [term.name for term in terms], ["df", "statistic", "pvalue"])
 
 
-def _wald_gain(estimates: Estimates) -> Gain:
+def _wald_gain(estimates: Estimates, singular: list[frozenset[int]]) -> Gain:
+    """Sets of columns that cannot be tested together are added to `singular`."""
+
     @cache
     def statistic(absent: frozenset[int]) -> tuple[int, float]:
-        return wald.absence_statistic(estimates, np.array(sorted(absent), np.int64))
+        try:
+            return wald.absence_statistic(estimates, np.array(sorted(absent), np.int64))
+        except wald.SingularCovariance as error:
+            singular.append(absent)
+            return error.df, math.nan
 
     def gain(without: frozenset[int], beside: frozenset[int]) -> tuple[int, float]:
         (df, value), (df_others, others) = statistic(without), statistic(beside)

@@ -71,18 +71,46 @@ def compare(*fits: Fit | JointFit, test: str | None = None) -> pd.DataFrame:
     discrete = {f.family.name in DISCRETE for f in plain if not f.family._is_quasi}
     if len(discrete | {True for fit in fits if fit not in plain}) > 1:
         warn("A density and a probability cannot be compared by AIC or BIC.", DataWarning)
-    table = pd.DataFrame(
-        [
-            (f._n_parameters, f.df_resid, getattr(f, "deviance", math.nan), f.llf, f.aic, f.bic)
-            for f in fits
-        ],
-        index=_labels(fits),
-        columns=["parameters", "df_resid", "deviance", "llf", "aic", "bic"],
-    )
+    likelihoods = _comparable_likelihoods(fits)
+    rows = []
+    for fit, llf in zip(fits, likelihoods, strict=True):
+        count, size = fit._n_parameters, math.log(fit._facts.n_observations)
+        criteria = -2 * llf + 2 * count, -2 * llf + size * count
+        rows.append((count, fit.df_resid, getattr(fit, "deviance", math.nan), llf, *criteria))
+    columns = ["parameters", "df_resid", "deviance", "llf", "aic", "bic"]
+    table = pd.DataFrame(rows, _labels(fits), columns)
+    _warn_of_pearson_ranking(fits, table["aic"].to_numpy())
     table[["aic_rank", "bic_rank"]] = table[["aic", "bic"]].rank(method="min")
     tests = [_test(pair, plain, test) for pair in pairwise(fits)]
     table[["df", "statistic", "pvalue"]] = [_UNTESTED, *tests]
     return table
+
+
+def _comparable_likelihoods(fits: Sequence[Any]) -> Floats:
+    """A count's is divided by its dispersion, and a worse fit has a larger one. So all are divided
+    by that of the largest model, which gives the quasi-AIC; or by none, if some fit has none."""
+    divisors = np.array([getattr(fit, "_likelihood_divisor", 1.0) for fit in fits])
+    likelihoods = np.array([fit.llf for fit in fits]) * divisors
+    if np.any(divisors == 1) or len({fit.family.name for fit in fits}) > 1:
+        return likelihoods
+    return likelihoods / divisors[np.argmax([fit._n_parameters for fit in fits])]
+
+
+def _warn_of_pearson_ranking(fits: Sequence[Any], criteria: Floats) -> None:
+    """On heavy tails, Pearson's dispersion moves a likelihood more than a term does."""
+    if not all(isinstance(fit, Fit) and fit.family._has_dispersion for fit in fits):
+        return
+    steady = [
+        2 * fit._n_parameters
+        - 2 * fit._likelihood.maximized(fit.deviance, fit._facts.scale_estimated)
+        for fit in fits
+    ]
+    if np.isfinite(steady).all() and steady[int(np.argmin(criteria))] > min(steady) + 0.5:
+        warn(
+            "These AICs rest on Pearson's dispersions, and with the deviance's another model ranks "
+            "first. Fit with scale='dev' or convention='r'.",
+            DataWarning,
+        )
 
 
 def require_same_rows(first: Any, other: Any, position: int) -> None:
@@ -211,5 +239,6 @@ def _test(pair: tuple[Any, Any], plain: Sequence[Fit], name: str | None) -> tupl
         return test.row(df, smaller.deviance - larger.deviance)
     if test.name == "f":
         raise InputError("fits that each estimate alpha have no common deviance. Use test='lr'.")
-    statistic = max(2 * (larger.llf - smaller.llf), 0.0)
+    low, high = (f.llf * getattr(f, "_likelihood_divisor", 1.0) for f in (smaller, larger))
+    statistic = max(2 * (high - low), 0.0)
     return boundary_row(df, statistic) if on_boundary else test.row(df, statistic)

@@ -213,7 +213,8 @@ class _Margins:
         eta = [
             s.linear_predictors(f.coefficients) for s, f in zip(scenarios, formulas, strict=True)
         ]
-        values, jacobians, gradients = self.model.sums(eta, weights)
+        with np.errstate(over="ignore", invalid="ignore"):  # a far row can have an infinite mean
+            values, jacobians, gradients = self.model.sums(eta, weights)
         row = np.zeros(gradients.shape[1])
         for formula, scenario, jacobian in zip(formulas, scenarios, jacobians, strict=True):
             vectors = jacobian.reshape(-1, len(weights))

@@ -36,7 +36,8 @@ def step(
 
     A term stays while another contains it, and enters only after those it contains. The result
     has the options of `fit`, and a table of the steps as its `path`. Its p-values do not allow for
-    the search. During it, an estimated dispersion comes from the deviance.
+    the search. During it, an estimated dispersion comes from the deviance; one that was asked of
+    counts stays that of `fit`, which gives the quasi-AIC.
 
     Parameters
     ----------
@@ -144,8 +145,8 @@ def _trial(fit: Fit, inputs: Inputs, near: Fit | None) -> Fit | None:
     start = np.array([known.get(name, 0.0) for name in inputs.encoding.column_names])
     guess = start if near is not None and not near.separated else None
     # Pearson's dispersion is far from the likelihood's peak on heavy tails, where a small change
-    # in it would outweigh a term.
-    scale = "dev" if fit._facts.scale_estimated else fit.scale
+    # in it would outweigh a term. A count's likelihood is divided by one dispersion for all models.
+    scale = "dev" if fit._facts.scale_estimated and fit.family._has_dispersion else fit.scale
     chosen = replace(fit._options, start=guess, scale=scale, covariance=CovarianceChoice())
     rows = fit._trained_in_memory("gf.step").rows.with_design(inputs.design)
     prepared = Prepared(rows, inputs.encoding, inputs.response.name, len(rows), (), inputs)

@@ -30,8 +30,10 @@ from glmfast.models.glm import MAX_COEFFICIENTS, callers_names
 from glmfast.models.preparation import combined_weights, refuse_weightless, row_notes
 from glmfast.progress import tracking
 from glmfast.results.cluster_sums import Clusters, cluster_meat, outer_sums, with_intersection
+from glmfast.results.collapse import examine
 from glmfast.results.estimates import Estimates
-from glmfast.results.sandwich import CovarianceChoice, per_observation, without_negative_part
+from glmfast.results.sandwich import CovarianceChoice, per_observation
+from glmfast.results.weight_notes import outcome_weight_notes
 from glmfast.solver.basis import Basis
 from glmfast.solver.newton import Settings
 from glmfast.solver.rank import NullSpace
@@ -158,17 +160,27 @@ def fit_joint(
     notes += row_notes(problem.rows, inputs[0].labels.n_given)
     choice = clusters.covariance_choice(chosen.cov_type, chosen.cov_kwds)
     covariance = solution.covariance
-    n_clusters = None
-    if choice.kind != "nonrobust":
-        covariance, n_clusters = _sandwich(
-            objective, solution, choice, ways, chosen.convention, notes
-        )
     basis = Basis.of_matrix(transform, np.setdiff1d(np.arange(len(names)), aliased.columns))
+    n_clusters, vanished = None, basis.kept[:0]
+    if choice.kind == "nonrobust":
+        notes += outcome_weight_notes(problem.rows)
+    else:
+        meat, counts = _meat(objective, solution, choice, ways, chosen.convention, notes)
+        weight = totals.weight / totals.n_observations
+        found = examine(
+            covariance, meat, covariance, weight, basis, names, counts, settings.tolerance
+        )
+        covariance, vanished, n_clusters = (
+            found.covariance,
+            found.vanished,
+            min(counts, default=None),
+        )
+        notes += found.notes
     flat = transform @ solution.flat
     flat[np.abs(flat) < 1e-5 * (np.abs(transform) @ np.abs(solution.flat))] = 0
     separated = NullSpace(np.abs(flat).argmax(axis=0), flat)
     estimates = Estimates(
-        transform @ solution.coefficients, basis, covariance, aliased, separated, None
+        transform @ solution.coefficients, basis, covariance, aliased, separated, None, vanished
     )
     notes += _solution_notes(specified, estimates, solution, settings)
     history = solution.history
@@ -230,17 +242,18 @@ def _solution_notes(
     return notes
 
 
-def _sandwich(
+def _meat(
     objective: JointObjective,
     solution: JointSolution,
     choice: CovarianceChoice,
     ways: Sequence[Clusters],
     convention: str,
     notes: list[Note],
-) -> tuple[Floats, int | None]:
-    rows, n_clusters = objective.rows, None
-    count, bread = rows.totals.n_observations, solution.covariance
-    df_resid = count - len(bread)
+) -> tuple[Floats, list[int]]:
+    """With the number of clusters of each grouping."""
+    rows, counts = objective.rows, []
+    count = rows.totals.n_observations
+    df_resid = count - len(solution.covariance)
 
     def squares(chunk: Rows, eta: Floats, terms: Terms) -> tuple[Floats]:
         factors = per_observation(chunk, chunk.prior_weights**2)
@@ -258,13 +271,9 @@ def _sandwich(
             (objective.of_parameters(outer_sums(parts, way)), way.n_used(rows))
             for way in with_intersection(ways)
         ]
-        meat, n_clusters = cluster_meat(sums, choice.corrected, notes)
+        meat, counts = cluster_meat(sums, choice.corrected, notes)[0], [n for _, n in sums[:2]]
         above = count - 1 if choice.corrected and convention == "statsmodels" else df_resid
     else:
         meat = objective.assembled(objective.total(solution.coefficients, False, squares)[0])
         above = count if choice.kind == "HC1" else df_resid
-    covariance = bread @ meat @ bread * (above / df_resid if df_resid > 0 else np.nan)
-    covariance = (covariance + covariance.T) / 2
-    if len(ways) == 2 and np.any(covariance.diagonal() < 0):
-        covariance = without_negative_part(covariance, notes)
-    return covariance, n_clusters
+    return meat * (above / df_resid if df_resid > 0 else np.nan), counts

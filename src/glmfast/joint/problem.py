@@ -132,7 +132,9 @@ class JointObjective:
         """Where the information is indefinite, its eigenvalues are made positive."""
         summary = self.observed(coefficients, information != Information.none)
         matrix = summary.information
-        if matrix is None or self.likelihood.concave or not np.isfinite(matrix).all():
+        if matrix is not None and not np.isfinite(matrix).all():
+            return summary._replace(deviance=math.inf)  # no step could be taken from here
+        if matrix is None or self.likelihood.concave:
             return summary
         if factorize(matrix).smallest_pivot > 0:
             return summary
@@ -157,7 +159,7 @@ class JointObjective:
         matrix = self.assembled(grams) if information else None
         score = self.structure.T @ products.ravel()
         deviance = math.inf if math.isnan(deviance) else deviance
-        return Summary(score, matrix, score[:0], deviance, 0, 0, weight, weight, 0, 0)
+        return Summary(score, matrix, score[:0], deviance, 0, 0, weight, self._magnitude, 0, 0)
 
     def total(
         self, coefficients: Floats, information: bool, function: Callable[..., tuple[Any, ...]]
@@ -193,6 +195,12 @@ class JointObjective:
 
     def of_parameters(self, matrix: Floats) -> Floats:
         return np.ascontiguousarray(self.structure.T @ (self.structure.T @ matrix).T)
+
+    @cached_property
+    def _magnitude(self) -> float:
+        """Of the terms that cancel in the log-likelihood, as y log y does for a large count."""
+        y = np.abs(self.rows.response.reshape(len(self.rows), -1)[:, 0])
+        return float(np.einsum("i,i", self.rows.prior_weights, 1 + y * np.log1p(y)))
 
     @cached_property
     def _chunks(self) -> list[Rows]:

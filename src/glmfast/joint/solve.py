@@ -82,7 +82,7 @@ def _descend(
     objective: JointObjective, start: Floats, settings: Settings, history: History
 ) -> Descent | None:
     point = newton.evaluate(objective, start)
-    if point.summary.objective == math.inf or not np.isfinite(point.summary.information).all():
+    if point.summary.objective == math.inf:
         return None
     while True:
         before = history.iterations

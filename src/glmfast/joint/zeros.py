@@ -11,9 +11,10 @@ import numpy as np
 import scipy
 
 from glmfast._types import Floats
+from glmfast.design.arrays import with_ones
 from glmfast.design.inputs import Inputs
 from glmfast.design.matrix import Design
-from glmfast.errors import BoundaryWarning, InputError, Note
+from glmfast.errors import BoundaryWarning, DataWarning, InputError, Note
 from glmfast.families import Binomial, Family, NegativeBinomial, Poisson
 from glmfast.families.names import resolve_family
 from glmfast.joint.count_fit import HurdleFit, ZeroInflatedFit
@@ -25,6 +26,13 @@ from glmfast.solver.rows import Rows
 from glmfast.solver.solve import solve
 
 _LOG_ALPHA = "log(alpha)"
+
+
+class _Default(str):
+    """Tells the default from the same text as the user's choice."""
+
+
+_SAME_CHANCE = _Default("~ 1")
 
 
 def zero_inflated(
@@ -68,7 +76,7 @@ def hurdle(
     formula: str,
     data: Any,
     family: Any = "poisson",
-    zero: str = "~ 1",
+    zero: str = _SAME_CHANCE,
     *,
     offset: Any = None,
     exposure: Any = None,
@@ -78,7 +86,8 @@ def hurdle(
     """Model whether a count is positive, and then how large by a distribution without zeros.
 
     The arguments are those of `zero_inflated`, but the zero part is a logit model of the chance
-    that the count is *positive*.
+    that the count is *positive*. By default that chance is the same in every row, and a warning
+    says so if the count part's terms or exposure predict it.
 
     Examples
     --------
@@ -123,15 +132,42 @@ def _fit(
         for name in own.encoding.column_names
     ]
     event = "a row is an excess zero" if inflated else "the count is positive"
+    notes = [Note(f"The zero part is a logit model of the chance that {event}.")]
+    if zero is _SAME_CHANCE:
+        notes += _unequal_chance_notes(inputs, rows)
     specified = Specified(
         Problem(kind._likelihood, rows, tuple(parts), informative, blocks),
         _Starts(inflated),
         names + [_LOG_ALPHA] * dispersed,
         {"family": family.name, "largest": int(rows.response.max())},
-        [Note(f"The zero part is a logit model of the chance that {event}.")],
+        notes,
         _Limits(inflated, inputs[1], slice(ends[0], ends[1])),
     )
     return fit_joint(kind, specified, inputs, ways, chosen)
+
+
+def _unequal_chance_notes(inputs: Sequence[Inputs], rows: Rows) -> list[Note]:
+    """By the likelihood ratio of a zero part that has the count part's columns and offset too."""
+    count, zero = inputs
+    # Variance weights may have any scale, which must not decide the test.
+    weights = rows.prior_weights * (rows.totals.n_observations / rows.totals.weight)
+    offset = total_offset(zero, None)
+    smaller = Rows(zero.design, 1.0 * (rows.response > 0), weights, offset)
+    design = count.design if count.encoding.constant is not None else with_ones(count.design)
+    if (shift := total_offset(count, None)) is not None and np.ptp(shift) > 0:
+        design = design.with_columns(shift)
+    rough = Settings(25, 0.03)
+    low, high = (solve(own, Binomial(), rough) for own in (smaller, smaller.with_design(design)))
+    df, statistic = high.rank - low.rank, max(low.deviance - high.deviance, 0.0)
+    if df < 1 or not (pvalue := scipy.special.chdtrc(df, statistic)) < 1e-3:
+        return []
+    exposure = " and the logarithm of the exposure" if shift is not None else ""
+    text = (
+        "The default zero='~ 1' gives every row the same chance of a positive count, but the data "
+        f"contradict that (p = {max(pvalue, 1e-99):.1g}), so predictions and effects are biased. "
+        f"Give zero= the count part's terms{exposure}, or write zero='~ 1' if you mean it."
+    )
+    return [Note(text, DataWarning)]
 
 
 def _with_response(formula: str, zero: str) -> str:
@@ -184,22 +220,23 @@ class _Starts:
     def __call__(self, objective: JointObjective) -> Iterator[Floats]:
         rows = objective.rows
         y, weights, zero = rows.response, rows.prior_weights, rows.response == 0
-        log_alphas = [[-1.0], [0.0], [0.7]] if objective.count == 3 else [[]] * 3
         positives = _rough_fit(objective, 0, Poisson(), y, weights * ~zero)
-        if not self.inflated:
-            yield np.r_[
-                positives, _rough_fit(objective, 1, Binomial(), 1.0 * ~zero, weights), log_alphas[0]
+        if self.inflated:
+            everyone = _rough_fit(objective, 0, Poisson(), y, weights)
+            starts = [
+                np.r_[counts, _rough_fit(objective, 1, Binomial(), 0.01 + share * zero, weights)]
+                for counts, share in ((positives, 0.98), (everyone, 0.59), (everyone, 0.1))
             ]
+        else:
+            starts = [np.r_[positives, _rough_fit(objective, 1, Binomial(), 1.0 * ~zero, weights)]]
+        if objective.count < 3:
+            yield from starts
             return
-        everyone = _rough_fit(objective, 0, Poisson(), y, weights)
-        for counts, share, log_alpha in zip(
-            (positives, everyone, everyone), (1.0, 0.6, 0.1), log_alphas, strict=True
-        ):
-            yield np.r_[
-                counts,
-                _rough_fit(objective, 1, Binomial(), 0.01 + 0.98 * share * zero, weights),
-                log_alpha,
-            ]
+        for start, log_alpha in zip(starts, (-1.0, 0.0, 0.7), strict=False):
+            yield np.append(start, log_alpha)
+        # Large counts that are fitted closely give a peak of their own, at a far smaller alpha.
+        if (largest := y[weights > 0].max()) > 30:
+            yield np.append(starts[0], -np.log(largest))
 
 
 def _rough_fit(

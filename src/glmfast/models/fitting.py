@@ -16,13 +16,14 @@ from glmfast.families import Binomial, Family, Poisson
 from glmfast.models import clusters
 from glmfast.models.data import Prepared
 from glmfast.models.preparation import refuse_empty_response, row_notes
-from glmfast.results import likelihood
+from glmfast.results import null_model
 from glmfast.results.estimates import Estimates
 from glmfast.results.facts import Facts
 from glmfast.results.fit import Fit
-from glmfast.results.notes import shape_notes, solution_notes
+from glmfast.results.notes import separated_dispersion_notes, shape_notes, solution_notes
 from glmfast.results.sandwich import CovarianceChoice, sandwich
 from glmfast.results.training import Training, TrainingInMemory
+from glmfast.results.weight_notes import weight_notes
 from glmfast.solver.firth import solve_firth
 from glmfast.solver.newton import Settings
 from glmfast.solver.rows import Rows
@@ -30,6 +31,7 @@ from glmfast.solver.shape import estimate_shape
 from glmfast.solver.solve import ShapedSolution, Solution, solve
 from glmfast.solver.stream import AnyRows, Stream
 
+_NONE = np.empty(0, np.int64)
 _SHARED = (
     "maxiter",
     "tol",
@@ -101,7 +103,7 @@ def fit_rows(
     names = [str(name) for name in encoding.column_names]
     null_level = None
     if isinstance(rows, Stream) and rows.has_offset and not family._shape_unknown:
-        null_level = likelihood.approach_null(rows, family)
+        null_level = null_model.approach_null(rows, family)
     try:
         shaped = solve_model(rows, family, chosen, prepared.response_name, encoding.constant)
     except (InputError, OverflowError):  # the latter from squaring a huge response
@@ -113,22 +115,33 @@ def fit_rows(
 
     totals = rows.totals
     df_resid = totals.n_observations - solution.rank
-    scale = _dispersion(chosen.scale, solution, df_resid)
+    scale = solution.dispersion(chosen.scale, df_resid)
     estimated = isinstance(chosen.scale, str)
     if estimated or chosen.covariance.kind != "nonrobust":
         notes += _residual_notes(rows, fitted_family, solution, df_resid)
-    n_clusters, df_tests = None, df_resid
+    n_clusters, df_tests, shape_error = None, df_resid, shaped.standard_error
+    vanished = _NONE
     if chosen.covariance.kind == "nonrobust":
         covariance = solution.inverse_information
         covariance = covariance if scale == 1 else scale * covariance
+        if totals.weight != totals.n_rows or getattr(rows, "weights", None) is not None:
+            notes += weight_notes(rows, fitted_family, solution.coefficients)
+        if estimated and solution.n_separated_rows:
+            notes += separated_dispersion_notes(solution, rows.totals)
     else:
         robust = sandwich(
-            rows, prepared.clusters, fitted_family, solution, chosen.covariance, chosen.convention
+            rows,
+            prepared.clusters,
+            shaped,
+            chosen.covariance,
+            chosen.convention,
+            names,
+            chosen.settings.tolerance,
         )
-        covariance, n_clusters, notes = robust.covariance, robust.n_clusters, notes + robust.notes
+        covariance, vanished, notes = robust.covariance, robust.vanished, notes + robust.notes
+        n_clusters, shape_error = robust.n_clusters, robust.shape_error
         if n_clusters is not None and chosen.covariance.cluster_df:
             df_tests = n_clusters - 1
-
     estimates = Estimates(
         solution.coefficients,
         solution.basis,
@@ -136,6 +149,7 @@ def fit_rows(
         solution.aliased,
         solution.separated,
         df_tests if chosen.uses_t else None,
+        vanished,
     )
     facts = Facts(
         response_name=prepared.response_name,
@@ -158,8 +172,9 @@ def fit_rows(
         scale=scale,
         scale_estimated=estimated,
         shape_estimated=family._shape_unknown,
-        shape_se=shaped.standard_error,
+        shape_se=shape_error,
         notes=tuple(note.text for note in notes),
+        var_weights=_var_weights_name(prepared, model),
     )
     training = Training(rows, fitted_family, solution, chosen.settings)
     if isinstance(rows, Rows) and prepared.inputs is not None:
@@ -169,7 +184,7 @@ def fit_rows(
         # One more scan now, so that the summary does not need a source that may be gone by then.
         fit._likelihood.ride(fit.deviance)
         level = null_level() if null_level else None
-        fit.null_deviance = likelihood.null_deviance(
+        fit.null_deviance = null_model.null_deviance(
             rows, fitted_family, facts.null_has_intercept, level
         )
         fit.llf = fit._likelihood.of_fit(fit.deviance)
@@ -191,13 +206,6 @@ def solve_model(
     return ShapedSolution(solve(rows, family, chosen.settings, chosen.start, constant), family)
 
 
-def _dispersion(scale: float | str, solution: Solution, df_resid: float) -> float:
-    if not isinstance(scale, str):
-        return scale
-    total = solution.pearson if scale == "X2" else solution.deviance
-    return total / df_resid if df_resid > 0 else math.nan
-
-
 def _residual_notes(
     rows: AnyRows, family: Family, solution: Solution, df_resid: float
 ) -> list[Note]:
@@ -213,6 +221,15 @@ def _residual_notes(
         text = "The model fits every row exactly, so the standard errors are rounding error."
         return [Note(text, DataWarning)]
     return []
+
+
+def _var_weights_name(prepared: Prepared, model: Any) -> str | None:
+    rows, specification = prepared.rows, getattr(model, "_specification", None)
+    if specification is not None and isinstance(specification.vectors.get("var_weights"), str):
+        return specification.vectors["var_weights"]
+    if (inputs := prepared.inputs) is not None:
+        return None if inputs.var_weights is None and inputs.response.values.ndim == 1 else ""
+    return None if rows.totals.weight == rows.totals.n_observations else ""
 
 
 def _has_intercept(prepared: Prepared) -> bool:

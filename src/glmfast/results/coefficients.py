@@ -80,7 +80,8 @@ class Coefficients:
     def cov_params(self) -> Any:
         """The covariance of the coefficients, with NaN for aliased and separated ones."""
         covariance, regular = self._estimates.covariance.copy(), self._estimates.is_regular
-        covariance[~regular] = covariance[:, ~regular] = np.nan
+        for unknown in (~regular, self._estimates.vanished):
+            covariance[unknown] = covariance[:, unknown] = np.nan
         if not self._labelled:
             return covariance
         import pandas as pd

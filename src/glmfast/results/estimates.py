@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from glmfast import options
-from glmfast._types import Floats, Mask
+from glmfast._types import Floats, Indices, Mask
 from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.solver.basis import Basis
@@ -37,6 +37,8 @@ class Estimates:
     aliased: NullSpace
     separated: NullSpace
     df: float | None  # of the t distribution, or None for the normal
+    # The coefficients whose robust variance is rounding error.
+    vanished: Indices = field(default_factory=lambda: np.empty(0, np.int64))
 
     @cached_property
     def is_aliased(self) -> Mask:
@@ -62,17 +64,32 @@ class Estimates:
         errors = root_of_variance(self.covariance.diagonal())
         if len(self.aliased) or len(self.separated):
             errors[~self.is_regular] = np.nan
+        if len(self.vanished):
+            errors[self.vanished] = np.nan
         return errors
 
     def covariance_of(self, contrasts: Floats) -> Floats:
         """Of contrasts · coefficients."""
         working = self.basis.contrasts_to_working(contrasts)
-        return working @ self.working_covariance @ working.T
+        covariance = working @ self.working_covariance @ working.T
+        unknown = self.only_vanished(contrasts)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return covariance
+
+    def only_vanished(self, contrasts: Floats) -> Mask:
+        """The contrasts that involve no coefficient with a variance."""
+        if not len(self.vanished):
+            return np.zeros(len(contrasts), bool)
+        return contrasts.any(axis=1) & ~np.delete(contrasts, self.vanished, axis=1).any(axis=1)
 
     def prediction_errors(self, design: Design) -> Floats:
         """The standard error of each row's linear predictor; NaN where it runs to infinity."""
         variances = self.basis.apply(design).quadratic_forms(self.working_covariance)
-        return np.where(self.separated.seen_by(design), np.nan, root_of_variance(variances))
+        unknown = self.separated.seen_by(design)
+        if len(self.vanished):
+            others = np.delete(np.arange(design.n_columns), self.vanished)
+            unknown |= design.select(others).quadratic_forms(np.eye(len(others))) == 0
+        return np.where(unknown, np.nan, root_of_variance(variances))
 
     def pvalues(self, statistics: ArrayLike) -> Floats:
         """Two-sided, for z or t statistics."""

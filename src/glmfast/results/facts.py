@@ -27,3 +27,4 @@ class Facts:
     shape_estimated: bool
     shape_se: float
     notes: tuple[str, ...]
+    var_weights: str | None = None  # their column; "" for an array or trials; None for none

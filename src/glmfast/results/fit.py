@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,25 @@ from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Encoding, RowLabels, Term
-from glmfast.errors import InputError
+from glmfast.errors import DataWarning, InputError, warn
 from glmfast.families import Family
 from glmfast.families import records as family_records
 from glmfast.plain import from_plain, to_plain
-from glmfast.results import likelihood, prediction, saving
+from glmfast.results import likelihood, null_model, prediction, rsquared, saving
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.estimates import Estimates
 from glmfast.results.facts import Facts
 from glmfast.results.predicting import Predicting
 from glmfast.results.summary import Summary, format_count, format_number, format_total
 from glmfast.results.training import Training, TrainingInMemory
+from glmfast.solver.power import best_dispersion
 from glmfast.solver.rows import Rows
+from glmfast.solver.solve import ShapedSolution
 from glmfast.sources.opening import is_dask, open_source
 
 # What a fit computes from its rows on first use, and a file must therefore hold.
 _TOTALS = ("null_deviance", "llf", "llnull")
-_PSEUDO_RSQUARED = {
-    **dict.fromkeys(["cs", "cox_snell", "coxsnell", "cox", "lr"], "cox_snell"),
-    **dict.fromkeys(["mcf", "mcfadden"], "mcfadden"),
-    **dict.fromkeys(["mcfadden_adjusted", "mcfadden_adj"], "mcfadden_adjusted"),
-    "nagelkerke": "nagelkerke",
-    "deviance": "deviance",
-}
+_MAXIMA = ("llf_own", "llnull_own")
 
 
 class Fit(Coefficients, Predicting, saving.Saveable):
@@ -105,7 +102,7 @@ class Fit(Coefficients, Predicting, saving.Saveable):
     def null_deviance(self) -> float:
         """The deviance of the model with only the intercept and the offset."""
         rows = self._trained("null_deviance").rows
-        return likelihood.null_deviance(rows, self.family, self._facts.null_has_intercept)
+        return null_model.null_deviance(rows, self.family, self._facts.null_has_intercept)
 
     @cached_property
     def llf(self) -> float:
@@ -114,8 +111,17 @@ class Fit(Coefficients, Predicting, saving.Saveable):
 
     @cached_property
     def llnull(self) -> float:
-        """The log-likelihood of the null model."""
-        return self._likelihood.of_null(self.null_deviance)
+        """The log-likelihood of the null model, which estimates its own `alpha` or `var_power`."""
+        if not self._facts.shape_estimated:
+            return self._likelihood.of_null(self.null_deviance)
+        if (null := self._null_with_own_shape) is None:
+            return math.nan
+        df_resid = self._facts.n_observations - null.solution.rank
+        scale = null.solution.dispersion(self._options.scale, df_resid)
+        own = likelihood.Likelihood(
+            self._likelihood.rows, null.family, self._facts.convention, scale
+        )
+        return own.of_fit(null.solution.deviance)
 
     @property
     def aic(self) -> float:
@@ -139,17 +145,17 @@ class Fit(Coefficients, Predicting, saving.Saveable):
         kind
             ``"cox_snell"`` (or ``"cs"``), ``"nagelkerke"``, ``"mcfadden"`` (or ``"mcf"``),
             ``"mcfadden_adjusted"``, or ``"deviance"`` for the share of deviance explained.
+            The model and the null model each have their own dispersion and shape.
         """
-        spelled = kind.replace("-", "_") if isinstance(kind, str) else kind
-        kind = _PSEUDO_RSQUARED[options.one_of("kind", spelled, _PSEUDO_RSQUARED)]
+        kind = rsquared.read_kind(kind)
         if kind == "deviance":
             return 1 - self.deviance / self.null_deviance if self.null_deviance else math.nan
         if self.family._is_quasi:
             raise InputError(
                 f"a quasi family has no likelihood, so it has no {kind} R². Use kind='deviance'."
             )
-        count = self._facts.n_observations
-        return likelihood.pseudo_rsquared(kind, self.llf, self.llnull, count, self._n_parameters)
+        sizes = self._facts.n_observations, self._n_parameters
+        return rsquared.of_likelihoods(kind, *self._maxima, *sizes, self.family._is_discrete)
 
     @cached_property
     def fittedvalues(self) -> Any:
@@ -206,7 +212,12 @@ class Fit(Coefficients, Predicting, saving.Saveable):
                 "get_prediction needs rows in memory. Call it on each part, or use predict."
             )
         rows = self._new_rows(new, exog, offset, exposure)
-        return prediction.Prediction.of(self._estimates, self.family, self.scale, rows, linear)
+        weights = None
+        if self._facts.var_weights is not None:
+            weights = partial(self._var_weights_of, exog if new is None else new)
+        return prediction.Prediction.of(
+            self._estimates, self.family, self.scale, rows, linear, weights
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table, with intervals at the level 1 − alpha."""
@@ -294,6 +305,58 @@ class Fit(Coefficients, Predicting, saving.Saveable):
     def _likelihood(self) -> likelihood.Likelihood:
         rows = self._trained("the likelihood").rows
         return likelihood.Likelihood(rows, self.family, self._facts.convention, self.scale)
+
+    @cached_property
+    def _null_with_own_shape(self) -> ShapedSolution | None:
+        rows, intercept = self._likelihood.rows, self._facts.null_has_intercept
+        return null_model.null_with_own_shape(rows, self.family, intercept)
+
+    @cached_property
+    def _maxima(self) -> tuple[float, float]:
+        """The log-likelihoods of the fit and of the null model, each at its own dispersion."""
+        facts = self._facts
+        if self._training is None:
+            return self._maxima_of_old_file()
+        own = self._likelihood.maximized(self.deviance, facts.scale_estimated)
+        if not facts.shape_estimated:
+            return own, self._likelihood.maximized(self.null_deviance, facts.scale_estimated)
+        if self.family._has_dispersion:
+            own = best_dispersion(self._training.rows, self.family, self.deviance)[1]
+        null = self._null_with_own_shape
+        return own, math.nan if null is None else null.log_likelihood
+
+    def _maxima_of_old_file(self) -> tuple[float, float]:
+        facts = self._facts
+        if self.family._linear and self.deviance > 0:
+            gain = facts.n_observations / 2 * math.log(self.null_deviance / self.deviance)
+            return self.llf, self.llf - gain
+        if facts.shape_estimated or (facts.scale_estimated and facts.convention != "r"):
+            warn(
+                "This file has the null model only at the fit's dispersion and shape, which "
+                "overstates a pseudo-R². Fit the model again, or use kind='deviance'.",
+                DataWarning,
+            )
+        return self.llf, self.llnull
+
+    @property
+    def _likelihood_divisor(self) -> float:
+        """As in statsmodels, a count's log-likelihood is divided by any dispersion."""
+        if self.family._has_dispersion:
+            return 1.0
+        return self._likelihood.dispersion(self.deviance, null=False)
+
+    def _var_weights_of(self, new: Any) -> Floats | None:
+        if new is None:
+            return self._own_rows()[0].variance_weights
+        if not (name := self._facts.var_weights):
+            return None
+        from glmfast.design.frames import Frame
+        from glmfast.formulas.encoding import as_floats
+
+        frame = Frame(new)
+        if name not in frame.names:
+            return None
+        return as_floats(frame.column(name), name, RowLabels(frame.n_rows))
 
     def _by_row(self, values: Floats) -> Any:
         if not self._labelled:

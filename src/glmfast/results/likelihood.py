@@ -1,4 +1,4 @@
-"""The null model and the log-likelihoods, under either convention. None of it reads X."""
+"""Log-likelihoods from deviances, under either convention. None of it reads X."""
 
 from __future__ import annotations
 
@@ -10,15 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from glmfast._types import Floats
-from glmfast.design.matrix import Design
-from glmfast.errors import InputError
 from glmfast.families import Binomial, Family, Gamma, InverseGaussian
-from glmfast.solver import newton, separation
-from glmfast.solver.newton import Settings
-from glmfast.solver.passes import Information, Objective, Request, Summary
 from glmfast.solver.rows import Rows, add
-from glmfast.solver.solve import solve
 from glmfast.solver.stream import AnyRows, Stream
 
 
@@ -37,6 +30,14 @@ class Likelihood:
 
     def of_null(self, deviance: float) -> float:
         return self._at(deviance, self.dispersion(deviance, null=True))
+
+    def maximized(self, deviance: float, scale_estimated: bool) -> float:
+        """At the dispersion that suits this deviance, so that nested models can be compared."""
+        if not self.family._has_dispersion:
+            return self._at(deviance, 1.0)
+        if self.convention == "statsmodels" and scale_estimated:
+            return self._at(deviance, deviance / self.rows.totals.n_observations)
+        return self.of_fit(deviance)
 
     def ride(self, deviance: float) -> None:
         """Have the next scan of a stream gather what the fit's likelihood needs."""
@@ -85,71 +86,3 @@ def _saturated(family: Family, weights_repeat: bool, dispersion: float, rows: Ro
         weights = np.ones(len(rows))
     terms = family._saturated_log_likelihood(rows.response, weights, dispersion)
     return (float(np.sum(rows.prior_weights / weights * terms)),)
-
-
-def null_rows(rows: Rows, intercept: bool = True) -> Rows:
-    ones = (np.broadcast_to(1.0, len(rows)),) if intercept else ()
-    return rows.with_design(Design(len(rows), ones, threads=rows.design.threads))
-
-
-def null_deviance(
-    rows: AnyRows, family: Family, intercept: bool, level: Floats | None = None
-) -> float:
-    """Of the model with the offset alone, or with an intercept too. NaN if it has no valid mean.
-
-    `level` is a guess of that intercept.
-    """
-    null = rows.mapped(partial(null_rows, intercept=intercept))
-    if not intercept:
-        deviance = Objective(null, family).summarize(np.empty(0), Information.none).objective
-        return deviance if deviance < math.inf else math.nan
-    if rows.totals.mean_response in separation.open_edges(family):
-        return 0.0  # only a Firth fit gets here: equal responses, fitted exactly in the limit
-    if not rows.has_offset:
-        with np.errstate(all="ignore"):
-            level = family.link(np.array([rows.totals.mean_response]))
-    if level is not None:
-        # So near the minimum, the fall that a step promises is exact to about twelve digits.
-        summary = newton.evaluate(Objective(null, family), level).summary
-        if summary.objective < math.inf and (information := summary.information[0, 0]) > 0:
-            fall = float(summary.score[0] ** 2 / information)
-            if fall <= 1e-8 * summary.deviance:
-                return summary.deviance - fall
-    try:
-        solution = solve(null, family, Settings(), level)
-    except InputError:
-        return math.nan
-    return solution.deviance if solution.converged else math.nan
-
-
-def approach_null(rows: Stream, family: Family) -> Callable[[], Floats | None]:
-    """Lets a step toward the null model's intercept ride on the next scan of a stream."""
-    null, observed = rows.mapped(null_rows), Information.observed
-    try:
-        assert null.held_sample is not None
-        level = solve(null.held_sample, family, Settings()).coefficients
-    except InputError:
-        return lambda: None
-    request = Request(family, family._kernel(), level, observed, deviance=False)
-    rider = null.later(request.summarize, Summary.plus)
-
-    def stepped() -> Floats:
-        with np.errstate(all="ignore"):
-            return level + rider.result().score / rider.result().information[0, 0]
-
-    return stepped
-
-
-def pseudo_rsquared(
-    kind: str, llf: float, llnull: float, n_observations: float, n_parameters: int
-) -> float:
-    """The measures that rest on the likelihood. `n_parameters` is the count that AIC uses."""
-    with np.errstate(all="ignore"):
-        if kind == "mcfadden":
-            return float(1 - np.divide(llf, llnull))
-        if kind == "mcfadden_adjusted":
-            return float(1 - np.divide(llf - n_parameters, llnull))
-        cox_snell = -np.expm1(2 * (llnull - llf) / n_observations)
-        if kind == "cox_snell":
-            return float(cox_snell)
-        return float(cox_snell / -np.expm1(2 * llnull / n_observations))

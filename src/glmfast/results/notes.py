@@ -16,6 +16,7 @@ from glmfast.errors import (
 )
 from glmfast.families import Binomial, Family, NegativeBinomial, Poisson
 from glmfast.solver.newton import Settings
+from glmfast.solver.rows import Totals
 from glmfast.solver.solve import ShapedSolution, Solution
 
 
@@ -56,7 +57,23 @@ def shape_notes(shaped: ShapedSolution) -> list[Note]:
         f"The likelihood is highest at the end of the range searched for "
         f"{shaped.family._shape_name}, {shape:.3g}. Another family may suit these data better."
     )
+    if shaped.family._has_dispersion and shape < 1.5:
+        message += " Counts and coarsely rounded amounts do this; for the latter, give var_power."
     return [Note(message, BoundaryWarning)]
+
+
+def separated_dispersion_notes(solution: Solution, totals: Totals) -> list[Note]:
+    """Rows that are fitted exactly add to the degrees of freedom, and nothing to the residuals."""
+    df_resid = totals.n_rows - solution.rank
+    df_others = df_resid - solution.n_separated_rows + len(solution.separated)
+    if not 0 < df_others < 0.95 * df_resid:
+        return []
+    message = (
+        "The estimated dispersion counts the separated rows, as in R and statsmodels, so the "
+        f"standard errors should be about {(df_resid / df_others) ** 0.5:.3g} times as large. Fit "
+        "without those rows."
+    )
+    return [Note(message, SeparationWarning)]
 
 
 def _aliasing(solution: Solution, names: Sequence[str]) -> str:

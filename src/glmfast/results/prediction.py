@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.design.inputs import NewRows, RowLabels
 from glmfast.design.numbers import as_numbers
-from glmfast.errors import BoundaryWarning, InputError, RankWarning, warn
+from glmfast.errors import BoundaryWarning, DataWarning, InputError, RankWarning, warn
 from glmfast.families import Family
 from glmfast.results.estimates import Estimates
 from glmfast.results.predictive import predictive_quantiles
@@ -77,6 +78,7 @@ class Prediction:
     _family: Family
     _dispersion: float
     _linear: bool
+    _var_weights: Callable[[], Any] | None = None  # of these rows, if the fit had any
 
     @classmethod
     def of(
@@ -86,13 +88,16 @@ class Prediction:
         dispersion: float,
         new: NewRows,
         linear: bool = False,
+        var_weights: Callable[[], Any] | None = None,
     ) -> Prediction:
         parts = (
             linear_predictor(estimates.coefficients, estimates.aliased, family, new),
             estimates.prediction_errors(new.design),
         )
         eta, errors = (in_given_rows(values, new.labels) for values in parts)
-        return cls(eta, errors, new.labels.index, estimates, family, dispersion, linear)
+        return cls(
+            eta, errors, new.labels.index, estimates, family, dispersion, linear, var_weights
+        )
 
     @property
     def predicted_mean(self) -> Floats:
@@ -119,7 +124,7 @@ class Prediction:
         limits = np.where(inside, np.clip(limits, low, high), limits)
         return np.sort(mean_of(self._family, limits.ravel()).reshape(-1, 2), axis=1)
 
-    def prediction_interval(self, alpha: float = 0.05, *, var_weights: Any = 1.0) -> pd.DataFrame:
+    def prediction_interval(self, alpha: float = 0.05, *, var_weights: Any = None) -> pd.DataFrame:
         """A `lower` and an `upper` limit for a new observation in each row.
 
         They are quantiles of the family's distribution, widened by the uncertainty of the mean.
@@ -130,17 +135,15 @@ class Prediction:
             One minus the level.
         var_weights
             Of the new observations. For a binomial response the trials, and limits are proportions.
+            By default the fitted rows have their own, and new rows those in the column that the fit
+            named. Otherwise they are 1, with a warning if the fit had any.
         """
         import pandas as pd
 
         family, critical = self._family, self._estimates.critical_value(alpha)
         if self._linear:
             raise InputError("a new observation has no linear predictor. Use which='mean'.")
-        weights = as_numbers(var_weights, "var_weights").astype(np.float64)
-        if weights.shape not in ((), self._eta.shape) or not np.all(
-            (weights > 0) & (weights < np.inf)
-        ):
-            raise InputError("var_weights must be one positive number, or one for each new row.")
+        weights = self._weights(var_weights)
         if family._is_discrete and self._dispersion != 1:
             raise InputError(f"the {family._title} distribution needs scale=1. Fit without scale.")
         weights = np.broadcast_to(weights, self._eta.shape)
@@ -151,6 +154,25 @@ class Prediction:
             known = (family, self._dispersion, self._eta, self._eta_errors, weights)
             limits = [predictive_quantiles(*known, share) for share in (alpha / 2, 1 - alpha / 2)]
         return pd.DataFrame(dict(zip(("lower", "upper"), limits, strict=True)), self._index)
+
+    def _weights(self, given: Any) -> Floats:
+        if given is not None:
+            weights = as_numbers(given, "var_weights").astype(np.float64)
+            if weights.shape in ((), self._eta.shape) and np.all(
+                (weights > 0) & (weights < np.inf)
+            ):
+                return weights
+            raise InputError("var_weights must be one positive number, or one for each new row.")
+        if self._var_weights is None:
+            return np.ones(())
+        if (own := self._var_weights()) is not None:
+            return np.where(own > 0, own, np.nan)  # a row without weight has no limits
+        warn(
+            "The fit has var_weights or trials, and these rows have none, so the interval is for a "
+            "weight of 1. Pass var_weights= to prediction_interval.",
+            DataWarning,
+        )
+        return np.ones(())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per prediction: `estimate`, `se`, `lower` and `upper`."""

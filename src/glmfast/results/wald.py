@@ -18,6 +18,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+class SingularCovariance(InputError):
+    """A joint test asks more than the covariance can tell."""
+
+    def __init__(self, df: int) -> None:
+        super().__init__(
+            f"the covariance is singular or indefinite for these {df} restrictions, as it is when "
+            "there are too few clusters. Test fewer at once."
+        )
+        self.df = df
+
+
 @dataclass(frozen=True, eq=False)
 class TTest:
     """A z or t test of each row of a hypothesis: `effect` is R·β and `sd` its standard error."""
@@ -123,8 +134,9 @@ def _quadratic_form(estimates: Estimates, matrix: Floats, misses: Floats) -> tup
     """The χ² statistic and its degrees of freedom. Rows that repeat others add nothing."""
     covariance = estimates.working_covariance
     scales = np.sqrt(np.abs(covariance.diagonal()))
-    if not np.all(scales > 0):
+    if np.isnan(scales).any() or not scales.any():
         return np.nan, len(matrix)
+    scales[scales == 0] = 1.0
     # Orthonormal rows first: those of an ill-conditioned model are nearly parallel, and their
     # covariance would square that.
     working = estimates.basis.contrasts_to_working(matrix) * scales
@@ -138,11 +150,8 @@ def _quadratic_form(estimates: Estimates, matrix: Floats, misses: Floats) -> tup
     spread, axes = np.linalg.eigh(
         right[:df] @ (covariance / np.outer(scales, scales)) @ right[:df].T
     )
-    if spread[0] <= 1e-13 * spread[-1]:
-        raise InputError(
-            f"the covariance is singular for these {df} restrictions, as it is when there are too "
-            "few clusters. Test fewer at once."
-        )
+    if spread[0] <= 1e-11 * spread[-1] or estimates.only_vanished(matrix).any():
+        raise SingularCovariance(df)
     return float(np.sum((axes.T @ (along / singular[:df])) ** 2 / spread)), df
 
 

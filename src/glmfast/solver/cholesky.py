@@ -134,6 +134,17 @@ def shifted(
     return factor
 
 
+def inverse_of_indefinite(matrix: Floats) -> Floats:
+    """Of an observed information, which need not be positive definite. NaN if it is singular."""
+    scales = np.sqrt(np.abs(matrix.diagonal()))
+    scaling = np.outer(scales, scales)
+    try:
+        with np.errstate(all="ignore"):
+            return np.linalg.inv(matrix / scaling) / scaling
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
 def _cross_product(left: Floats, right: Floats) -> Floats:
     """left' · right. A small one avoids BLAS, whose threads would spin through the next pass."""
     return np.einsum("ij,ik", left, right) if left.shape[1] <= 64 else left.T @ right

@@ -150,7 +150,9 @@ def halve_until_better(
         if np.array_equal(coefficients, point.coefficients):
             break
         if _value(objective, coefficients) <= ceiling:
-            return _evaluate_next(objective, point, coefficients), left_range
+            trial = _evaluate_next(objective, point, coefficients)
+            if trial.summary.objective < math.inf:
+                return trial, left_range
     return None, left_range
 
 
@@ -164,7 +166,10 @@ def double_while_better(objective: Minimizable, origin: Point, reached: Point) -
         if not value < lowest - deviance_noise(objective, reached.summary):
             break
         best, lowest = coefficients, value
-    return reached if best is reached.coefficients else evaluate(objective, best)
+    if best is reached.coefficients:
+        return reached
+    further = evaluate(objective, best)
+    return further if further.summary.objective < math.inf else reached
 
 
 def dispersion_guess(objective: Minimizable, summary: Summary, settings: Settings) -> float:
@@ -187,7 +192,8 @@ def deviance_noise(objective: Minimizable, summary: Summary) -> float:
 def rounding_decrement(objective: Minimizable, point: Point) -> float:
     """The decrement that the rounding of η alone would cause. No tolerance can ask for less."""
     summary = point.summary
-    terms = float(np.abs(summary.information.diagonal()) @ point.coefficients**2)
+    sizes = np.minimum(np.abs(point.coefficients), 1e150)  # along a flat direction they can be more
+    terms = float(np.abs(summary.information.diagonal()) @ sizes**2)
     return ROUNDING**2 * (terms + summary.weighted_eta2 + eta_size(objective, summary))
 
 

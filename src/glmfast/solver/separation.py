@@ -117,7 +117,9 @@ def _separate(rows: Rows, suspects: Suspects, free: NullSpace) -> Separation | N
     sides, undecided, directions = _sides(rows, suspects.family), np.arange(len(rows)), []
     hints = suspects.change, suspects.coefficients
     separated, total = undecided[:0], np.zeros(len(free.directions))
-    trials = [free.directions @ hint[free.columns] for hint in hints if np.isfinite(hint).all()]
+    # Only a hint's direction matters, and where the weights have underflowed its length is wild.
+    mixes = [hint[free.columns] for hint in hints if np.isfinite(hint).all()]
+    trials = [free.directions @ (mix / np.abs(mix).max()) for mix in mixes if mix.any()]
     while len(undecided):
         design = rows.design.take(undecided)
         direction = trials.pop(0) if trials else None

@@ -51,6 +51,13 @@ class Solution:
     def rank(self) -> int:
         return len(self.coefficients) - len(self.aliased)
 
+    def dispersion(self, scale: float | str, df_resid: float) -> float:
+        """A number as it is; or the estimate from Pearson's χ² ("X2") or the deviance ("dev")."""
+        if not isinstance(scale, str):
+            return scale
+        total = self.pearson if scale == "X2" else self.deviance
+        return total / df_resid if df_resid > 0 else math.nan
+
 
 @dataclass(frozen=True)
 class ShapedSolution:

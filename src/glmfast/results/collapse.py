@@ -1,0 +1,117 @@
+"""Finds where a sandwich has no information: a meat that vanishes, or is negative, in a direction.
+
+The estimates make the scores sum to zero. So a parameter that only one row or one cluster bears on
+has no scores left to vary, and its robust variance is rounding error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmfast._types import Floats, Indices
+from glmfast.errors import DataWarning, Note, listing
+from glmfast.solver.basis import Basis
+from glmfast.solver.cholesky import Cholesky
+
+# As shares of the model-based variance. An eigenvalue has more rounding error than a diagonal.
+_VANISHED, _VANISHED_DIRECTION = 1e-11, 1e-9
+# A coefficient with this share of its variance in such directions has an error that is too small.
+_AFFECTED = 0.2
+
+
+@dataclass(frozen=True)
+class Examined:
+    covariance: Floats  # in the basis
+    vanished: Indices  # the model's coefficients whose variance is rounding error
+    notes: list[Note]
+
+
+def examine(
+    bread: Floats,
+    meat: Floats,
+    inverse_information: Floats,
+    dispersion: float,
+    basis: Basis,
+    names: Sequence[str],
+    cluster_counts: Sequence[int],
+    tolerance: float,
+) -> Examined:
+    """bread · meat · bread, with its faults. Under the model, meat = dispersion · information."""
+    covariance, notes = _product(bread, meat), []
+    if not (dispersion > 0 and len(meat) and np.isfinite(covariance).all()):
+        return Examined(covariance, basis.kept[:0], notes)
+    # What the last step left of the score counts too.
+    least = min(max(_VANISHED, 10 * tolerance**2), 1e-4) * dispersion
+    empty = np.abs(meat.diagonal()) * inverse_information.diagonal() < least
+    # Few clusters make any meat singular, and then only an empty column means something.
+    few = bool(cluster_counts) and min(cluster_counts) <= len(meat)
+    two_way = len(cluster_counts) > 1
+    singular = (two_way or not few) and Cholesky.of(meat).smallest_pivot < least / dispersion
+    if not (empty.any() or singular):
+        return Examined(covariance, basis.kept[:0], notes)
+
+    # In units of the model-based errors, which depend neither on the columns' units nor on contrasts.
+    root, inverse_root = _root(inverse_information)
+    spread, axes = np.linalg.eigh(root.T @ meat @ root)
+    noise = max(least, _VANISHED_DIRECTION * dispersion)
+    usual = np.sum(basis.to_model(root) ** 2, axis=1)
+    if two_way and spread[0] < -noise:
+        # While every variance is positive, the numbers stay those of R and statsmodels.
+        repaired = bool(np.any(basis.covariance_to_model(covariance).diagonal() < -least * usual))
+        notes.append(Note(_indefinite(repaired), DataWarning))
+        if repaired:
+            back = inverse_root.T @ axes
+            covariance = _product(bread, (back * np.maximum(spread, 0)) @ back.T)
+    collapsed = np.linalg.qr(inverse_root[:, empty])[0] if few else axes[:, np.abs(spread) < noise]
+    variances = basis.covariance_to_model(covariance).diagonal()
+    vanished = np.flatnonzero((usual > 0) & (variances < least * usual))
+    lost = np.sum(basis.to_model(root @ collapsed) ** 2, axis=1)
+    affected = np.union1d(np.flatnonzero(lost > _AFFECTED * usual), vanished)
+    if len(affected):
+        text = _collapse([repr(names[k]) for k in affected], len(vanished), bool(cluster_counts))
+        notes.append(Note(text, DataWarning))
+    return Examined(covariance, vanished, notes)
+
+
+def _product(bread: Floats, meat: Floats) -> Floats:
+    covariance = bread @ meat @ bread
+    return (covariance + covariance.T) / 2
+
+
+def _root(matrix: Floats) -> tuple[Floats, Floats]:
+    """R with R R' = matrix, and its left inverse. The matrix may be singular."""
+    scales = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    spread, axes = np.linalg.eigh(matrix / np.outer(scales, scales))
+    kept = spread > 1e-14 * spread[-1]
+    lengths, axes = np.sqrt(spread[kept]), axes[:, kept]
+    return scales[:, np.newaxis] * axes * lengths, (axes / lengths).T / scales
+
+
+def _indefinite(repaired: bool) -> str:
+    if repaired:
+        fault = "had a negative variance, so its negative eigenvalues were set to zero"
+    else:
+        fault = (
+            "is not positive definite, so some predictions and joint tests have errors that are "
+            "NaN or too small"
+        )
+    return (
+        f"The two-way clustered covariance {fault}. Clustering one way may suit these data better."
+    )
+
+
+def _collapse(names: Sequence[str], n_vanished: int, clustered: bool) -> str:
+    if clustered:
+        cause, remedy = "a single cluster", "Do not test them; the other coefficients' errors hold"
+    else:
+        cause, remedy = "rows that are fitted exactly, as at a leverage of 1", "Merge rare levels"
+    nan = (
+        f" Where they vanish altogether ({n_vanished:,} here), they are NaN." if n_vanished else ""
+    )
+    return (
+        f"The robust standard errors of {listing(names)} are too small: those estimates rest on "
+        f"{cause}, whose variation a sandwich cannot see.{nan} {remedy}."
+    )

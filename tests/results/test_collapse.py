@@ -1,0 +1,84 @@
+"""Robust errors that have nothing to rest on are never passed off as small."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import glmfast as gf
+from tests.samples import policies
+
+DATA = policies().assign(n=lambda table: table["y"] + 1)
+BY_FIRM = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["i", "j"]}}
+
+
+@pytest.mark.parametrize("term", ["C(firm)", "0 + C(firm)", "C(firm, contr.sum)"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson", gf.families.Gamma("log")])
+def test_dummies_for_the_clusters_have_no_errors(term, family):
+    with pytest.warns(gf.DataWarning, match="rest on a single cluster"):
+        fit = gf.glm(f"n ~ {term}", DATA, family, **BY_FIRM)
+    assert fit.bse.isna().all() and fit.pvalues.isna().all()
+    assert np.isnan([*fit.t_test(np.eye(40)[1]).pvalue, *fit.get_prediction(DATA[:2]).se]).all()
+    with pytest.warns(gf.DataWarning, match="are NaN"):
+        assert gf.anova(fit, test="wald")["pvalue"].isna().all()
+
+
+def test_a_slope_beside_the_clusters_dummies_keeps_its_error():
+    with pytest.warns(gf.DataWarning, match=r"'C\(firm\)\[T.1\]'") as caught:
+        fit = gf.glm("cost ~ x + C(firm)", lambda: [DATA[:200], DATA[200:]], **BY_FIRM)
+    twin = smf.ols("cost ~ x + C(firm)", DATA).fit("pinv", "cluster", {"groups": DATA["firm"]})
+    assert "'x'" not in str(caught[0].message) and fit.bse["x"] == pytest.approx(twin.bse["x"])
+    with pytest.warns(gf.DataWarning, match=r"tests of 'C\(firm\)' are NaN"):
+        table = gf.anova(fit, test="wald")
+    assert table.loc["x", "statistic"] == pytest.approx(twin.tvalues["x"] ** 2)
+
+
+@pytest.mark.parametrize("kind", ["HC0", "HC1", "HC2", "HC3", "cluster"])
+@pytest.mark.parametrize("level", ["first", "last"])
+def test_a_level_with_one_row_is_warned_of(kind, level):
+    data = DATA.assign(g=np.where(DATA.index == 5, level, "g"))
+    options = BY_FIRM if kind == "cluster" else {"cov_type": kind}
+    with pytest.warns(gf.DataWarning, match=r"'g\[T.* too small"):
+        gf.glm("n ~ g + x", data, "poisson", **options)
+    with pytest.warns(gf.DataWarning, match="they are NaN"):
+        fit = gf.glm("n ~ 0 + g", data, "poisson", **options)
+    assert fit.bse.isna().to_dict() == {"g[g]": False, f"g[{level}]": True}
+
+
+def test_the_further_models_are_examined_too():
+    data = DATA.assign(firm=DATA["firm"] % 5)
+    with pytest.warns(gf.DataWarning, match="rest on a single cluster"):
+        assert gf.multinomial("a ~ C(firm)", data, **BY_FIRM).bse.isna().all()
+
+
+def test_few_clusters_and_unequal_variances_are_no_collapse():
+    gf.glm("y ~ x * b + z * a", DATA, "poisson", cov_type="cluster", cov_kwds={"groups": "k"})
+    data = DATA.assign(wide=DATA["x"] * np.where(DATA["flag"], 1e3, 1))
+    assert gf.glm("wide ~ flag", data, cov_type="HC1").notes == []
+
+
+def crossed(seed, n, size):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.normal(size=(n, 8))).add_prefix("x")
+    return table.assign(i=rng.integers(0, size, n), j=rng.integers(0, 6, n), y=rng.poisson(2, n))
+
+
+def test_the_repair_of_a_two_way_covariance_depends_on_no_units_or_contrasts():
+    data, statistics = crossed(0, 200, 12), []
+    for terms in ("x1 + C(j)", "I(1e4 * x1 + 7) + C(j)", "x1 + C(j, contr.sum)"):
+        with pytest.warns(gf.DataWarning) as caught:
+            fit = gf.glm(f"y ~ x0 + {terms}", data, "poisson", **TWO_WAY)
+        assert "set to zero" in str(caught[0].message)
+        assert np.isfinite(fit.get_prediction().se_mean).all()
+        statistics.append(fit.tvalues.iloc[1:3])
+    assert_allclose(statistics[1:], [statistics[0]] * 2, rtol=1e-6)
+
+
+def test_an_indefinite_two_way_covariance_is_warned_of_and_keeps_its_positive_variances():
+    data, formula = crossed(1, 900, 40), "y ~ " + " + ".join(f"x{k}" for k in range(8))
+    twin = smf.ols(formula, data).fit("pinv", "cluster", {"groups": data[["i", "j"]].to_numpy()})
+    assert np.linalg.eigvalsh(twin.cov_params())[0] < 0 < np.diag(twin.cov_params()).min()
+    with pytest.warns(gf.DataWarning, match="not positive definite"):
+        assert_allclose(gf.glm(formula, data, **TWO_WAY).bse, twin.bse)
