@@ -1,5 +1,6 @@
 """Tables as people have them give the clean table's fit, or a message that names the cause."""
 
+import io
 from decimal import Decimal
 
 import numpy as np
@@ -241,3 +242,16 @@ def test_levels_that_look_alike_get_a_warning(twin):
     with pytest.warns(gf.DataWarning, match="fitted apart"):
         fit = gf.glm("y ~ g", {"y": [1, 2, 3, 5, 8, 9], "g": ["café a", twin, "b"] * 2})
     assert len(fit.params) == 3
+
+
+@pytest.mark.parametrize(
+    "twin", ["\x1b[1;31mwest\x1b[0m", "<b>west</b>", "we\u200bst", "\ufeffwest"]
+)
+def test_levels_that_print_alike_get_a_warning(twin):
+    with pytest.warns(gf.DataWarning, match="marks that do not print"):
+        gf.glm("y ~ g", {"y": [1, 2, 3, 5, 8, 9], "g": ["west", twin, "b"] * 2})
+
+
+def test_a_title_above_the_header_is_suspected():
+    with pytest.raises(gf.InputError, match="lines above its header"):
+        gf.glm("y ~ x", pd.read_csv(io.StringIO("Claims of 2024,\ny,x\n1,2\n")))

@@ -241,3 +241,32 @@ def test_numbers_in_text_name_their_place():
     table = DATA.assign(k=DATA["k"].astype(str).mask(DATA.index == 1511, "n/a"))
     with pytest.raises(gf.InputError, match="'n/a' in row 11 of chunk 5"):
         gf.glm("y ~ k", lambda: chunks(table))
+
+
+def test_parts_with_dates_in_different_units():
+    table = DATA.assign(day=pd.date_range("2020-01-01", periods=len(DATA), freq="h", unit="us"))
+
+    def source():
+        return iter([table[:900].astype({"day": "M8[s]"}), table[900:]])
+
+    hours = np.arange(len(DATA))
+    expected = np.polyfit((hours - hours.mean()) / hours.std(ddof=1), DATA["cost"], 1)[::-1]
+    assert_allclose(gf.glm("cost ~ scale(day.astype(int))", source).params, expected)
+
+
+def test_parts_with_different_types_and_categories():
+    def source():
+        first, second = DATA[DATA["k"] < 3], DATA[DATA["k"] >= 3]
+        yield first.assign(k=pd.Categorical(first["k"], ordered=True), w=first["w"] > 1)
+        yield second.assign(k=pd.Categorical(second["k"], [2, 3, 4], ordered=True))
+
+    w = DATA["w"].where(DATA["k"] >= 3, 1 * (DATA["w"] > 1))
+    x = np.column_stack([np.ones(len(DATA)), DATA["k"] >= 2, w & 1])
+    expected = np.linalg.lstsq(x, DATA["cost"])[0]
+    assert_allclose(gf.glm("cost ~ I(k >= 2) + I(w & 1)", source).params, expected)
+
+
+def test_a_filler_is_warned_of_only_if_some_part_has_a_gap():
+    gf.glm("y ~ I(x.fillna(0))", chunks)
+    with pytest.warns(gf.DataWarning, match="'z'"):
+        gf.glm("y ~ I(z.fillna(0))", chunks)

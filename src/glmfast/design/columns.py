@@ -240,7 +240,8 @@ def _numbers(stored: Coded) -> Numbers:
     numbers = np.array(stored.values)
     if numbers.dtype.kind in "biu":
         return _with_gaps(numbers[stored.codes], stored.codes < 0)
-    floats, exact = np.array([*map(_nearest_float, stored.values), np.nan]), None
+    nearest = numbers if numbers.dtype.kind == "f" else list(map(_nearest_float, stored.values))
+    floats, exact = np.append(nearest, np.nan).astype(np.float64), None
     long = np.flatnonzero(np.abs(floats) >= LONG).tolist()
     if not all(isinstance(stored.values[position], float) for position in long):
         exact = _factor(stored, list(map(_exact_level, stored.values, floats))).as_factor()

@@ -110,6 +110,8 @@ def unknown_column(name: str, names: Collection[str]) -> InputError:
     else:
         listed = ", ".join(repr(other) for other in list(names)[:12])
         hint = f"The columns are {listed}{', ...' * (len(names) > 12)}."
+        if "Unnamed: 1" in names:
+            hint += " Does the file have lines above its header? Read it with skiprows=."
     return InputError(f"the data have no column {name!r}. {hint}")
 
 

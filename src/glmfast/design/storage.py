@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ class Coded:
         return len(self.codes)
 
 
-Unpacked = Plain | Coded | pd.Series  # the last for dates, durations and containers
+Unpacked: TypeAlias = Plain | Coded | pd.Series  # the last for dates, durations and containers
 
 
 def unpack(values: Any, name: str) -> Unpacked:
@@ -59,7 +59,13 @@ def unpack(values: Any, name: str) -> Unpacked:
         values = values.tolist()
     if isinstance(values, list | tuple):
         values = pd.Series(values, dtype=object)  # pandas would make floats of integers with a gap
-    return _from_pandas(values if isinstance(values, pd.Series) else pd.Series(values))
+    elif isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    try:
+        series = values if isinstance(values, pd.Series) else pd.Series(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name!r} cannot be read as a column: {error}.") from error
+    return _from_pandas(series)
 
 
 def unpack_categorical(values: Any, ordered: bool) -> Unpacked:
@@ -78,7 +84,7 @@ def as_pandas(values: Any) -> pd.Series:
         listed = [*values.values, None] if (values.codes < 0).any() else values.values
         return as_pandas(listed).iloc[values.codes]
     if library_of(values) == "pyarrow":
-        return values.to_pandas(integer_object_nulls=True, date_as_object=False)
+        return values.to_pandas(integer_object_nulls=True)
     if library_of(values) == "polars":
         plain = str(values.dtype).endswith(("32", "64")) and not values.null_count()
         values = values.to_numpy() if plain else values.to_list()
@@ -134,14 +140,19 @@ def _from_arrow(values: Any) -> Unpacked:
         floats = values.cast(pa.string()).cast(pa.float64()).to_numpy()
         if not (np.abs(floats) >= LONG).any():
             return Plain(floats)
-    if types.is_temporal(kind) and not types.is_interval(kind):
-        return _from_pandas(as_pandas(values))
+    if _is_from_pandas(kind) or (types.is_temporal(kind) and not types.is_interval(kind)):
+        return _from_pandas(values.to_pandas(date_as_object=False))
     return _from_pandas(pd.Series(values.to_pylist(), dtype=object))
 
 
 def is_arrow_text(kind: Any) -> bool:
     """Some writers store text as bytes."""
     return str(kind).removeprefix("large_").removesuffix("_view") in ("string", "binary")
+
+
+def _is_from_pandas(kind: Any) -> bool:
+    """Periods and intervals, which Arrow's own conversions leave as bare numbers."""
+    return str(kind).startswith("extension<pandas.")
 
 
 def _from_dictionary(values: Any) -> Coded:
@@ -152,7 +163,8 @@ def _from_dictionary(values: Any) -> Coded:
     for chunk in getattr(values, "chunks", [values]):
         if previous is None or not chunk.dictionary.equals(previous):
             previous, start = chunk.dictionary, len(distinct)
-            distinct += previous.to_pylist()
+            is_pandas = _is_from_pandas(previous.type)
+            distinct += previous.to_pandas().tolist() if is_pandas else previous.to_pylist()
         indices = chunk.indices.cast("int32")  # the chunks together can outgrow their own type
         codes = (indices.fill_null(-1 - start) if indices.null_count else indices).to_numpy()
         pieces.append(codes + start if start else codes)

@@ -21,6 +21,10 @@ _NUMBER = re.compile(
 )
 _MEASURE = re.compile(rf"{_NUMBER.pattern}\s[^\W\d]{{1,3}}")  # "12 kg"
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[T ].*)?")
+# A terminal's colours, HTML tags, control characters and those of zero width.
+_UNPRINTED = re.compile(
+    r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|[\x00-\x08\x0e-\x1f\x7f\xad\u200b-\u200f\u2060\ufeff]"
+)
 _FOR_MISSING = {"", "-", "--", "–", "—", "−", ".", "?", "#n/a", "n/a", "n.a.", "na", "nan", "null"}
 
 
@@ -77,14 +81,14 @@ def similar_levels(levels: Sequence[Level], name: str) -> list[Note]:
     groups: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            spelling = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+            spelling = " ".join(_visible(level).casefold().split())
             groups.setdefault(spelling.rstrip(".") or spelling, []).append(level)
     alike = [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
     if not alike:
         return []
     text = (
-        f"Some levels of {name!r} differ only in letter case, spaces, a final period or Unicode "
-        f"form, and are fitted apart: {listing(alike, '; ')}."
+        f"Some levels of {name!r} differ only in letter case, spaces, a final period, Unicode "
+        f"form or marks that do not print, and are fitted apart: {listing(alike, '; ')}."
     )
     return [Note(text, DataWarning)]
 
@@ -92,6 +96,10 @@ def similar_levels(levels: Sequence[Level], name: str) -> list[Note]:
 def quoted(name: str) -> str:
     """A column's name as a formula must spell it."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def _visible(text: str) -> str:
+    return unicodedata.normalize("NFKC", _UNPRINTED.sub("", text))
 
 
 def _not_plain(text: str) -> bool:

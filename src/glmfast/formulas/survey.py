@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from glmfast.design.columns import Column, Factor, Level, Numbers, sorted_levels
+from glmfast.design.columns import Column, Factor, Level, Numbers, Other
 from glmfast.design.frames import Frame
-from glmfast.design.inputs import Inputs, refuse_too_wide
+from glmfast.design.inputs import Inputs, RowLabels, Variable, refuse_identifiers
 from glmfast.design.text import refuse_disguised
 from glmfast.errors import InputError, Note
 from glmfast.formulas import learning
-from glmfast.formulas.encoding import FormulaEncoding
+from glmfast.formulas.encoding import FormulaEncoding, incomplete
 from glmfast.formulas.expressions import Expression, Numeric, Value
+from glmfast.formulas.merging import finest_unit, merged_value
 from glmfast.formulas.parsing import Atom
 from glmfast.formulas.predictors import is_row_by_row
 from glmfast.formulas.reading import (
@@ -40,9 +41,10 @@ class Recipe:
     expressions: Mapping[Atom, Expression]
     encoding: FormulaEncoding
     outcomes: tuple[Level, ...] | None
+    units: Mapping[str, str]
 
     def __call__(self, part: Mapping[str, Column], place: Place) -> Inputs | None:
-        columns, vectors, labels = complete_rows(self.specification, Frame(part, place.first_row))
+        columns, vectors, labels = _complete_rows(self.specification, self.units, part, place)
         if not labels.n_used:
             return None
         values = {atom: e.evaluate(columns, labels) for atom, e in self.expressions.items()}
@@ -59,6 +61,8 @@ class Survey:
     n_used: int
     kinds: Mapping[str, tuple[str, str]]  # of each column, and where that was seen
     limit: int
+    with_gaps: frozenset[str]  # the columns whose missing values a term looks for in vain
+    units: frozenset[tuple[str, str]]  # those that each column of dates or durations comes in
     values: dict[Atom, Value] = field(default_factory=dict)
     moments: dict[tuple[Atom, int], learning.Moments] = field(default_factory=dict)
 
@@ -72,11 +76,22 @@ class Survey:
                 )
         values, moments = {**other.values, **self.values}, {**other.moments, **self.moments}
         for atom in self.values.keys() & other.values.keys():
-            values[atom] = _merged(atom, self.values[atom], other.values[atom], self.limit)
+            values[atom] = merged_value(
+                atom.text, self.values[atom], other.values[atom], self.limit
+            )
         for key in self.moments.keys() & other.moments.keys():
             moments[key] = self.moments[key].plus(other.moments[key])
         counts = self.n_given + other.n_given, self.n_used + other.n_used
-        return Survey(*counts, {**other.kinds, **self.kinds}, self.limit, values, moments)
+        with_gaps, units = self.with_gaps | other.with_gaps, self.units | other.units
+        kinds = {**other.kinds, **self.kinds}
+        return Survey(*counts, kinds, self.limit, with_gaps, units, values, moments)
+
+    def common_units(self) -> dict[str, str]:
+        """For the columns whose parts differ in their unit of time."""
+        found: dict[str, list[str]] = {}
+        for name, unit in self.units:
+            found.setdefault(name, []).append(unit)
+        return {name: finest_unit(units) for name, units in found.items() if len(units) > 1}
 
 
 def learn_recipe(
@@ -84,12 +99,15 @@ def learn_recipe(
 ) -> tuple[Recipe, Survey, Source, list[Note]]:
     """The recipe, what the source holds, a sample of its parts, and the notes."""
     expressions = specification.unlearnt()
-    look = partial(_look, specification)
+    look = partial(_look, specification, {})
     survey, sample = source.scan_and_keep(partial(look, expressions, sampling=True), Survey.plus)
     if survey is None or not survey.n_given:
         raise InputError("the data have no rows.")
     if not survey.n_used:
         raise InputError(f"no rows are left: each of the {survey.n_given:,} has a missing value.")
+    if units := survey.common_units():  # what was learnt from counts of two units is void
+        look = partial(_look, specification, units)
+        survey = source.scan(partial(look, expressions), Survey.plus)
     values, latest = dict(survey.values), survey
     while len(values) < len(expressions):
         for (atom, call), moments in latest.moments.items():
@@ -106,18 +124,45 @@ def learn_recipe(
             refuse_disguised(value.factor, atom.text, partial(_locate, source, expressions[atom]))
     formula = specification.formula
     row_by_row = dict.fromkeys((*specification.predictor_atoms, *formula.offsets), True)
-    encoding, notes = learn_encoding(specification, expressions, values, row_by_row)
+    encoding, notes = learn_encoding(
+        specification, expressions, values, row_by_row, survey.with_gaps
+    )
+    refuse_identifiers(encoding.terms, survey.n_used, specification.max_coefficients)
     outcomes, response_notes = response_levels(formula, values)
     return (
-        Recipe(specification, expressions, encoding, outcomes),
+        Recipe(specification, expressions, encoding, outcomes, units),
         survey,
         sample,
         response_notes + notes,
     )
 
 
+def _complete_rows(
+    specification: Specification, units: Mapping[str, str], part: Mapping[str, Any], place: Place
+) -> tuple[dict[str, Column], dict[str, Variable], RowLabels]:
+    converted = {name: _in_unit(part[name], name, unit) for name, unit in units.items()}
+    return complete_rows(specification, Frame({**part, **converted}, place.first_row))
+
+
+def _in_unit(column: Column, name: str, unit: str) -> Column:
+    if not isinstance(column, Other) or _unit(column) is None:
+        return column
+    try:
+        return replace(column, series=column.series.dt.as_unit(unit))
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"{name!r} does not fit into the unit {unit!r}, which it has in another part: {error}. "
+            "Give it one unit."
+        ) from error
+
+
+def _unit(column: Column) -> str | None:
+    return getattr(column.series.array, "unit", None) if isinstance(column, Other) else None
+
+
 def _look(
     specification: Specification,
+    units: Mapping[str, str],
     expressions: Mapping[Atom, Expression],
     part: Mapping[str, Column] | None,
     place: Place,
@@ -125,9 +170,17 @@ def _look(
 ) -> Any:
     if part is None:
         return None
-    columns, _, labels = complete_rows(specification, Frame(part, place.first_row))
+    columns, _, labels = _complete_rows(specification, units, part, place)
     kinds = {name: (_kind(column), place.name) for name, column in columns.items() if len(column)}
-    survey = Survey(labels.n_given, labels.n_used, kinds, specification.max_coefficients)
+    filled = {name for expression in expressions.values() for name in expression.filled_columns}
+    survey = Survey(
+        labels.n_given,
+        labels.n_used,
+        kinds,
+        specification.max_coefficients,
+        frozenset(incomplete(filled, part.__getitem__)),
+        frozenset((name, unit) for name, column in columns.items() if (unit := _unit(column))),
+    )
     for atom, expression in expressions.items() if labels.n_used else ():
         if not learning.is_learnt(expression):
             try:
@@ -165,40 +218,6 @@ def _without_rows(value: Value) -> Value:
     if isinstance(value, Numeric):
         return replace(value, columns=tuple(Numbers(c.values[:0].copy()) for c in value.columns))
     return replace(value, factor=replace(value.factor, codes=np.flatnonzero(value.factor.counts)))
-
-
-def _merged(atom: Atom, first: Value, second: Value, limit: int) -> Value:
-    if isinstance(first, Numeric) and isinstance(second, Numeric) and first.fields == second.fields:
-        return second if first.is_discrete else first
-    if isinstance(first, Numeric) or isinstance(second, Numeric):
-        raise InputError(
-            f"{atom.text!r} gives other columns in one part of the data than in another."
-        )
-    used = {*first.factor.used_levels, *second.factor.used_levels}
-    refuse_too_wide({atom.text: len(used) - 1}, limit)
-    shorter, longer = sorted((first.factor.levels, second.factor.levels), key=len)
-    declared = first.factor.declared and second.factor.declared
-    # Text from rows that are left out may show why a column is not numbers.
-    known = used if declared or len(longer) > limit else {*shorter, *longer}
-    # An order that the parts agree on is the user's. Otherwise the levels are sorted.
-    levels = list(longer) if _lies_within(shorter, longer) else sorted_levels(known)
-    if {type(level) for level in (*shorter, *longer)} == {int, float}:
-        levels = _of_one_type(levels)
-    codes = np.flatnonzero([level in used for level in levels])
-    ordered = first.factor.ordered and second.factor.ordered and _lies_within(shorter, longer)
-    return replace(first, factor=Factor(codes, tuple(levels), declared, ordered))
-
-
-def _of_one_type(numbers: Sequence[Any]) -> list[Level]:
-    """Floats, as a gap makes of one part's integers, unless that would round an id."""
-    if all(float(number) == number for number in numbers):
-        return [float(number) for number in numbers]
-    return [int(number) if number % 1 == 0 else number for number in numbers]
-
-
-def _lies_within(shorter: Sequence[Level], longer: Sequence[Level]) -> bool:
-    rest = iter(longer)
-    return all(level in rest for level in shorter)
 
 
 def _locate(source: CheckedSource, expression: Expression, level: Level) -> str:

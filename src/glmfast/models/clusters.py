@@ -57,8 +57,8 @@ def cluster_groups(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> list[An
     return ways
 
 
-def encode_clusters(groups: Any, labels: RowLabels) -> Clusters:
-    """A code for each of the given rows, with -1 where the id is missing."""
+def encode_clusters(groups: Any) -> Clusters:
+    """A code for each id, with -1 where it is missing."""
     from glmfast.design.columns import read_ids
 
     if isinstance(groups, str):
@@ -66,16 +66,19 @@ def encode_clusters(groups: Any, labels: RowLabels) -> Clusters:
             f"the groups must be an id for each row, not the name {groups!r}. Only a formula model "
             "has named columns."
         )
-    sized = hasattr(groups, "__len__") and getattr(groups, "ndim", 1) > 0
-    shape = (len(groups), *getattr(groups, "shape", ())[1:]) if sized else ()
-    if shape != (labels.n_given,):
+    return Clusters(*read_ids(groups, "groups"))
+
+
+def _aligned_clusters(groups: Any, labels: RowLabels) -> Clusters:
+    clusters = encode_clusters(groups)
+    if len(clusters.codes) != labels.n_given:
         raise InputError(
             f"the groups need an id for each of the {labels.n_given:,} rows that were given, but "
-            f"their shape is {shape}."
+            f"their shape is {clusters.codes.shape}."
         )
     if (index := index_of(groups)) is not None and labels.index is not None:
         compare_indexes("the data", labels.index, "the groups", index)
-    return Clusters(*read_ids(groups, "groups"))
+    return clusters
 
 
 def with_clusters(
@@ -83,7 +86,7 @@ def with_clusters(
 ) -> tuple[Inputs, list[Clusters]]:
     """The inputs, read again if some row in use lacks a cluster, and their rows' clusters."""
     named = (frame.values(way) if frame and isinstance(way, str) else way for way in groups)
-    ways = [encode_clusters(way, inputs.labels) for way in named]
+    ways = [_aligned_clusters(way, inputs.labels) for way in named]
     gaps = np.logical_or.reduce([clusters.codes < 0 for clusters in ways])
     if (gaps if inputs.labels.kept is None else gaps[inputs.labels.kept]).any():
         inputs = read(gaps)

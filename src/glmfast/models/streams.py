@@ -17,6 +17,7 @@ from glmfast.design.matrix import Design
 from glmfast.design.numbers import as_numbers, is_sparse
 from glmfast.errors import InputError
 from glmfast.families import Family
+from glmfast.models.clusters import encode_clusters
 from glmfast.models.data import Prepared
 from glmfast.models.preparation import prepare_rows, refuse_bad_values
 from glmfast.solver.rows import Rows, add
@@ -159,9 +160,7 @@ def _as_ids(groups: Any) -> Any:
     """Ids in memory become codes, with NaN for a missing one, which Dask can hold as they are."""
     if hasattr(groups, "dask"):
         return groups
-    from glmfast.design.columns import read_ids
-
-    codes, _ = read_ids(groups, "groups")
+    codes = encode_clusters(groups).codes
     return np.where(codes < 0, np.nan, codes)
 
 

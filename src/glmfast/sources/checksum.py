@@ -8,7 +8,7 @@ They are compared through sums of products instead, which move as little as the 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,24 +23,29 @@ from glmfast.design.tables import design_from_matrix
 # How far a float may move, relative to the size of its column, by its bytes: what rounding can
 # add up to in a sum of a million values.
 _ROUNDING = {8: 1e-11, 4: 1e-6}
-_ODD = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio: its multiples are spread evenly
-_GOLDEN = 0.6180339887498949
+# Odd, and the golden ratio's share of 2⁶⁴ and 2³², so that their multiples are spread evenly.
+_ODD_64, _ODD_32 = 0x9E3779B97F4A7C15, 0x9E3779B9
+# A column that is shuffled loses its tie to these many floats, which may include a constant.
+_MIXED = 3
+_BLOCK_ROWS = 1 << 15  # so that what is computed from a block stays in cache
 
-Hashes = NDArray[np.uint64]
+Hashes = NDArray[np.uint32]
+Sums = Mapping[tuple[str, ...], Floats]
 
 
 @dataclass(frozen=True)
 class Checksum:
     """Those of parts add up to that of the whole.
 
-    `products` has, for each column of floats or matrix, its sum and its products with the rows'
-    hashes and with a mixture of all floats. `slack` is what rounding may change in them.
+    `products` has the sums of each float column times the rows' hashes, and times a mixture
+    of the first floats. It goes by the names of those columns, since a gap can make floats of
+    one part's integers. `slack` is what rounding may change in the products.
     """
 
     n_rows: int
     hashed: int
-    products: Mapping[str, Floats]
-    slack: Mapping[str, Floats]
+    products: Sums
+    slack: Sums
 
     def plus(self, other: Checksum) -> Checksum:
         return Checksum(
@@ -73,25 +78,25 @@ def checksum_of(part: Mapping[str, Any], with_slack: bool) -> Checksum:
     n_rows = count_rows(part)
     if not n_rows:
         return NO_ROWS
-    hashes, floats = np.zeros(n_rows, np.uint64), {}
+    hashes, floats = np.ones(n_rows, np.uint32), {}
     for position, (name, column) in enumerate(part.items()):
         values = _values(column, name)
         if values.ndim == 1 and values.dtype.kind != "f":
             _add_hashes(hashes, values, position)
         else:
             floats[name] = values
+    if not floats:
+        return Checksum(n_rows, int(_scrambled(hashes).sum(dtype=np.uint64)), {}, {})
     with np.errstate(all="ignore"):
-        designs, mixture = _mixed(floats, n_rows)
-        if not np.isfinite(mixture.sum()):
-            for position, name in enumerate(floats, len(part)):
-                floats[name] = _finite(floats[name], hashes, position)
-            designs, mixture = _mixed(floats, n_rows)
-        _scramble(hashes)
-        factors = np.stack([np.ones(n_rows), hashes.view(np.int64) * 2.0**-63, mixture])
-        none = np.empty((0, n_rows))
-        products = {name: d.accumulate_each(factors, none)[0] for name, d in designs.items()}
-        slack = _slack(designs, floats, n_rows) if with_slack else {}
-    return Checksum(n_rows, int(hashes.sum(dtype=np.uint64)), products, slack)
+        design = _side_by_side(floats.values(), n_rows)
+        hashed, products = _sums(design, hashes)
+        if not np.isfinite(products).all():
+            finite = [_finite(v, hashes, k) for k, v in enumerate(floats.values(), len(part))]
+            design = _side_by_side(finite, n_rows)
+            hashed, products = _sums(design, hashes)
+        names = tuple(floats)
+        slack = {names: _slack(design)} if with_slack else {}
+    return Checksum(n_rows, hashed, {names: products}, slack)
 
 
 def count_rows(part: Mapping[str, Any]) -> int:
@@ -102,16 +107,21 @@ def count_rows(part: Mapping[str, Any]) -> int:
 def _values(column: Any, name: str) -> Any:
     """Numbers that stand for the column's values."""
     if is_sparse(column):
-        return design_from_matrix(column, name).sparse
+        return design_from_matrix(column, name).sparse if name == "exog" else column.toarray()
     if getattr(column, "exact", None) is not None:
         column = column.exact
     if hasattr(column, "levels"):
+        from glmfast.design.columns import look_up
+
         levels = [zlib.crc32(repr(level).encode(errors="replace")) for level in column.levels]
-        return np.array([*levels, _ODD], np.uint64)[column.codes]
+        return look_up(np.array([*levels, 1], np.uint32).view(np.int32), column.codes)
     if getattr(column, "gaps", None) is not None:
-        return np.where(column.gaps, np.uint64(_ODD), column.values.astype(np.uint64))
-    column = getattr(column, "series", column)
-    values = np.asanyarray(getattr(column, "values", column))
+        return np.where(column.gaps, np.uint64(_ODD_64), column.values.astype(np.uint64))
+    if hasattr(column, "series"):
+        values = getattr(column.series.array, "asi8", column.series)  # dates as integers
+    else:
+        values = getattr(column, "values", column)
+    values = np.asanyarray(values)
     if values.dtype.kind in "biuf" or values.ndim > 1:
         return as_numbers(values, name)
     if values.dtype.kind in "mM":
@@ -122,15 +132,19 @@ def _values(column: Any, name: str) -> Any:
 
 
 def _add_hashes(hashes: Hashes, values: NDArray[Any], position: int) -> None:
-    multiplier = np.uint64(pow(_ODD, position + 1, 2**64))
-    hashes += np.multiply(values, multiplier, dtype=np.uint64, casting="unsafe")
+    if values.itemsize > 4:
+        values = values.view(np.uint64) * np.uint64(_ODD_64)
+        values >>= np.uint64(32)
+    multiplier = np.uint32(pow(_ODD_32, position + 1, 2**32))
+    hashes += np.multiply(values, multiplier, dtype=np.uint32, casting="unsafe")
 
 
-def _scramble(hashes: Hashes) -> None:
-    """Without it, their sum would be the same for any pairing of the columns."""
+def _scrambled(hashes: Hashes) -> Hashes:
+    """Otherwise their sum would be the same for any pairing of the columns."""
     for _ in range(2):
-        hashes ^= hashes >> np.uint64(32)
-        hashes *= np.uint64(_ODD)
+        hashes = hashes ^ (hashes >> np.uint32(16))
+        hashes *= np.uint32(_ODD_32)
+    return hashes
 
 
 def _finite(values: Any, hashes: Hashes, position: int) -> Any:
@@ -146,37 +160,44 @@ def _finite(values: Any, hashes: Hashes, position: int) -> Any:
     return np.where(wrong, 0, values)
 
 
-def _mixed(floats: Mapping[str, Any], n_rows: int) -> tuple[dict[str, Design], Floats]:
-    designs = {name: design_from_matrix(v, name).using_threads(1) for name, v in floats.items()}
-    mixture = np.zeros(n_rows)
-    for name, design in designs.items():
-        mixture += design.times(_shares(name, design.n_columns))
-    return designs, mixture
+def _side_by_side(floats: Collection[Any], n_rows: int) -> Design:
+    dense = tuple(values for values in floats if not is_sparse(values))
+    return Design(n_rows, dense, sparse=next(filter(is_sparse, floats), None), threads=1)
 
 
-def _shares(name: str, width: int) -> Floats:
-    """Of each column in the mixture: all differ, so that no two columns cancel."""
-    return 1 + (zlib.crc32(name.encode(errors="replace")) + np.arange(width)) * _GOLDEN % 1
+def _sums(design: Design, hashes: Hashes) -> tuple[int, Floats]:
+    """That of the hashes, and the products."""
+    hashed, products = 0, np.zeros((2, design.n_columns))
+    shares = _shares(design)
+    mixed = design.select(np.arange(len(shares)))
+    for start in range(0, design.n_rows, _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        scrambled = _scrambled(hashes[rows])
+        factors = np.stack([scrambled * 2.0**-32, mixed.take(rows).times(shares)])
+        hashed += int(scrambled.sum(dtype=np.uint64))
+        products += design.take(rows).accumulate_each(factors, factors[:0])[0]
+    return hashed, products
 
 
-def _slack(
-    designs: Mapping[str, Design], floats: Mapping[str, Any], n_rows: int
-) -> dict[str, Floats]:
+def _shares(design: Design) -> Floats:
+    """Of the first columns in the mixture: in no simple ratio, so that they do not cancel."""
+    return np.sqrt(np.arange(min(design.n_columns, _MIXED), dtype=np.float64) + 1)
+
+
+def _slack(design: Design) -> Floats:
     """By the Cauchy–Schwarz inequality, from the columns' norms."""
-    norms = {name: np.sqrt(d.weighted_squares(np.ones(n_rows))) for name, d in designs.items()}
-    noise = {n: _ROUNDING[4 if v.dtype == np.float32 else 8] * norms[n] for n, v in floats.items()}
-    mixture, its_noise = (
-        sum(np.sum(_shares(name, len(own)) * own) for name, own in sizes.items())
-        for sizes in (norms, noise)
-    )
-    return {
-        name: np.stack(
-            [own * n_rows**0.5, own * n_rows**0.5, own * mixture + norms[name] * its_noise]
-        )
-        for name, own in noise.items()
-    }
+    norms = np.sqrt(design.weighted_squares(np.ones(design.n_rows)))
+    rounding = [
+        np.full(part[:1].size, _ROUNDING[4 if part.dtype == np.float32 else 8])
+        for part in design.dense
+    ]
+    if design.sparse is not None:
+        rounding.append(np.full(design.sparse.shape[1], _ROUNDING[8]))
+    noise, shares = np.concatenate(rounding) * norms, _shares(design)
+    mixture, its_noise = shares @ norms[:_MIXED], shares @ noise[:_MIXED]
+    return np.stack([noise * design.n_rows**0.5, noise * mixture + norms * its_noise])
 
 
-def _added(first: Mapping[str, Floats], second: Mapping[str, Floats]) -> dict[str, Floats]:
+def _added(first: Sums, second: Sums) -> Sums:
     with np.errstate(all="ignore"):
-        return {**first, **{name: first.get(name, 0) + sums for name, sums in second.items()}}
+        return {**first, **{names: first.get(names, 0) + sums for names, sums in second.items()}}
