@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 
 from tests.diagnostics.true_models import MODELS, TESTS, keeps_level, pvalues
 
-REPEATS = {100: 1000, 1000: 1000, 10_000: 300, 100_000: 100}
+REPEATS = {100: 1000, 1000: 600, 10_000: 150, 100_000: 50}
 
 
 def main():

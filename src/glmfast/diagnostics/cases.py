@@ -67,7 +67,9 @@ class Cases:
     @property
     def warnings(self) -> list[str]:
         """What the fit warned of."""
-        return [text for text in self.fit.notes if not any(part in text for part in _HARMLESS)]
+        quiet = [note.text for note in self.training.inputs.notes if note.warning is None]
+        quiet += _HARMLESS
+        return [text for text in self.fit.notes if not any(words in text for words in quiet)]
 
     @property
     def power(self) -> float | None:

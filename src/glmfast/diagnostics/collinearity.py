@@ -87,6 +87,8 @@ def condition_number(fit: Fit) -> float:
     if cases.is_aliased.any():
         return np.inf
     gram = cases.rows.design.gram(cases.information)
+    if not gram.diagonal().all():  # a column that only separated rows have
+        return np.inf
     scaling = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
     # The smallest eigenvalue drowns in rounding; the largest one of the inverse does not.
     inverse = cases.solution.basis.covariance_to_model(cases.solution.inverse_information)

@@ -10,7 +10,7 @@ import scipy
 from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.dispersion import weighted_dispersion
-from glmfast.diagnostics.moments import cumulants, has_cumulants
+from glmfast.diagnostics.moments import cumulants
 from glmfast.errors import DataWarning, InputError, warn
 from glmfast.results.estimates import two_sided
 from glmfast.results.fit import Fit
@@ -33,7 +33,9 @@ def with_added(cases: Cases, columns: Floats) -> tuple[Floats, Floats, Floats]:
     if cases.scale_estimated:
         scale = solution.pearson / df if df > 0 else np.nan
     variances = solution.basis.covariance_to_model(solution.inverse_information).diagonal()
-    known = (variances > 0) & ~solution.separated.directions.any(axis=1) & solution.converged
+    known = (
+        (scale * variances > 0) & ~solution.separated.directions.any(axis=1) & solution.converged
+    )
     errors = np.sqrt(np.where(known, scale * variances, np.nan))
     return solution.coefficients, errors, rows.linear_predictor(solution.coefficients)
 
@@ -115,7 +117,7 @@ def _test_added(cases: Cases, added: dict[str, Floats]) -> pd.DataFrame:
 
 def _is_too_skewed_for_wald(cases: Cases) -> bool:
     """The added column takes up the few large responses, and Pearson's dispersion collapses."""
-    if not (cases.scale_estimated and has_cumulants(cases)):
+    if not cases.scale_estimated:
         return False
     kurtosis = cases.mean(cumulants(cases, cases.fit.scale).fourth)
     return bool(cases.counts.sum() < _ROWS_PER_KURTOSIS * kurtosis)

@@ -52,9 +52,12 @@ def has_cumulants(cases: Cases) -> bool:
 
 
 def cumulants(cases: Cases, scale: float) -> Cumulants:
-    """In an exponential family, each is φV times the derivative in μ of the one before."""
+    """In an exponential family, each is φV times the derivative in μ of the one before.
+
+    Where they are not known, they are taken to be the normal distribution's.
+    """
     dispersion, mu, power = scale / cases.rows.variance_weights, cases.mu, cases.power
-    if power == 0:
+    if power == 0 or not has_cumulants(cases):
         return Cumulants(*np.zeros((4, len(mu))))
     # The floor keeps the sixth cumulant finite where a mean has rounded to the end of its range.
     variance = np.maximum(cases.family.variance(mu), 1e-60)
@@ -83,6 +86,7 @@ def pearson_moments(cases: Cases, weights: Floats | float = 1.0) -> Moments:
     slope = root * cases.absorbed(np.divide(weights * k3, root, np.zeros(len(k3)), where=root != 0))
     # The cumulants of weight · r² − slope · r.
     variance = weights * (weights * (2 + k4) - 2 * slope * k3) + slope**2
+    variance = np.maximum(variance, 0)  # less than one trial has no distribution
     third = weights**2 * (weights * (k6 + 12 * k4 + 10 * k3**2 + 8) - 3 * slope * (k5 + 8 * k3))
     third += slope**2 * (3 * weights * (2 + k4) - slope * k3)
     left = 1 - cases.leverage

@@ -8,7 +8,7 @@ import scipy
 from glmfast._types import Floats, Indices
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.dispersion import weighted_dispersion
-from glmfast.diagnostics.moments import MOST_LEVEL, cumulants
+from glmfast.diagnostics.moments import MOST_LEVEL, cumulants, has_cumulants
 from glmfast.errors import DataWarning, warn
 from glmfast.families import Binomial, NegativeBinomial, Poisson, Tweedie
 
@@ -65,13 +65,13 @@ def tail_pvalues(cases: Cases) -> Floats:
 
 def _has_tails(cases: Cases) -> bool:
     if cases.power is None:
-        return cases.is_proportion or hasattr(cases.family, "alpha")
-    return 1 <= cases.power <= 2 or cases.power in (0, 3)
+        return has_cumulants(cases)
+    return 1 <= cases.power <= 2
 
 
 def _chance_of_deviance(cases: Cases, rows: Indices, limit: float, dispersions: Floats) -> Floats:
     """Each row's chance of a deviance above the limit."""
-    mu, weights = cases.mu[rows], cases.rows.variance_weights[rows]
+    mu, weights = np.maximum(cases.mu[rows], 1e-300), cases.rows.variance_weights[rows]
     chance = np.zeros(len(rows))
     is_discrete = cases.power in (None, 1)
     top = np.ones(len(rows)) if cases.is_proportion else 1e12 * (mu + 1 / weights)
@@ -98,7 +98,9 @@ def _beyond(cases: Cases, rows: Indices, y: Floats, dispersions: Floats) -> Floa
     high = y > mu
     with np.errstate(all="ignore"):
         if power not in (None, 1):
-            below, above = cases.tails(y, mu, weights / dispersions, 1.0, Tweedie(var_power=power))
+            # Where the other rows fit exactly, there would be too many claims to count.
+            precision = np.minimum(weights / dispersions, 1e10 * mu ** (power - 2))
+            below, above = cases.tails(y, mu, precision, 1.0, Tweedie(var_power=power))
         elif power == 1 and np.any(dispersions > 1):
             # The negative binomial whose variance is φμ, as the mean of `size` geometric counts.
             odds = np.maximum(dispersions - 1, 1e-6)

@@ -14,7 +14,7 @@ from glmfast.diagnostics.collinearity import inflation
 from glmfast.diagnostics.dispersion import weighted_dispersion
 from glmfast.diagnostics.goodness import count_zeros
 from glmfast.diagnostics.linearity import squared_predictor
-from glmfast.diagnostics.moments import has_cumulants, pearson_moments
+from glmfast.diagnostics.moments import pearson_moments
 from glmfast.diagnostics.outliers import tail_pvalues
 from glmfast.diagnostics.tails import has_distribution
 from glmfast.results.fit import Fit
@@ -109,8 +109,6 @@ def _small_sets(cases: Cases) -> Findings:
 def _dispersion(cases: Cases) -> Findings:
     if cases.scale_estimated or cases.shape_estimated or cases.is_binary:
         return
-    if not has_cumulants(cases):
-        return
     # A row counts no more than it does for the errors. A few events on short exposures can make
     # most of Pearson's χ², and yet hardly move an estimate.
     information = cases.information / cases.counts
@@ -152,11 +150,11 @@ def _totals(cases: Cases) -> Findings:
     if cases.firth or y.min() < 0 or not abs(fitted - observed) > 0.05 * observed > 0:
         return
     # The scores times this column are the weighted residuals y − μ.
-    column = cases.family.variance(cases.mu) / cases.family.link.inverse_deriv(cases.eta)
+    slopes = cases.family.link.inverse_deriv(cases.eta)
+    column = np.divide(cases.family.variance(cases.mu), slopes, np.zeros(len(y)), where=slopes != 0)
     variance = np.sum(cases.information * (column - cases.absorbed(column)) ** 2)
     # Not Pearson's dispersion, which the claims on short exposures that open the gap inflate.
-    is_weighted = cases.scale_estimated and has_cumulants(cases)
-    variance *= weighted_dispersion(cases).estimate if is_weighted else cases.fit.scale
+    variance *= weighted_dispersion(cases).estimate if cases.scale_estimated else cases.fit.scale
     if abs(fitted - observed) > _BEYOND_CHANCE * variance**0.5:
         gap = fitted / observed - 1
         text = (
