@@ -193,6 +193,7 @@ def test_what_load_would_refuse_is_not_saved(path):
         (lambda text: text.replace('{"floats": [', '{"floats": [1, '), "damaged: its estimates"),
         (lambda text: text.replace("y ~ log(z)", "y ~ exp(z)"), "damaged: its formula"),
         (lambda text: text.replace('"link": "log"', '"link": "sqrt"'), "damaged: its checksum"),
+        (lambda text: text.replace('"glm"', '"GLM"'), "damaged: its kind of model is 'GLM'"),
         (lambda text: text.replace('"version": 2', '"version": 1'), "unknown key 'checksum'"),
         (lambda text: text.replace('"scale": 1.0', '"scale": null'), "facts.scale must be a"),
     ],

@@ -57,6 +57,7 @@ def read(
     try:
         kind, record, changed = files.read(path)
         if kind not in by_kind:
+            require(not changed, f"its kind of model is {kind!r}")
             raise InputError(
                 f"{os.fspath(path)!r} holds a kind of model, {kind!r}, that needs a newer glmfast."
             )
