@@ -99,7 +99,9 @@ def lazily(fit: Any, data: Any, offset: Any, exposure: Any, which: str, keys: Se
         return data.map_partitions(predict, meta=meta).clear_divisions()
     import dask.array as da
 
-    data = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
+    from glmfast.sources.distributed import with_whole_rows
+
+    data = with_whole_rows(data)
     shifts: list[Any] = []
     for values in (offset, exposure):
         shifts += (

@@ -10,6 +10,7 @@ from typing import Any
 import dask
 
 from glmfast.design.frames import Frame
+from glmfast.design.numbers import is_sparse
 from glmfast.errors import InputError
 from glmfast.sources.base import Combine, Place, Source, Visit, combine_all, reading, visit_part
 from glmfast.sources.tables import read_columns, stored_names
@@ -79,14 +80,23 @@ def array_source(arrays: Mapping[str, Any]) -> Partitions:
                 f"the lengths differ: exog has {exog.shape[0]:,} rows, but {role} has "
                 f"{values.shape[0]:,}. If one is unknown, call compute_chunk_sizes() first."
             )
-        chunks = {0: exog.chunks[0]} if known else {}
+        values = with_whole_rows(values)
         blocks[role] = (
-            values.rechunk(chunks | dict.fromkeys(range(1, values.ndim), -1)).to_delayed().ravel()
+            (values.rechunk({0: exog.chunks[0]}) if known else values).to_delayed().ravel()
         )
     parts = zip(*blocks.values(), strict=True)
     return Partitions(
         [dask.delayed(dict)(**dict(zip(blocks, part, strict=True))) for part in parts]
     )
+
+
+def with_whole_rows(array: Any) -> Any:
+    """A Dask array whose blocks have all its columns."""
+    if is_sparse(array._meta):
+        from scipy import sparse
+
+        array = array.map_blocks(sparse.csr_matrix)  # the one kind that every Dask can cut and join
+    return array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
 
 
 def _read_partition(names: Sequence[str], partition: Any, number: int) -> Any:
