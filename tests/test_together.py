@@ -50,7 +50,9 @@ OF_THE_MODEL = {
     ],
     "summary": lambda fit: fit.summary().coefficients,
     "predict": lambda fit: fit.get_prediction(new_rows(fit)).summary_frame(),
-    "new observation": lambda fit: fit.get_prediction(new_rows(fit)).prediction_interval(),
+    "new observation": lambda fit: fit.get_prediction(new_rows(fit)).prediction_interval(
+        var_weights=1
+    ),
     "wald": lambda fit: fit.wald_test("x1 = x2").statistic,
     "r squared": lambda fit: fit.pseudo_rsquared("nagelkerke"),
     "score tests": lambda fit: gf.anova(fit, 1, "score"),

@@ -8,6 +8,8 @@ from tests.inference.reference import NAMES, R, fitted, model
 from tests.samples import policies
 
 DATA = policies()
+# Several of the two-way covariances are indefinite, in R and statsmodels too.
+pytestmark = pytest.mark.filterwarnings("ignore:The two-way clustered covariance is not positive")
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -159,6 +159,7 @@ def test_derivatives_against_finite_differences(likelihood, count):
         assert_allclose((down.scores[b] - up.scores[b]) / 2e-5, information, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The two-way clustered covariance is not positive definite")
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1", "cluster"])
 def test_two_classes_are_the_binomial_fit(cov_type):
     options = {
@@ -337,7 +338,10 @@ def test_limits_get_a_message():
             lambda d: gf.hurdle("n ~ x", d[(d["b"] != "s") | (d["n"] > 0)], zero="b"),
             ["zero_b[T.s]"],
         ),
-        (lambda d: gf.hurdle("n ~ b", d[(d["b"] != "s") | (d["n"] < 2)]), ["count_b[T.s]"]),
+        (
+            lambda d: gf.hurdle("n ~ b", d[(d["b"] != "s") | (d["n"] < 2)], zero="~ 1"),
+            ["count_b[T.s]"],
+        ),
         (
             lambda d: gf.zero_inflated("n ~ x", d[(d["b"] != "s") | (d["n"] == 0)], zero="b"),
             ["zero_b[T.s]"],

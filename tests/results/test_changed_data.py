@@ -21,6 +21,7 @@ def clustered(data):
     return [
         lambda: gf.marginal_effects(fit)["estimate"],
         lambda: gf.step(fit).bse,
+        lambda: fit.model.fit().params,
         lambda: gf.bootstrap(fit, 5, "clusters", seed=0).draws,
         lambda: gf.bootstrap(fit, 5, "clusters", seed=0, groups="years").draws,
         fit.predict,

@@ -1,4 +1,5 @@
 import json
+import warnings
 from pathlib import Path
 
 import mpmath as mp
@@ -113,6 +114,19 @@ def test_tweedie_power_maximizes_the_likelihood():
 
     best = optimize.minimize(loss, [1.4, 1.5], method="Nelder-Mead", tol=1e-8).x[0]
     assert_allclose(gf.GLM(y, np.ones(300), "tweedie").fit().family.var_power, best, atol=1e-5)
+
+
+def test_an_outlier_does_not_hold_a_fit_in_a_higher_minimum():
+    """The inverse Gaussian's deviance under the log link levels off, and so has several."""
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        x = gf.add_constant(np.c_[rng.lognormal(size=60), rng.random(60) < 0.3])
+        y = rng.gamma(2, np.exp(-np.minimum(x[:, 1], 12)))
+        y[0] = 1e4
+        model = gf.GLM(y, x, "inverse_gaussian", link="log")
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            others = [model.fit(start).deviance for start in rng.normal(0, [4, 1, 4], (6, 3))]
+            assert model.fit().deviance <= min(others) * (1 + 1e-6)
 
 
 def test_firth_on_zeros_alone():
@@ -234,3 +248,62 @@ def test_an_aliased_column_changes_nothing_else(family, chosen, n):
     assert_allclose(fit.f_test("x3 = 0").pvalue, expected.f_test("x2 = 0").pvalue, rtol=1e-4)
     with pytest.raises(gf.InputError, match="aliased"):
         fit.t_test("x2 = 0")
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_separated_fit_with_a_far_row_still_predicts(seed, link):
+    x = np.random.default_rng(seed).lognormal(0, 2, 20)
+    data = {"x": x, "y": (x < np.median(x)) == seed % 2}
+    with pytest.warns(gf.SeparationWarning):
+        fit = gf.glm("y ~ x", data, "binomial", link=link)
+    assert_allclose(fit.predict(data), data["y"], atol=1e-9)
+
+
+@pytest.mark.parametrize("power", [1.2, 1.7, 1.9])
+def test_a_separated_tweedie_level_has_no_residuals(power):
+    data = {"g": list("aaaabbbbcccc"), "y": [0, 3, 1, 4, 0, 0, 0, 0, 2, 0, 9, 1]}
+    with pytest.warns(gf.SeparationWarning) as caught:
+        fit = gf.glm("y ~ g", data, gf.families.Tweedie(var_power=power))
+    assert_allclose(fit.fittedvalues, np.repeat([2, 0, 3], 4), atol=1e-6)
+    assert_allclose(fit.resid_deviance[4:8], 0, atol=1e-4)
+    assert f"about {(9 / 6) ** 0.5:.3g} times as large" in str(caught[-1].message)
+
+
+def test_a_failed_linear_programme_proves_nothing(monkeypatch):
+    """Only a programme can show that nothing separates these rows, which are all but fitted."""
+    data = {"y": [0, 1, 0, 1, 1, 1], "x": [0, 0, 1, 1, 0, 0], "z": [0, 0, 0, 0, 1, -1]}
+    data["shift"] = [0, 0, 0, 0, 40, 40]
+    assert gf.glm("y ~ x + z", data, "binomial", offset="shift").converged
+    monkeypatch.setattr(optimize, "linprog", lambda *_, **__: optimize.OptimizeResult(status=4))
+    with pytest.warns(gf.ConvergenceWarning, match="linear programme"):
+        assert not gf.glm("y ~ x + z", data, "binomial", offset="shift").converged
+
+
+@pytest.mark.parametrize("y", [[1, -1, 2, -2, 0.5, 0], [1, -1, 0, 0, -1, 1]])
+def test_a_stream_whose_gaussian_fit_is_about_zero(y):
+    data = pd.DataFrame({"y": y, "x": np.arange(6.0)})
+    expected = np.polyfit(data["x"], y, 1)[::-1]
+    assert_allclose(gf.glm("y ~ x", lambda: [data]).params, expected, atol=1e-9)
+
+
+def test_a_familys_variance_cannot_be_replaced_but_its_link_can():
+    family = gf.families.Poisson()
+    gf.GLM([1, 2], [1, 1], family).fit()
+    with pytest.raises(gf.InputError, match="Use Quasi"):
+        family.variance = np.square
+    family.link = "identity"
+    assert_allclose(gf.GLM([1, 2], [1, 1], family).fit().params, 1.5)
+
+
+@pytest.mark.parametrize("cause", ["x", "years"])
+def test_a_hurdle_warns_where_its_default_zero_part_is_contradicted(cause):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=1000), "years": rng.uniform(0.05, 3, 1000)}
+    data["y"] = rng.poisson(np.exp(data["x"]) if cause == "x" else data["years"])
+    options = {"exposure": "years"} if cause == "years" else {}
+    with pytest.warns(gf.DataWarning, match="same chance of a positive count"):
+        default = gf.hurdle("y ~ x", data, **options)
+    assert default.llf == gf.hurdle("y ~ x", data, zero="~ 1", **options).llf
+    data["y"] = (data["y"] + 1) * (rng.random(1000) < 0.5)
+    assert len(gf.hurdle("y ~ x", data, **options).notes) == 1

@@ -220,7 +220,7 @@ def _interpreted(stored: Unpacked, name: str) -> Column:
         return _numbers(stored)
     for classes, kind in ((_DATES, "dates or durations"), (_COMPLEX, "complex numbers")):
         if any(issubclass(found, classes) for found in kinds):
-            objects = pd.Series([*stored.values, None], dtype=object).iloc[stored.codes]
+            objects = pd.Series([*stored.values, None], dtype=np.dtype(object)).iloc[stored.codes]
             return _other(objects.infer_objects(), name, kind)
     if kinds == {str}:
         return _factor(stored, stored.values)

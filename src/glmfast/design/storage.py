@@ -58,7 +58,9 @@ def unpack(values: Any, name: str) -> Unpacked:
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind not in "Mm":
         values = values.tolist()
     if isinstance(values, list | tuple):
-        values = pd.Series(values, dtype=object)  # pandas would make floats of integers with a gap
+        values = pd.Series(
+            values, dtype=np.dtype(object)
+        )  # pandas would make floats of integers with a gap
     elif isinstance(values, pd.MultiIndex):
         values = values.to_flat_index()
     try:
@@ -89,7 +91,7 @@ def as_pandas(values: Any) -> pd.Series:
         plain = str(values.dtype).endswith(("32", "64")) and not values.null_count()
         values = values.to_numpy() if plain else values.to_list()
     if isinstance(values, list | tuple):
-        objects = pd.Series(values, dtype=object)
+        objects = pd.Series(values, dtype=np.dtype(object))
         return objects if objects.hasnans else objects.infer_objects()
     return pd.Series(values)
 
@@ -142,7 +144,7 @@ def _from_arrow(values: Any) -> Unpacked:
             return Plain(floats)
     if _is_from_pandas(kind) or (types.is_temporal(kind) and not types.is_interval(kind)):
         return _from_pandas(values.to_pandas(date_as_object=False))
-    return _from_pandas(pd.Series(values.to_pylist(), dtype=object))
+    return _from_pandas(pd.Series(values.to_pylist(), dtype=np.dtype(object)))
 
 
 def is_arrow_text(kind: Any) -> bool:
@@ -195,4 +197,4 @@ def _from_polars(series: Any) -> Unpacked:
     if dtype in (pl.Date, pl.Duration, pl.Datetime):
         times, zone = pd.Series(series.to_numpy()), getattr(dtype, "time_zone", None)
         return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
-    return _from_pandas(pd.Series(series.to_list(), dtype=object))
+    return _from_pandas(pd.Series(series.to_list(), dtype=np.dtype(object)))

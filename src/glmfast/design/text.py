@@ -7,6 +7,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from glmfast.design.columns import Factor, Level
 from glmfast.design.inputs import RowLabels
 from glmfast.errors import DataWarning, InputError, Note, listing
@@ -91,6 +93,15 @@ def similar_levels(levels: Sequence[Level], name: str) -> list[Note]:
         f"form or marks that do not print, and are fitted apart: {listing(alike, '; ')}."
     )
     return [Note(text, DataWarning)]
+
+
+def first_text(column: Factor, labels: RowLabels) -> str:
+    """The first value that is no number, as a stray dash is, or else the first; with its row."""
+    import pandas as pd
+
+    is_text = np.isnan(pd.to_numeric(pd.Index(map(str, column.levels)), errors="coerce"))
+    row = int(np.argmax(is_text[column.codes]))
+    return f"{column.levels[column.codes[row]]!r} in row {labels.position(row)}"
 
 
 def quoted(name: str) -> str:

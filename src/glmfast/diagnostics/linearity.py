@@ -33,6 +33,7 @@ def with_added(cases: Cases, columns: Floats) -> tuple[Floats, Floats, Floats]:
     if cases.scale_estimated:
         scale = solution.pearson / df if df > 0 else np.nan
     variances = solution.basis.covariance_to_model(solution.inverse_information).diagonal()
+    scale = scale if np.isfinite(scale) else np.nan
     known = (
         (scale * variances > 0) & ~solution.separated.directions.any(axis=1) & solution.converged
     )

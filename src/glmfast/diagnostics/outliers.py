@@ -98,9 +98,7 @@ def _beyond(cases: Cases, rows: Indices, y: Floats, dispersions: Floats) -> Floa
     high = y > mu
     with np.errstate(all="ignore"):
         if power not in (None, 1):
-            # Where the other rows fit exactly, there would be too many claims to count.
-            precision = np.minimum(weights / dispersions, 1e10 * mu ** (power - 2))
-            below, above = cases.tails(y, mu, precision, 1.0, Tweedie(var_power=power))
+            below, above = cases.tails(y, mu, weights / dispersions, 1.0, Tweedie(var_power=power))
         elif power == 1 and np.any(dispersions > 1):
             # The negative binomial whose variance is φμ, as the mean of `size` geometric counts.
             odds = np.maximum(dispersions - 1, 1e-6)

@@ -48,8 +48,9 @@ def check(fit: Fit) -> pd.DataFrame:
     has_residuals = not any(text.endswith(_NOT_RUN) for _, _, text, _ in findings)
     findings += [*_warnings(cases), *_small_sets(cases)]
     if has_residuals:
-        for step in (_dispersion, _zeros, _totals, _curvature, _spread, _rows):
-            findings += step(cases)
+        with np.errstate(all="ignore"):  # a far row's mean can overflow, and is then a finding
+            for step in (_dispersion, _zeros, _totals, _curvature, _spread, _rows):
+                findings += step(cases)
     findings += _collinearity(cases, has_residuals)
     lines = [f"{name.capitalize()}: {text}\n  Try {remedy}." for name, _, text, remedy in findings]
     print("\n".join(lines) or "No problems found.")

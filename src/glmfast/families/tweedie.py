@@ -98,12 +98,16 @@ class Tweedie(Family):
 
 def _compound_tail(tail: Any, shape: float, rate: Floats, amount: Floats) -> Floats:
     """Σ over j ≥ 1 of P(j claims) · tail(j · shape, amount), with strides as in `_sum_series`."""
-    total, rows = np.zeros(len(rate)), np.flatnonzero(amount > 0)
+    # So many claims add up to the gamma distribution of the same mean and variance.
+    many = rate > 1e10
+    total, rows = np.zeros(len(rate)), np.flatnonzero((amount > 0) & (rate <= 1e10))
+    total[many] = tail(rate[many] * shape / (1 + shape), amount[many] / (1 + shape))
     rate, amount = rate[rows], amount[rows]
     stride = np.maximum(1.0, np.floor(np.sqrt(rate / (1 + shape)) / 1.5))
     # Far in a tail, the counts that matter lie between the rate and what the amount suggests.
     peak = rate ** (1 / (1 + shape)) * (amount / shape) ** (shape / (1 + shape))
     first = np.maximum(1.0, np.floor(np.minimum(rate, peak) - 8 * np.sqrt(rate)))
+    first = np.maximum(first, np.floor(rate - 40 * np.sqrt(rate)))  # fewer have no chance at all
     last = np.minimum(np.maximum(rate, peak), 40 * np.sqrt(rate) + rate + 400)
     count, last = first, last + 8 * np.sqrt(last) + 6
     while len(rows):

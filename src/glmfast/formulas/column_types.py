@@ -17,6 +17,7 @@ import pandas as pd
 from glmfast._types import Codes
 from glmfast.design.columns import Column, Factor, Level, Numbers, Other, look_up
 from glmfast.design.inputs import RowLabels
+from glmfast.design.text import first_text
 from glmfast.errors import DataWarning, InputError, did_you_mean, listing, warn
 
 _UNICODE_FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
@@ -170,8 +171,16 @@ def places_among(known: Sequence[Level], levels: Sequence[Level]) -> Codes:
     found = [places.get(level, -1) for level in levels]
     if -1 in found:
         composed = {_composed(level): place for level, place in places.items()}
-        found = [places.get(level, composed.get(_composed(level), -1)) for level in levels]
+        # A file of format 1 names a level that was stored as bytes by its repr.
+        found = [
+            places.get(level, composed.get(_composed(level), places.get(_as_bytes(level), -1)))
+            for level in levels
+        ]
     return np.array(found, np.int32)
+
+
+def _as_bytes(level: Level) -> Level:
+    return repr(level.encode(errors="replace")) if isinstance(level, str) else level
 
 
 def _composed(level: Level) -> Level:
@@ -193,12 +202,13 @@ def _as_dates(column: Column) -> pd.Series:
 
 def _mismatch(name: str, held: str, column: Column, labels: RowLabels, remedy: str) -> Mismatch:
     if isinstance(column, Factor):
-        holds, first = "text or categories", repr(column.levels[column.codes[0]])
+        holds, first = "text or categories", first_text(column, labels)
     elif isinstance(column, Numbers):
-        holds, first = "numbers", f"{column.values[0]:.15g}"
+        holds, first = "numbers", f"{column.values[0]:.15g} in row {labels.position(0)}"
     else:
-        holds, first = f"values of the type {column.series.dtype}", str(column.series.iloc[0])
+        holds = f"values of the type {column.series.dtype}"
+        first = f"{column.series.iloc[0]} in row {labels.position(0)}"
     return Mismatch(
         f"{name!r} held {held} when the model was fitted, but now it holds {holds}, such as "
-        f"{first} in row {labels.position(0)}. Convert it with {remedy}."
+        f"{first}. Convert it with {remedy}."
     )

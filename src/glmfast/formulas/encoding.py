@@ -118,10 +118,7 @@ def any_missing(masks: Iterable[Mask | None]) -> Mask | None:
 def as_floats(column: Column, name: str, labels: RowLabels) -> Floats:
     """A copy of a column that must hold numbers, with NaN where one is missing."""
     if isinstance(column, Numbers):
-        values = column.values.astype(np.float64)
-        if column.gaps is not None:
-            values[column.gaps] = np.nan
-        return values
+        return column.as_floats()
     found = "text or categories"
     if isinstance(column, Factor):
         refuse_disguised(column, name, labels, may_be_factor=False)

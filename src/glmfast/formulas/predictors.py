@@ -11,6 +11,7 @@ import numpy as np
 from glmfast._types import Codes, Floats, Indices
 from glmfast.design.columns import Column, Factor, Level, look_up, plain_level
 from glmfast.design.inputs import RowLabels
+from glmfast.design.text import first_text
 from glmfast.errors import InputError, did_you_mean, listing
 from glmfast.formulas import row_dependence
 from glmfast.formulas.column_types import places_among
@@ -67,10 +68,9 @@ class Predictor:
         value = self.expression.evaluate(columns, labels)
         if self.levels is None:
             if isinstance(value, Categorical):
-                first = value.factor.levels[value.factor.codes[0]]
                 raise InputError(
                     f"{text!r} held numbers when the model was fitted, but now it holds text or "
-                    f"categories, such as {first!r} in row {labels.position(0)}. Convert it."
+                    f"categories, such as {first_text(value.factor, labels)}. Convert it."
                 )
         elif isinstance(value, Numeric) and value.fields is None:
             return Categorical(value.columns[0].as_factor())

@@ -59,6 +59,10 @@ def confint(
     limits: Any = fit._limits(alpha)[positions]
     if method != "wald":
         refitter = Refitter(fit, f"A {method} interval", method == "score")
+        if not fit.scale > 0:
+            raise InputError(
+                f"a {method} interval needs a dispersion, but the model fits every row exactly."
+            )
         critical, limits = critical_root(fit, alpha), []
         with tracking("Profiling", "coefficients", progress, len(positions)):
             for position in positions:

@@ -75,11 +75,11 @@ def marginal_effects(
         population.warn_of_held_offset(name)
     margins = _Margins(model, population)
     effects: list[_Effect] = []
-    with tracking("Marginal effects", "variables", progress, len(names)):
+    with np.errstate(all="ignore"), tracking("Marginal effects", "variables", progress, len(names)):
         for name in names:
             effects += margins.of(name)
             advance("variables")
-    return _table(model.estimates, effects, alpha)
+        return _table(model.estimates, effects, alpha)
 
 
 def fit_variables(fit: Fit, purpose: str) -> Variables:
@@ -213,8 +213,7 @@ class _Margins:
         eta = [
             s.linear_predictors(f.coefficients) for s, f in zip(scenarios, formulas, strict=True)
         ]
-        with np.errstate(over="ignore", invalid="ignore"):  # a far row can have an infinite mean
-            values, jacobians, gradients = self.model.sums(eta, weights)
+        values, jacobians, gradients = self.model.sums(eta, weights)
         row = np.zeros(gradients.shape[1])
         for formula, scenario, jacobian in zip(formulas, scenarios, jacobians, strict=True):
             vectors = jacobian.reshape(-1, len(weights))
@@ -285,6 +284,12 @@ def _table(estimates: Estimates, effects: Sequence[_Effect], alpha: float) -> pd
             "infinite. They have no standard error, and may depend on where the fit stopped. Merge "
             "or remove the separated levels or columns.",
             SeparationWarning,
+        )
+    if (overflowing := ~np.isfinite(gradients).all(axis=1) | np.isinf(errors)).any():
+        warn(
+            f"The effects of {named(overflowing)} are not finite, as some far row's mean is not. "
+            "Transform its variable, or use at='mean'.",
+            DataWarning,
         )
     errors[np.isnan(values) | infinite] = np.nan
     return wald_table(

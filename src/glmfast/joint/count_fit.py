@@ -56,7 +56,7 @@ class CountFit(JointFit):
             raise InputError("counts are for which='probabilities'.")
         count, index = self._predictors(0, new, offset, exposure)
         eta = self._stacked([count, self._predictors(1, new, zero_offset)[0]])
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
             if which == "probabilities":
                 counts = (
                     range(min(self._facts.form["largest"], 100) + 1) if counts is None else counts
@@ -83,6 +83,7 @@ class CountFit(JointFit):
         return self._likelihood.shares(eta, count_terms(np.zeros(1), eta, False).log_likelihood)
 
     def _mean(self, eta: Floats) -> Floats:
+        eta = np.vstack([np.maximum(eta[0], -600), *eta[1:]])  # a truncated count then tends to 1
         return self._shares(eta)[1] * np.exp(eta[0])
 
     def _variance(self, eta: Floats) -> Floats:

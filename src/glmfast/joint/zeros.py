@@ -152,7 +152,7 @@ def _unequal_chance_notes(inputs: Sequence[Inputs], rows: Rows) -> list[Note]:
     # Variance weights may have any scale, which must not decide the test.
     weights = rows.prior_weights * (rows.totals.n_observations / rows.totals.weight)
     offset = total_offset(zero, None)
-    smaller = Rows(zero.design, 1.0 * (rows.response > 0), weights, offset)
+    smaller = Rows(zero.design, np.sign(rows.response), weights, offset)
     design = count.design if count.encoding.constant is not None else with_ones(count.design)
     if (shift := total_offset(count, None)) is not None and np.ptp(shift) > 0:
         design = design.with_columns(shift)

@@ -20,7 +20,7 @@ from glmfast.results import null_model
 from glmfast.results.estimates import Estimates
 from glmfast.results.facts import Facts
 from glmfast.results.fit import Fit
-from glmfast.results.notes import separated_dispersion_notes, shape_notes, solution_notes
+from glmfast.results.notes import shape_notes, solution_notes
 from glmfast.results.sandwich import CovarianceChoice, sandwich
 from glmfast.results.training import Training, TrainingInMemory
 from glmfast.results.weight_notes import weight_notes
@@ -111,12 +111,16 @@ def fit_rows(
         raise
     solution, fitted_family = shaped.solution, shaped.family
     notes = [*prepared.notes, *row_notes(rows, prepared.n_given)]
-    notes += solution_notes(solution, fitted_family, chosen.settings, names) + shape_notes(shaped)
 
     totals = rows.totals
     df_resid = totals.n_observations - solution.rank
     scale = solution.dispersion(chosen.scale, df_resid)
     estimated = isinstance(chosen.scale, str)
+    df_scale = (
+        totals.n_rows - solution.rank if estimated and chosen.covariance.kind == "nonrobust" else 0
+    )
+    notes += solution_notes(solution, fitted_family, chosen.settings, names, df_scale)
+    notes += shape_notes(shaped)
     if estimated or chosen.covariance.kind != "nonrobust":
         notes += _residual_notes(rows, fitted_family, solution, df_resid)
     n_clusters, df_tests, shape_error = None, df_resid, shaped.standard_error
@@ -126,8 +130,6 @@ def fit_rows(
         covariance = covariance if scale == 1 else scale * covariance
         if totals.weight != totals.n_rows or getattr(rows, "weights", None) is not None:
             notes += weight_notes(rows, fitted_family, solution.coefficients)
-        if estimated and solution.n_separated_rows:
-            notes += separated_dispersion_notes(solution, rows.totals)
     else:
         robust = sandwich(
             rows,

@@ -287,6 +287,9 @@ class GLM:
             if start_params is not None:
                 chosen = replace(chosen, start=_read_start(start_params, prepared, self.family))
             fit, notes = fit_rows(prepared, self.family, chosen, self)
+            # A matrix is read anew, but a formula would mix edited columns with stale transforms.
+            if isinstance(self._data, DataInMemory) and self._specification is not None:
+                self._data.compare_with_first_fit(cast(Any, fit._training))
         warn_of(notes)
         return fit
 
@@ -322,8 +325,8 @@ def glm(
         Such as ``"claims ~ age + region + offset(log(years))"``.
     data
         A pandas, polars or Arrow table, or a dict of columns. Or a source that is read in parts: a
-        Parquet file or folder, a pyarrow dataset, a polars LazyFrame, a Dask DataFrame, or a
-        function that returns an iterator of frames.
+        Parquet file, folder, glob or URI, or a list of them; a pyarrow dataset, a polars LazyFrame,
+        a Dask DataFrame, or a function that returns an iterator of frames.
     family, link
         Names such as ``"gamma"`` and ``"log"``, or objects from `glmfast.families`.
     offset, exposure, var_weights, freq_weights

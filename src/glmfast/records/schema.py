@@ -166,7 +166,10 @@ PENALIZED_FACTS = _FACTS.plus(
 )
 JOINT_FACTS = _LIKELIHOOD_FACTS.plus(names=tuple_of(TEXT), form=plain_value, llf=NUMBER)
 _TOTALS = Section(
-    null_deviance=NUMBER, llf=NUMBER, llnull=NUMBER, llnull_own=Entry(NUMBER, optional=True)
+    null_deviance=NUMBER,
+    llf=NUMBER,
+    llnull=NUMBER,
+    maxima=Entry(Section(fit=NUMBER, null=NUMBER), optional=True),  # since format 2
 )
 
 # The kinds of model. `files` writes and checks the heading, which all of them have.
@@ -185,9 +188,7 @@ def _joint(n_formulas: int, **form: Check) -> Section:
 
 _COUNTS = _joint(2, family=one_of("poisson", "negative_binomial"), largest=COUNT)
 KINDS = {
-    "glm": _ONE_PREDICTOR.plus(
-        facts=GLM_FACTS, totals=Entry(_TOTALS, optional=True), estimates=_ESTIMATES
-    ),
+    "glm": _ONE_PREDICTOR.plus(facts=GLM_FACTS, totals=_TOTALS, estimates=_ESTIMATES),
     "penalized": _ONE_PREDICTOR.plus(
         facts=PENALIZED_FACTS,
         coefficients=_COEFFICIENTS,

@@ -40,7 +40,8 @@ def examine(
     tolerance: float,
 ) -> Examined:
     """bread · meat · bread, with its faults. Under the model, meat = dispersion · information."""
-    covariance, notes = _product(bread, meat), []
+    covariance = _product(bread, meat)
+    notes: list[Note] = []
     if not (dispersion > 0 and len(meat) and np.isfinite(covariance).all()):
         return Examined(covariance, basis.kept[:0], notes)
     # What the last step left of the score counts too.
@@ -53,7 +54,7 @@ def examine(
     if not (empty.any() or singular):
         return Examined(covariance, basis.kept[:0], notes)
 
-    # In units of the model-based errors, which depend neither on the columns' units nor on contrasts.
+    # Relative to the model-based errors, so that neither units nor contrasts matter.
     root, inverse_root = _root(inverse_information)
     spread, axes = np.linalg.eigh(root.T @ meat @ root)
     noise = max(least, _VANISHED_DIRECTION * dispersion)

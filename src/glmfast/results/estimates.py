@@ -80,7 +80,8 @@ class Estimates:
         """The contrasts that involve no coefficient with a variance."""
         if not len(self.vanished):
             return np.zeros(len(contrasts), bool)
-        return contrasts.any(axis=1) & ~np.delete(contrasts, self.vanished, axis=1).any(axis=1)
+        used = np.count_nonzero(contrasts, axis=1)
+        return (used > 0) & (used == np.count_nonzero(contrasts[:, self.vanished], axis=1))
 
     def prediction_errors(self, design: Design) -> Floats:
         """The standard error of each row's linear predictor; NaN where it runs to infinity."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -28,10 +29,6 @@ from glmfast.solver.power import best_dispersion
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import ShapedSolution
 from glmfast.sources.opening import is_dask, open_source
-
-# What a fit computes from its rows on first use, and a file must therefore hold.
-_TOTALS = ("null_deviance", "llf", "llnull")
-_MAXIMA = ("llf_own", "llnull_own")
 
 
 class Fit(Coefficients, Predicting, saving.Saveable):
@@ -377,9 +374,21 @@ class Fit(Coefficients, Predicting, saving.Saveable):
             "family": family_records.to_record(self.family),
             "encoding": saving.encoding_record(self._encoding),
             "facts": saving.plain_fields(self._facts),
-            "totals": {name: to_plain(getattr(self, name)) for name in _TOTALS},
+            "totals": self._totals_record(),
             "estimates": saving.estimates_record(self._estimates),
         }
+
+    def _totals_record(self) -> dict[str, Any]:
+        """What a fit computes from its rows on first use, and a file must therefore hold."""
+        totals = {"null_deviance": self.null_deviance, "llf": self.llf, "llnull": math.nan}
+        record = {name: to_plain(value) for name, value in totals.items()}
+        with suppress(InputError, OSError):  # these scan a source, which may be gone by now
+            record["llnull"] = to_plain(self.llnull)
+            if self._training is not None or "_maxima" in vars(self):
+                record["maxima"] = dict(
+                    zip(("fit", "null"), map(to_plain, self._maxima), strict=True)
+                )
+        return record
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any], functions: Mapping[str, Any]) -> Fit:
@@ -387,7 +396,10 @@ class Fit(Coefficients, Predicting, saving.Saveable):
         estimates = saving.estimates_from(record["estimates"], len(encoding.column_names))
         family = family_records.from_record(record["family"], functions)
         fit = cls(estimates, saving.from_fields(Facts, record["facts"]), family, encoding)
-        vars(fit).update({name: float(from_plain(record["totals"][name])) for name in _TOTALS})
+        totals = dict(record["totals"])
+        if maxima := totals.pop("maxima", None):
+            fit._maxima = float(from_plain(maxima["fit"])), float(from_plain(maxima["null"]))
+        vars(fit).update({name: float(from_plain(value)) for name, value in totals.items()})
         return fit
 
 

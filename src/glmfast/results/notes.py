@@ -16,18 +16,19 @@ from glmfast.errors import (
 )
 from glmfast.families import Binomial, Family, NegativeBinomial, Poisson
 from glmfast.solver.newton import Settings
-from glmfast.solver.rows import Totals
 from glmfast.solver.solve import ShapedSolution, Solution
 
 
 def solution_notes(
-    solution: Solution, family: Family, settings: Settings, names: Sequence[str]
+    solution: Solution, family: Family, settings: Settings, names: Sequence[str], df_scale: float
 ) -> list[Note]:
+    """`df_scale` is that of an estimated dispersion behind the errors, and otherwise 0."""
     notes = []
     if len(solution.aliased):
         notes.append(Note(_aliasing(solution, names), RankWarning))
     if solution.n_separated_rows:
-        notes.append(Note(_separation(solution, family, names), SeparationWarning))
+        text = _separation(solution, family, names) + _diluted_dispersion(solution, df_scale)
+        notes.append(Note(text, SeparationWarning))
     if solution.on_boundary:
         message = (
             f"The optimum lies on the edge of the range of means that the {family.link.name} link "
@@ -62,20 +63,6 @@ def shape_notes(shaped: ShapedSolution) -> list[Note]:
     return [Note(message, BoundaryWarning)]
 
 
-def separated_dispersion_notes(solution: Solution, totals: Totals) -> list[Note]:
-    """Rows that are fitted exactly add to the degrees of freedom, and nothing to the residuals."""
-    df_resid = totals.n_rows - solution.rank
-    df_others = df_resid - solution.n_separated_rows + len(solution.separated)
-    if not 0 < df_others < 0.95 * df_resid:
-        return []
-    message = (
-        "The estimated dispersion counts the separated rows, as in R and statsmodels, so the "
-        f"standard errors should be about {(df_resid / df_others) ** 0.5:.3g} times as large. Fit "
-        "without those rows."
-    )
-    return [Note(message, SeparationWarning)]
-
-
 def _aliasing(solution: Solution, names: Sequence[str]) -> str:
     reasons = []
     for column, direction in zip(
@@ -103,6 +90,17 @@ def _separation(solution: Solution, family: Family, names: Sequence[str]) -> str
         f"Separation: the model fits {solution.n_separated_rows:,} of the rows exactly, so there "
         f"is no finite estimate for {listing(columns)}. Their values serve only for prediction, "
         f"and have no standard errors or Wald tests. {remedy}."
+    )
+
+
+def _diluted_dispersion(solution: Solution, df_scale: float) -> str:
+    """Rows that are fitted exactly add to the degrees of freedom, and nothing to the residuals."""
+    df_others = df_scale - solution.n_separated_rows + len(solution.separated)
+    if not 0 < df_others < 0.95 * df_scale:
+        return ""
+    return (
+        " The estimated dispersion counts those rows, as in R and statsmodels, so the other "
+        f"standard errors should be about {(df_scale / df_others) ** 0.5:.3g} times as large."
     )
 
 

@@ -24,7 +24,7 @@ _STEP = 1e-3
 def shape_influence(
     rows: AnyRows, shaped: ShapedSolution
 ) -> Callable[[Rows], tuple[Design, Floats]]:
-    """The shape's row of the inverse of the observed information of all parameters, times scores."""
+    """All parameters' scores, times the shape's row of the inverse of their information."""
     information = rows.total(partial(_information, shaped))[0]
     direction = inverse_of_indefinite(information)[shaped.solution.basis.rank]
     return partial(_influence, shaped, direction * _distance_from_limit(shaped.family))

@@ -36,7 +36,7 @@ def _fractional_frequencies(rows: Rows) -> str:
 
 
 def outcome_weight_notes(rows: Rows) -> list[Note]:
-    """For a model whose rows are single outcomes, such as classes, and whose weights repeat them."""
+    """For a model of single outcomes, such as classes, which its weights repeat."""
     weights = rows.variance_weights if rows.trials is None else np.ones(1)
     reason = _fractional_frequencies(rows) or _not_repeats(weights[:_GLIMPSE])
     return [Note(f"{reason} {_ADVICE}")] if reason else []

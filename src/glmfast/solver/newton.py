@@ -126,7 +126,9 @@ def newton_step(objective: Minimizable, point: Point) -> tuple[Point, Step]:
         factor = factorize(point.summary.information)
     reliable = factor.reliable
     if not reliable:
-        factor = shifted(factorize, point.summary.information, 1e-11)
+        # Where every weight has underflowed, rounding can leave a matrix that no shift mends.
+        matrix = np.where(np.abs(point.summary.information) > 1e-290, point.summary.information, 0)
+        factor = shifted(factorize, matrix, 1e-11)
     return point, Step(*factor.solve(point.summary.score), factor, reliable)
 
 

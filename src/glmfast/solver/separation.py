@@ -114,7 +114,8 @@ def _sides(rows: Rows, family: Family) -> Floats:
 
 def _separate(rows: Rows, suspects: Suspects, free: NullSpace) -> Separation | None:
     """Peel off rows. Those separated constrain no later direction, as theirs can be longer."""
-    sides, undecided, directions = _sides(rows, suspects.family), np.arange(len(rows)), []
+    sides, undecided = _sides(rows, suspects.family), np.arange(len(rows))
+    directions: list[Floats] = []
     hints = suspects.change, suspects.coefficients
     separated, total = undecided[:0], np.zeros(len(free.directions))
     # Only a hint's direction matters, and where the weights have underflowed its length is wild.

@@ -12,13 +12,13 @@ import numpy as np
 
 from glmfast._types import Floats, Mask
 from glmfast.errors import InputError
-from glmfast.families import Family
+from glmfast.families import Family, Poisson
 from glmfast.solver import newton, separation, start, warmup
 from glmfast.solver.basis import Basis
 from glmfast.solver.batch import solve_small
 from glmfast.solver.merging import merged_rows
 from glmfast.solver.newton import Descent, History, Outcome, Point, Settings
-from glmfast.solver.passes import Information, Objective, has_wall
+from glmfast.solver.passes import Information, Objective, has_wall, row_terms
 from glmfast.solver.programs import UnsolvedProgramme
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
@@ -28,6 +28,8 @@ from glmfast.solver.stream import AnyRows
 # A deviance that is not convex can have several minima. They are a matter of small samples, where
 # trying every start is cheap.
 _EVERY_START_UP_TO = 2000
+# They also come from single rows that pull against the rest: those with this share of Pearson's χ².
+_OUTLYING_SHARE, _OUTLIERS_SOUGHT_UP_TO = 0.05, 20_000
 
 
 @dataclass(frozen=True)
@@ -106,16 +108,46 @@ def solve(
             break
     if best is None:
         raise start.no_valid_start(objective)
+    if guess is None and not family._convex and best.converged and _has_outlier(objective, best):
+        for coefficients in _scattered_starts(objective, settings):
+            if (other := _valid_point(objective, coefficients)) is not None:
+                solution = _solve_from(Search(objective, settings, History()), other)
+                best = solution if _is_better(solution, best) else best
     return best
+
+
+def _has_outlier(objective: Objective, solution: Solution) -> bool:
+    rows = objective.rows
+    if not isinstance(rows, Rows) or len(rows) > _OUTLIERS_SOUGHT_UP_TO:
+        return False
+    eta = rows.linear_predictor(solution.coefficients)
+    largest = row_terms(rows, objective.family, eta, "pearson")[0].max()
+    return bool(largest > _OUTLYING_SHARE * solution.pearson)
+
+
+def _scattered_starts(objective: Objective, settings: Settings) -> Iterator[Floats]:
+    """Far from the usual ones: the optimum under a convex deviance, then reweighted fits."""
+    rows, counts = objective.rows, Poisson(objective.family.link)
+    assert isinstance(rows, Rows)
+    if counts._convex and rows.response.min() >= 0:
+        with suppress(InputError):
+            yield solve(rows, counts, settings).coefficients
+    yield from start.reweighted(rows, objective.family, start.typical_mean(objective))
+
+
+def _valid_point(
+    objective: Objective, coefficients: Floats, kind: Information | None = None
+) -> Point | None:
+    point = newton.evaluate(objective, coefficients, kind)
+    diagonal = point.summary.information.diagonal().tolist()
+    return point if math.isfinite(point.summary.objective + sum(diagonal)) else None
 
 
 def _valid_starts(
     objective: Objective, settings: Settings, guess: Floats | None
 ) -> Iterator[tuple[Point, History]]:
     for coefficients, kind, history in _starts(objective, settings, guess):
-        point = newton.evaluate(objective, coefficients, kind)
-        diagonal = point.summary.information.diagonal().tolist()
-        if math.isfinite(point.summary.objective + sum(diagonal)):
+        if (point := _valid_point(objective, coefficients, kind)) is not None:
             yield point, history
 
 

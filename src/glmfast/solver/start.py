@@ -9,6 +9,7 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.errors import InputError
+from glmfast.families import Family
 from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.passes import Information, Objective, row_terms
 from glmfast.solver.programs import inside_interval
@@ -48,6 +49,22 @@ def candidates(objective: Objective) -> Iterator[Floats]:
         target = 2 * level - extreme
         yield _least_squares(rows, lambda chunk: (np.full(len(chunk), target), chunk.prior_weights))
     yield np.zeros(rows.n_columns)
+
+
+def reweighted(rows: Rows, family: Family, mean: float) -> Iterator[Floats]:
+    """Least squares on the link scale: of all rows alike, then each time mostly of a few."""
+    (low, high), y = family._means, rows.response
+    with np.errstate(all="ignore"):
+        target = family.link(
+            np.where((y > low) & (y < high), y, (np.clip(y, low, high) + mean) / 2)
+        )
+    generator, target = np.random.default_rng(0), target - rows.offset_or_zeros
+    for power in (0, 4, 4, 4, 4, 4, 4, 4, 4):
+        weights = rows.prior_weights * generator.exponential(size=len(rows)) ** power
+        with np.errstate(all="ignore"):
+            product, gram = rows.design.accumulate(weights * target, weights)
+        if np.isfinite(gram).all():
+            yield shifted(factorize, gram, 1e-11).solve(product)[0]
 
 
 def typical_mean(objective: Objective) -> float:
