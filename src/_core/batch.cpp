@@ -76,11 +76,11 @@ class SmallCholesky {
 };
 
 struct Point {
-    Numbers coefficients, score, faint, information;
+    Numbers coefficients, score, near_exact, information;
     Totals totals{};
 
     explicit Point(Index size)
-        : coefficients(size), score(size), faint(size), information(size * size) {}
+        : coefficients(size), score(size), near_exact(size), information(size * size) {}
 
     double objective() const {
         const bool valid = std::isfinite(totals.deviance + totals.weight) && !totals.invalid_rows;
@@ -105,7 +105,7 @@ class Solver {
           step_(size),
           stored_(design.width()),
           stored_score_(design.width()),
-          stored_faint_(design.width()) {}
+          stored_near_exact_(design.width()) {}
 
     void fit(const Member& member, Index number, const BatchOutput& output) {
         member_ = &member;
@@ -185,16 +185,16 @@ class Solver {
             evaluate(point_, Information::expected);
             if (!std::isfinite(point_.objective()) || !newton_step()) return false;
         }
-        double faint_share = 0;
+        double near_exact_share = 0;
         for (Index k = 0; k < size_; ++k) {
             variances[k] = factor_.inverse_diagonal(k, step_);
             if (variances[k] * point_.information[k * size_ + k] > rules_.largest_inflation)
                 return false;
-            faint_share += std::sqrt(std::abs(point_.faint[k]) * variances[k]);
+            near_exact_share += std::sqrt(std::abs(point_.near_exact[k]) * variances[k]);
         }
-        if (rules_.has_wall && point_.totals.faint_rows > 0) return false;
+        if (rules_.has_wall && point_.totals.near_exact_rows > 0) return false;
         return !rules_.can_separate ||
-               (decrement_ < member_->faint_below / 2 && faint_share * faint_share < 0.5);
+               (decrement_ < member_->near_exact_below / 2 && near_exact_share * near_exact_share < 0.5);
     }
 
     void move(double length, Point& target) {
@@ -210,14 +210,14 @@ class Solver {
         }
         std::fill(point.information.begin(), point.information.end(), 0.0);
         const GramOutput gram{point.information.data(), positions_, size_};
-        SummaryOutput output{{}, stored_score_.data(), stored_faint_.data(), gram};
+        SummaryOutput output{{}, stored_score_.data(), stored_near_exact_.data(), gram};
         kernels_.summarize(design_, member_->observations, model_,
-                           {true, kind, 0.0, member_->faint_below}, stored_.data(), output, {});
+                           {true, kind, 0.0, member_->near_exact_below}, stored_.data(), output, {});
         point.totals = output.totals;
         for (Index j = 0; j < width; ++j) {
             if (positions_[j] < 0) continue;
             point.score[positions_[j]] = stored_score_[j];
-            point.faint[positions_[j]] = stored_faint_[j];
+            point.near_exact[positions_[j]] = stored_near_exact_[j];
         }
     }
 
@@ -231,7 +231,7 @@ class Solver {
     const Member* member_ = nullptr;
     Point point_, trial_;
     SmallCholesky factor_;
-    Numbers step_, stored_, stored_score_, stored_faint_;
+    Numbers step_, stored_, stored_score_, stored_near_exact_;
     double decrement_ = 0;
 };
 

@@ -28,7 +28,7 @@ struct Member {
     Index n_rows;
     Observations observations;
     double n_observations;
-    double faint_below;
+    double near_exact_below;
 };
 
 // A row for each model. `coefficients` comes in as the start. A model that is not settled keeps

@@ -200,24 +200,24 @@ void run(int threads, Work work) {
 
 py::tuple summarize(const HeldDesign& held, const Floats& response, const OptionalFloats& weights,
                     const OptionalFloats& offsets, const Model& model, const Floats& coefficients,
-                    bool deviance, Information information, double barrier, double faint_below,
+                    bool deviance, Information information, double barrier, double near_exact_below,
                     const OptionalIndices& gram_columns, int threads) {
     const Design& design = held.view;
     const Observations observations{vector_of(response, design.n_rows),
                                     vector_of(weights, design.n_rows),
                                     vector_of(offsets, design.n_rows)};
     const double* at = vector_of(coefficients, design.width());
-    Floats score(design.width()), faint_diagonal(design.width());
+    Floats score(design.width()), near_exact_diagonal(design.width());
     const HeldGram gram(information != Information::none, design, gram_columns);
-    SummaryOutput output{{}, score.mutable_data(), faint_diagonal.mutable_data(), gram.output};
+    SummaryOutput output{{}, score.mutable_data(), near_exact_diagonal.mutable_data(), gram.output};
     run(threads, [&](const Kernels& chosen, const Execution& execution) {
-        chosen.summarize(design, observations, model, {deviance, information, barrier, faint_below},
+        chosen.summarize(design, observations, model, {deviance, information, barrier, near_exact_below},
                          at, output, execution);
     });
     const Totals& totals = output.totals;
-    return py::make_tuple(score, gram.matrix, faint_diagonal, totals.deviance, totals.pearson,
+    return py::make_tuple(score, gram.matrix, near_exact_diagonal, totals.deviance, totals.pearson,
                           totals.barrier, totals.weight, totals.weighted_eta2, totals.invalid_rows,
-                          totals.faint_rows);
+                          totals.near_exact_rows);
 }
 
 py::list row_terms(const Floats& eta, const Floats& response, const OptionalFloats& weights,
@@ -319,7 +319,7 @@ Floats expand(const HeldDesign& held, int threads) {
 }
 
 // A row of `places` has a model's first row, its number of rows, and where its response and its
-// weights start. A row of `sizes` has its number of observations and its `faint_below`.
+// weights start. A row of `sizes` has its number of observations and its `near_exact_below`.
 py::tuple fit_models(const HeldDesign& held, const OptionalIndices& columns, const Model& model,
                      const Rules& rules, const Array<Index>& places, const Floats& sizes,
                      const Floats& response, const OptionalFloats& weights,
@@ -358,7 +358,7 @@ py::tuple fit_models(const HeldDesign& held, const OptionalIndices& columns, con
 
 // One small model, as a batch of one. None if it is not settled.
 py::object fit_small(const HeldDesign& held, const OptionalIndices& columns, const Model& model,
-                     const Rules& rules, double n_observations, double faint_below,
+                     const Rules& rules, double n_observations, double near_exact_below,
                      const Floats& response, const OptionalFloats& weights,
                      const OptionalFloats& offsets, const Floats& start) {
     const Design& design = held.view;
@@ -373,7 +373,7 @@ py::object fit_small(const HeldDesign& held, const OptionalIndices& columns, con
                              covariance.output.matrix,    &deviances,       &distances};
     run(1, [&](const Kernels& chosen, const Execution& execution) {
         fit_batch(chosen, design, covariance.output.positions, width, model, rules,
-                  {{0, n_rows, observations, n_observations, faint_below}}, output, execution);
+                  {{0, n_rows, observations, n_observations, near_exact_below}}, output, execution);
     });
     if (std::isnan(deviance)) return py::none();
     return py::make_tuple(coefficients, covariance.matrix, deviance, pearson, deviances, distances);

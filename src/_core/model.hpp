@@ -49,9 +49,9 @@ struct Request {
     // deviance, as Totals::barrier, and its derivatives to the score and the information.
     double barrier = 0;
 
-    // A row is "faint" if its response lies on the edge of the range and its Pearson term is
-    // below this. Only faint rows can hide a separation.
-    double faint_below = 0;
+    // A row is near-exact if its response lies on the edge of the range and its Pearson term is
+    // below this. Only near-exact rows can hide a separation.
+    double near_exact_below = 0;
 };
 
 struct Totals {
@@ -61,7 +61,7 @@ struct Totals {
     double weight;         // sum of the working weights
     double weighted_eta2;  // sum of working weight * eta^2, which sets the rounding error
     double invalid_rows;   // with eta outside the interval
-    double faint_rows;
+    double near_exact_rows;
 };
 
 // Where a Gram matrix goes: stored column j is row and column positions[j], or left out if -1.
@@ -75,7 +75,7 @@ struct GramOutput {
 struct SummaryOutput {
     Totals totals{};
     double* score;
-    double* faint_diagonal;  // the faint rows' share of the information's diagonal
+    double* near_exact_diagonal;  // the near-exact rows' share of the information's diagonal
     GramOutput gram;
 };
 

@@ -1,6 +1,7 @@
 """Generalized linear models on millions of rows, with full inference."""
 
 from glmfast import families, plots
+from glmfast import joint as joint
 from glmfast.design.arrays import add_constant
 from glmfast.diagnostics.collinearity import condition_number, vif
 from glmfast.diagnostics.goodness import (
@@ -33,14 +34,16 @@ from glmfast.inference.proportional_odds import proportional_odds_test
 from glmfast.inference.quasi_variances import quasi_variances
 from glmfast.inference.selection import step
 from glmfast.inference.vuong import vuong
-from glmfast.joint.multinomial import multinomial
-from glmfast.joint.ordinal import ordinal
-from glmfast.joint.zeros import hurdle, zero_inflated
 from glmfast.loading import load
+from glmfast.models.distributional import distributional
+from glmfast.models.elastic_net import elastic_net
 from glmfast.models.glm import GLM, glm
 from glmfast.models.groups import fit_groups
+from glmfast.models.hurdle import hurdle
+from glmfast.models.multinomial import multinomial
+from glmfast.models.ordinal import ordinal
 from glmfast.models.responses import fit_responses
-from glmfast.penalized.path import elastic_net
+from glmfast.models.zero_inflated import zero_inflated
 from glmfast.results.fit import Fit
 from glmfast.runtime import __version__, show_config
 
@@ -66,6 +69,7 @@ __all__ = [
     "confint",
     "delta_method",
     "dfbeta",
+    "distributional",
     "effects",
     "elastic_net",
     "families",

@@ -24,6 +24,10 @@ class NothingToEstimate(InputError):
     """Every response lies at one end of the range of means."""
 
 
+class NotApplicable(InputError, AttributeError):
+    """A kind of model has no such thing. `hasattr` therefore finds no such attribute on its fit."""
+
+
 class ConvergenceWarning(UserWarning):
     """The solver stopped before it reached the optimum."""
 
@@ -48,6 +52,7 @@ class DataWarning(UserWarning):
 class Note:
     text: str
     warning: type[Warning] | None = None
+    doubtful: bool = False  # no warning is given, but it is a reason to doubt the fit
 
 
 def listing(items: Sequence[str], separator: str = ", ") -> str:

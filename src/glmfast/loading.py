@@ -7,14 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from glmfast import options
-from glmfast.joint.count_fit import HurdleFit, ZeroInflatedFit
-from glmfast.joint.multinomial import MultinomialFit
-from glmfast.joint.ordinal import OrdinalFit
-from glmfast.penalized.fit import PenalizedFit
 from glmfast.results import saving
-from glmfast.results.fit import Fit
-
-_KINDS = (Fit, PenalizedFit, MultinomialFit, OrdinalFit, ZeroInflatedFit, HurdleFit)
+from glmfast.results.fit import KINDS
 
 
 def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None) -> Any:
@@ -37,4 +31,6 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
     ...     gf.load(pathlib.Path(folder, "model.json")).predict({"x": "b"}).round(6).tolist()
     [6.0]
     """
-    return saving.read(path, options.named_objects("functions", functions), _KINDS)
+    kinds = {name: (cls._kind, cls._distribution) for name, cls in KINDS.items()}
+    parts = saving.load(path, options.named_objects("functions", functions), kinds)
+    return KINDS[parts.kind.name](parts)

@@ -31,8 +31,8 @@ def number(name: str, value: Any, above: float = -math.inf, below: float = math.
         or not isinstance(value, (float, Real))
         or not above < float(value) < below
     ):
-        bounds = [f" above {above:g}"] * (above > -math.inf)
-        bounds += [f" below {below:g}"] * (below < math.inf)
+        limits = {"above": above, "below": below}
+        bounds = [f" {side} {limit:g}" for side, limit in limits.items() if math.isfinite(limit)]
         raise InputError(f"{name} must be a finite number{' and'.join(bounds)}, not {value!r}.")
     return float(value)
 
@@ -52,14 +52,14 @@ def named_objects(name: str, value: Any) -> Mapping[str, Any]:
     return value
 
 
-def known_options(given: Collection[str], function: Any) -> None:
-    """Refuse keywords that are not the function's, before any work is done."""
-    code = function.__code__
-    known = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
+def known_options(given: Collection[str], known: Collection[str]) -> None:
+    """Refuse other keywords, before any work is done."""
     for name in given:
         if name not in known:
-            hint = " Use var_weights or freq_weights." * (name == "weights")
-            raise InputError(f"{name!r} is not an option.{hint} A fit takes {', '.join(known)}.")
+            hint = " Use var_weights or freq_weights." if name == "weights" else ""
+            raise InputError(
+                f"{name!r} is not an option of this model.{hint} Its fit takes {', '.join(known)}."
+            )
 
 
 def threads(value: Any) -> int | None:

@@ -27,15 +27,16 @@ from glmfast.design import tables
 from glmfast.design.arrays import default_names, read_arrays, with_ones
 from glmfast.design.columns import Factor
 from glmfast.design.frames import Frame
-from glmfast.design.inputs import Inputs
+from glmfast.design.inputs import MAX_COEFFICIENTS, Inputs
 from glmfast.errors import InputError
 from glmfast.families.names import resolve_family
+from glmfast.fitting.data import DataInMemory
+from glmfast.fitting.joint import fit_joint
+from glmfast.fitting.options import read_options
 from glmfast.formulas.parsing import Atom, spell
-from glmfast.joint.fitting import JointOptions
-from glmfast.joint.multinomial import fit_multinomial
-from glmfast.models.data import DataInMemory
-from glmfast.models.glm import GLM, MAX_COEFFICIENTS
-from glmfast.penalized.path import elastic_net
+from glmfast.models.elastic_net import elastic_net
+from glmfast.models.glm import GLM
+from glmfast.models.multinomial import MultinomialFit, read_classes
 
 __all__ = ["GLMClassifier", "GLMRegressor"]
 
@@ -62,7 +63,8 @@ class _Estimator(BaseEstimator):
         weights = _read_weights(sample_weight, len(y))
         if self._by_formula:
             name = next(name for k in range(len(X) + 1) if (name := "y" + "_" * k) not in X)
-            formula = spell([Atom(name)], [()] * intercept + [(Atom(column),) for column in X], [])
+            terms = [(Atom(column),) for column in X]
+            formula = spell([Atom(name)], [(), *terms] if intercept else terms, [])
             limit = 2**31 if self.alpha else MAX_COEFFICIENTS
             return GLM.from_formula(
                 formula, {**X, name: y}, family, var_weights=weights, max_coefficients=limit
@@ -82,7 +84,12 @@ class _Estimator(BaseEstimator):
             self.fit_ = elastic_net(
                 model, self.alpha, self.l1_ratio, self.standardize, **shared
             ).at(self.alpha)
-        self.n_iter_ = max(self.fit_._facts.iterations, 1)
+
+    def _coefficient_table(self) -> Any:
+        """A row for each linear predictor, with 0 for aliased columns. It sets `n_iter_` too."""
+        parts = self.fit_._parts
+        self.n_iter_ = max(parts.facts.iterations, 1)
+        return parts.predictors[0].coefficients(parts.estimates.coefficients).T
 
     def _split(self, coefficients: Any) -> tuple[Any, Any]:
         """The intercept and the others, along the last axis."""
@@ -151,7 +158,7 @@ class GLMRegressor(RegressorMixin, _Estimator):
                 X, y.astype(np.float64), sample_weight, resolve_family(self.family, self.link)
             )
         )
-        intercept, self.coef_ = self._split(self.fit_._coefficients.copy())
+        intercept, self.coef_ = self._split(self._coefficient_table()[0])
         self.intercept_ = float(intercept)
         return self
 
@@ -207,7 +214,6 @@ class GLMClassifier(ClassifierMixin, _Estimator):
         family = resolve_family("binomial", self.link)
         if len(self._present) == 2:
             self._fit(self._model(X, codes, weights, family))
-            table = self.fit_._coefficients[np.newaxis]
         else:
             if self.alpha != 0 or family.link.name != "logit":
                 raise InputError(
@@ -218,9 +224,14 @@ class GLMClassifier(ClassifierMixin, _Estimator):
                 self._model(X, codes, weights, resolve_family("gaussian"))._data.prepared().inputs
             )
             inputs = replace(inputs, classes=tuple(self.classes_[self._present].tolist()))
-            chosen = JointOptions(maxiter=self.max_iter, threads=self.threads, progress=False)
-            self.fit_ = fit_multinomial(inputs, [], None, chosen)
-            self.n_iter_, table = max(self.fit_._facts.iterations, 1), self.fit_._coefficients(0).T
+            chosen = read_options(None, maxiter=self.max_iter, threads=self.threads, progress=False)
+            prepare = partial(read_classes, None)
+            self.fit_ = MultinomialFit(
+                fit_joint(
+                    MultinomialFit, prepare, [inputs], [], chosen, None, MAX_COEFFICIENTS, None
+                )
+            )
+        table = self._coefficient_table()
         if len(self.classes_) > 2:
             whole = np.zeros((len(self.classes_), table.shape[1]))
             whole[self._present[1:]], table = table, whole
@@ -267,7 +278,7 @@ def _read_matrix(
     columns = default_names(X.shape[1], None) if names is None else tuple(names)
     encoding = replace(
         inputs.encoding,
-        column_names=("Intercept",) * intercept + columns,
+        column_names=("Intercept", *columns) if intercept else columns,
         constant=0 if intercept else None,
         by_name=names is not None,
         labelled=names is not None,

@@ -112,10 +112,10 @@ void test_kernels(const Kernels& kernels, const Problem& problem) {
     const Model logistic{Link::logit, 0, Variance::binomial, 0, -INFINITY, INFINITY};
     std::vector<Index> positions(p);
     std::iota(positions.begin(), positions.end(), 0);
-    Numbers by_column(p), faint(p), square(p * p), by_row(n), by_group(2 * p), expanded(n * p);
+    Numbers by_column(p), near_exact(p), square(p * p), by_row(n), by_group(2 * p), expanded(n * p);
     const GramOutput gram_output{square.data(), positions.data(), p};
 
-    SummaryOutput summary{{}, by_column.data(), faint.data(), gram_output};
+    SummaryOutput summary{{}, by_column.data(), near_exact.data(), gram_output};
     kernels.summarize(problem.design, {y.data(), nullptr, nullptr}, logistic, {}, beta.data(),
                       summary, execution);
     check_close({summary.totals.deviance}, {deviance}, "deviance");

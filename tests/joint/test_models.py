@@ -17,7 +17,7 @@ import glmfast as gf
 from glmfast.families import links
 from glmfast.joint.classes import Cumulative, Multinomial
 from glmfast.joint.counts import Hurdle, ZeroInflated
-from glmfast.joint.likelihood import pairs
+from glmfast.solver.joint_problem import pairs
 from tests.samples import policies
 
 R = json.loads((Path(__file__).parents[1] / "reference/joint.json").read_text())

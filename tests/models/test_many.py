@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmfast as gf
-from glmfast.models import many
+from glmfast.fitting import many
 from tests.samples import policies
 
 DATA = policies(6000).assign(shop=lambda table: table["firm"] % 12)

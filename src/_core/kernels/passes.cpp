@@ -71,7 +71,7 @@ void summarize(const Design& design, const Observations& observations, const Mod
                const Execution& execution) {
     const bool with_gram = request.information != Information::none;
     const Index width = design.width();
-    const Index score_at = n_totals, faint_at = score_at + width, gram_at = faint_at + width;
+    const Index score_at = n_totals, near_exact_at = score_at + width, gram_at = near_exact_at + width;
     const std::vector<double> total = for_each_block(
         design, with_gram, terms_cycles, gram_at,
         {observations.response, observations.weights, observations.offsets}, execution,
@@ -79,21 +79,21 @@ void summarize(const Design& design, const Observations& observations, const Mod
             auto& [block, terms, gram] = workspace;
             Totals totals;
             std::memcpy(&totals, sums, sizeof(totals));
-            const double faint_before = totals.faint_rows;
+            const double near_exact_before = totals.near_exact_rows;
 
             load_observations(observations, start, count, terms);
             block.add_product(coefficients, terms.eta);
             evaluate_terms(model, request, terms, totals, block.prefetcher);
             block.add_transposed_product(terms.score, sums + score_at);
             if (gram) gram->add(block, terms.information, sums + gram_at);
-            if (gram && totals.faint_rows > faint_before) {
-                block.add_weighted_squares(terms.faint, sums + faint_at);
+            if (gram && totals.near_exact_rows > near_exact_before) {
+                block.add_weighted_squares(terms.near_exact, sums + near_exact_at);
             }
             std::memcpy(sums, &totals, sizeof(totals));
         });
     std::memcpy(&output.totals, total.data(), sizeof(Totals));
     std::copy_n(total.data() + score_at, width, output.score);
-    std::copy_n(total.data() + faint_at, width, output.faint_diagonal);
+    std::copy_n(total.data() + near_exact_at, width, output.near_exact_diagonal);
     if (with_gram) Gram(design).write(total.data() + gram_at, output.gram);
 }
 

@@ -17,9 +17,9 @@ template <bool with_deviance, class Family, class MeanAt>
 void evaluate_rows(Family family, MeanAt mean_at, const Evaluation& evaluation) {
     BlockTerms& terms = evaluation.terms;
     const bool observed = evaluation.request.information == Information::observed;
-    const double faint_below = evaluation.request.faint_below;
+    const double near_exact_below = evaluation.request.near_exact_below;
     Prefetcher prefetcher = evaluation.prefetcher;
-    Vector faint_rows(0.0);
+    Vector near_exact_rows(0.0);
     for (Index row = 0; row < block_rows; row += lanes) {
         prefetcher.advance();
         prefetcher.advance();
@@ -30,14 +30,14 @@ void evaluate_rows(Family family, MeanAt mean_at, const Evaluation& evaluation) 
         terms.information.store(row, information);
         if constexpr (with_deviance) {
             const Vector pearson = times_or_zero(weight, unit.pearson);
-            const Flags faint = unit.on_edge & (pearson < faint_below) & (weight != 0.0);
+            const Flags near_exact = unit.on_edge & (pearson < near_exact_below) & (weight != 0.0);
             terms.deviance.store(row, times_or_zero(weight, unit.deviance));
             terms.pearson.store(row, pearson);
-            terms.faint.store(row, select(faint, information, Vector(0.0)));
-            faint_rows += select(faint, Vector(1.0), Vector(0.0));
+            terms.near_exact.store(row, select(near_exact, information, Vector(0.0)));
+            near_exact_rows += select(near_exact, Vector(1.0), Vector(0.0));
         }
     }
-    evaluation.totals.faint_rows += reduce_add(faint_rows);
+    evaluation.totals.near_exact_rows += reduce_add(near_exact_rows);
     evaluation.prefetcher = prefetcher;
 }
 

@@ -13,7 +13,7 @@ struct BlockTerms {
     // Each includes the weight, and is zero where that is. The last three are filled only if the
     // deviance is asked for.
     Column score, information, deviance, pearson;
-    Column faint;  // the information of faint rows, zero for the others
+    Column near_exact;  // the information of near-exact rows, zero for the others
 };
 
 // Fills in the outputs, and adds the block to the totals.

@@ -10,7 +10,7 @@ def for_separation(cases: Cases) -> str:
 
 
 def for_no_convergence(cases: Cases) -> str:
-    if cases.solution.history.iterations >= cases.training.settings.max_iterations:
+    if cases.solution.history.iterations >= cases.settings.max_iterations:
         return "a larger maxiter"
     return _either("start_params", *_another_link(cases))
 
@@ -26,10 +26,10 @@ def for_dispersion(cases: Cases, ratio: float, pearson_holds: bool) -> str:
     name, choices = cases.family.name, []
     if name == "negative_binomial":
         choices.append("alpha=None, which estimates it")
-    elif name == "poisson" and ratio > 1 and not cases.firth:
+    elif name == "poisson" and ratio > 1 and not cases.is_bias_reduced:
         choices.append("the negative binomial")
     if pearson_holds and cases.fit.cov_type == "nonrobust":
-        has_quasi = name in ("poisson", "binomial") and not cases.firth
+        has_quasi = name in ("poisson", "binomial") and not cases.is_bias_reduced
         choices.append("a quasi family" if has_quasi else "scale='X2'")
     return _either(*choices, *_robust_errors(cases, "HC1")) or "looking for a missing term"
 
@@ -61,7 +61,7 @@ def for_totals(cases: Cases) -> str:
 
 
 def _firth(cases: Cases) -> list[str]:
-    suits = cases.family.name in ("binomial", "poisson") and not cases.firth
+    suits = cases.family.name in ("binomial", "poisson") and not cases.is_bias_reduced
     return ["firth=True"] if suits else []
 
 
@@ -71,7 +71,7 @@ def _robust_errors(cases: Cases, kind: str) -> list[str]:
 
 def _another_link(cases: Cases) -> list[str]:
     """An exposure needs the log link."""
-    return ["another link"] if cases.training.inputs.exposure is None else []
+    return ["another link"] if cases.training.inputs[0].exposure is None else []
 
 
 def _either(*choices: str) -> str:

@@ -10,6 +10,7 @@ import scipy
 from glmfast import options
 from glmfast._types import Floats, Indices
 from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.fitted_rows import FittedRows
 from glmfast.diagnostics.moments import (
     deviance_moments,
     excess_moments,
@@ -18,7 +19,7 @@ from glmfast.diagnostics.moments import (
     has_exact_deviance_moments,
     pearson_moments,
 )
-from glmfast.diagnostics.tails import count_mass
+from glmfast.distributions.family import FamilyDistribution
 from glmfast.errors import DataWarning, warn
 from glmfast.families import NegativeBinomial
 from glmfast.results.fit import Fit
@@ -179,10 +180,13 @@ def overdispersion_test(fit: Fit) -> pd.DataFrame:
             pvalue = max(pvalue, moments.upper_tail(cases.total(regressor * excess)))
         table[name] = (null + slope, statistic, pvalue)
     wider = NegativeBinomial(cases.family.link)
-    shaped = estimate_shape(rows, wider, cases.training.settings, cases.start)
+    shaped = estimate_shape(rows, wider, cases.settings, cases.start)
     alpha, ratio = getattr(shaped.family, "alpha", 0.0), 0.0
     if alpha:
-        peaks = [cases.peaks(y, cases.counts, family) for family in (shaped.family, fit.family)]
+        peaks = [
+            own.peaks(y, cases.counts)
+            for own in (FamilyDistribution(shaped.family), cases.distribution)
+        ]
         ratio = max(2 * np.sum(peaks[0] - peaks[1]) + fit.deviance - shaped.solution.deviance, 0)
     table["likelihood_ratio"] = (alpha, ratio, scipy.special.chdtrc(1, ratio) / 2 if ratio else 1.0)
     return pd.DataFrame.from_dict(table, "index", columns=["estimate", "statistic", "pvalue"])
@@ -215,7 +219,7 @@ class Zeros(NamedTuple):
 
 
 def count_zeros(cases: Cases) -> Zeros:
-    chance = count_mass(cases, 0)
+    chance = cases.distribution.chance_of(0, cases.predictors)
     observed, expected = cases.total(cases.rows.response == 0), cases.total(chance)
     statistic = (observed - expected) / np.sqrt(max(cases.total(chance * (1 - chance)), 1e-300))
     tail = scipy.special.ndtr(-abs(statistic))
@@ -225,7 +229,7 @@ def count_zeros(cases: Cases) -> Zeros:
     return Zeros(observed, expected, statistic, 2 * tail)
 
 
-def roc_curve(cases: Cases) -> tuple[Floats, Floats]:
+def roc_curve(cases: FittedRows) -> tuple[Floats, Floats]:
     """The false and the true positive rate at each distinct fitted probability."""
     cases.require(cases.is_proportion, "a binomial response", "gf.plots.residuals_fitted")
     codes = np.unique(-cases.mu, return_inverse=True)[1]
@@ -249,7 +253,7 @@ def auc(fit: Fit) -> float:
     >>> round(gf.auc(fit), 4)
     0.8889
     """
-    return area_under(*roc_curve(Cases(fit, "gf.auc")))
+    return area_under(*roc_curve(FittedRows(fit, "gf.auc")))
 
 
 def brier_score(fit: Fit) -> float:
@@ -262,7 +266,7 @@ def brier_score(fit: Fit) -> float:
     >>> gf.brier_score(fit) < 0.25
     True
     """
-    cases = Cases(fit, "gf.brier_score")
+    cases = FittedRows(fit, "gf.brier_score")
     cases.require(cases.is_proportion, "a binomial response", "fit.pseudo_rsquared")
     y, mu = cases.rows.response, cases.mu
     return float(np.average(y * (1 - mu) ** 2 + (1 - y) * mu**2, weights=cases.rows.weights))

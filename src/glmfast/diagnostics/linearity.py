@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # With fewer rows than this for each unit of excess kurtosis, Wald's test at 5% rejects over 7%.
 _ROWS_PER_KURTOSIS = 50
+# The same for the rows that the added column rests on, which are few if a predictor is skewed.
+_EFFECTIVE_ROWS_PER_KURTOSIS = 3
 
 
 def with_added(cases: Cases, columns: Floats) -> tuple[Floats, Floats, Floats]:
@@ -28,7 +30,7 @@ def with_added(cases: Cases, columns: Floats) -> tuple[Floats, Floats, Floats]:
     rows = cases.rows.with_design(cases.rows.design.with_columns(columns))
     added = rows.design.n_columns - cases.rows.design.n_columns
     guess = np.append(cases.start, np.zeros(added))
-    solution = solve(rows, cases.family, cases.training.settings, guess)
+    solution = solve(rows, cases.family, cases.settings, guess)
     scale, df = cases.fit.scale, rows.totals.n_observations - solution.rank
     if cases.scale_estimated:
         scale = solution.pearson / df if df > 0 else np.nan
@@ -109,19 +111,22 @@ def _test_added(cases: Cases, added: dict[str, Floats]) -> pd.DataFrame:
         warn(f"{cases.purpose} gives NaN where the added column cannot be estimated.", DataWarning)
     statistics, df = estimates / errors, cases.df_resid - len(names)
     tested, known = statistics.copy(), ~np.isnan(errors)
-    if known.any() and _is_too_skewed_for_wald(cases):
+    if known.any() and _is_too_skewed_for_wald(cases, columns[known]):
         tested[known] = _score_statistics(cases, columns[known])
     pvalues = two_sided(tested, df if fit.use_t else None)
     table = {"estimate": np.where(np.isnan(errors), np.nan, estimates), "se": errors}
     return pd.DataFrame({**table, "statistic": statistics, "pvalue": pvalues}, names)
 
 
-def _is_too_skewed_for_wald(cases: Cases) -> bool:
+def _is_too_skewed_for_wald(cases: Cases, columns: Floats) -> bool:
     """The added column takes up the few large responses, and Pearson's dispersion collapses."""
     if not cases.scale_estimated:
         return False
     kurtosis = cases.mean(cumulants(cases, cases.fit.scale).fourth)
-    return bool(cases.counts.sum() < _ROWS_PER_KURTOSIS * kurtosis)
+    shares = cases.information * np.array([own - cases.absorbed(own) for own in columns]) ** 2
+    effective = shares.sum(axis=1) ** 2 / (shares**2 / cases.counts).sum(axis=1)
+    few = cases.counts.sum() < _ROWS_PER_KURTOSIS * kurtosis
+    return bool(few or effective.min() < _EFFECTIVE_ROWS_PER_KURTOSIS * kurtosis)
 
 
 def _score_statistics(cases: Cases, columns: Floats) -> Floats:

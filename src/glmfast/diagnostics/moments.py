@@ -17,7 +17,7 @@ LEAST_LEVEL, MOST_LEVEL, _MOST_STRICT_LEVEL = 0.005, 0.07, 0.02
 _SUPPORT_POINTS = 64
 
 
-class Moments(NamedTuple):
+class StatisticMoments(NamedTuple):
     """A statistic's first three cumulants."""
 
     mean: float
@@ -74,7 +74,7 @@ def cumulants(cases: Cases, scale: float) -> Cumulants:
     return Cumulants(third, square + curve, third * (square + 4 * curve), sixth)
 
 
-def pearson_moments(cases: Cases, weights: Floats | float = 1.0) -> Moments:
+def pearson_moments(cases: Cases, weights: Floats | float = 1.0) -> StatisticMoments:
     """Of the weighted sum of the squared Pearson residuals r, given the estimates.
 
     The fit fixes the sums X'W^½ r, and so takes from each r² a multiple of r (McCullagh, 1986).
@@ -90,14 +90,14 @@ def pearson_moments(cases: Cases, weights: Floats | float = 1.0) -> Moments:
     third = weights**2 * (weights * (k6 + 12 * k4 + 10 * k3**2 + 8) - 3 * slope * (k5 + 8 * k3))
     third += slope**2 * (3 * weights * (2 + k4) - slope * k3)
     left = 1 - cases.leverage
-    return Moments(*(cases.total(left * part) for part in (weights, variance, third)))
+    return StatisticMoments(*(cases.total(left * part) for part in (weights, variance, third)))
 
 
 def has_exact_deviance_moments(cases: Cases) -> bool:
     return cases.family.name in ("poisson", "binomial") and cases.fit.scale == 1
 
 
-def deviance_moments(cases: Cases) -> Moments:
+def deviance_moments(cases: Cases) -> StatisticMoments:
     """Each row's deviance has a mean a little off 1. Over many rows, that outgrows the spread."""
     if has_exact_deviance_moments(cases):
         means, variances = _count_deviance_moments(cases)
@@ -107,7 +107,7 @@ def deviance_moments(cases: Cases) -> Moments:
         variances = 2 * means**2
     left = 1 - cases.leverage
     mean, variance = cases.total(left * means), cases.total(left * variances)
-    return Moments(mean, variance, 2 * variance**2 / mean)
+    return StatisticMoments(mean, variance, 2 * variance**2 / mean)
 
 
 def _count_deviance_moments(cases: Cases) -> tuple[Floats, Floats]:
@@ -132,13 +132,15 @@ def _count_deviance_moments(cases: Cases) -> tuple[Floats, Floats]:
         np.broadcast_to(part, counts.shape).flatten()
         for part in (possible * counts / trials, expected / trials, trials)
     )
-    deviances = (size * cases.unit_deviances(y, mean)).reshape(counts.shape)
-    chances = possible * np.exp(cases.peaks(y, size).reshape(counts.shape) - deviances / 2)
+    deviances = (size * cases.distribution.unit_deviances(y, mean)).reshape(counts.shape)
+    chances = possible * np.exp(
+        cases.distribution.peaks(y, size).reshape(counts.shape) - deviances / 2
+    )
     first, second = (np.average(deviances**order, 1, chances) for order in (1, 2))
     return first[cells], (second - first**2)[cells]
 
 
-def grouped_moments(cases: Cases, groups: Indices, precision: Floats) -> Moments:
+def grouped_moments(cases: Cases, groups: Indices, precision: Floats) -> StatisticMoments:
     """Of Σ precision · (observed − expected)² over groups of binomial rows, given the estimates."""
     weights, mu, root = cases.rows.prior_weights, cases.mu, np.sqrt(precision)
     slopes = weights * cases.family.link.inverse_deriv(cases.eta)
@@ -151,10 +153,12 @@ def grouped_moments(cases: Cases, groups: Indices, precision: Floats) -> Moments
     left, rarity = covariance.diagonal(), np.minimum(precision, 100)
     variance = 2 * np.sum(spreads**2) + np.sum(left**2 * rarity)
     third = 8 * np.sum(spreads**3) + np.sum(left**3 * rarity * (22 + rarity))
-    return Moments(spreads.sum(), variance, third)
+    return StatisticMoments(spreads.sum(), variance, third)
 
 
-def excess_moments(cases: Cases, regressor: Floats) -> Moments:
+def excess_moments(cases: Cases, regressor: Floats) -> StatisticMoments:
     """Of Σ regressor · ((y − μ)² − y) / μ for Poisson counts."""
     third = cases.total(regressor**3 * (8 + 4 / np.maximum(cases.mu, 1e-60)))
-    return Moments(-cases.total(regressor * cases.leverage), 2 * cases.total(regressor**2), third)
+    return StatisticMoments(
+        -cases.total(regressor * cases.leverage), 2 * cases.total(regressor**2), third
+    )

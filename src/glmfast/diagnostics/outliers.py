@@ -9,8 +9,10 @@ from glmfast._types import Floats, Indices
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.dispersion import weighted_dispersion
 from glmfast.diagnostics.moments import MOST_LEVEL, cumulants, has_cumulants
+from glmfast.distributions.base import Tails
+from glmfast.distributions.family import FamilyDistribution
 from glmfast.errors import DataWarning, warn
-from glmfast.families import Binomial, NegativeBinomial, Poisson, Tweedie
+from glmfast.families import Binomial, Family, NegativeBinomial, Poisson, Tweedie
 
 # So many rows, spread evenly over the expected sizes, tell the level of the test on all of them.
 _SAMPLE_ROWS = 1000
@@ -77,10 +79,10 @@ def _chance_of_deviance(cases: Cases, rows: Indices, limit: float, dispersions: 
     top = np.ones(len(rows)) if cases.is_proportion else 1e12 * (mu + 1 / weights)
     for end, outward in ((1e-300 * mu, np.floor), (top, np.ceil)):
         inner, outer = np.log(mu), np.log(np.maximum(end, 1e-305))
-        reached = weights * cases.unit_deviances(np.exp(outer), mu) > limit
+        reached = weights * cases.distribution.unit_deviances(np.exp(outer), mu) > limit
         for _ in range(24):
             middle = (inner + outer) / 2
-            beyond = weights * cases.unit_deviances(np.exp(middle), mu) > limit
+            beyond = weights * cases.distribution.unit_deviances(np.exp(middle), mu) > limit
             inner, outer = np.where(beyond, inner, middle), np.where(beyond, middle, outer)
         y = np.exp(outer)
         if is_discrete:
@@ -98,14 +100,18 @@ def _beyond(cases: Cases, rows: Indices, y: Floats, dispersions: Floats) -> Floa
     high = y > mu
     with np.errstate(all="ignore"):
         if power not in (None, 1):
-            below, above = cases.tails(y, mu, weights / dispersions, 1.0, Tweedie(var_power=power))
+            below, above = _tails(Tweedie(var_power=power), y, mu, weights / dispersions)
         elif power == 1 and np.any(dispersions > 1):
             # The negative binomial whose variance is φμ, as the mean of `size` geometric counts.
             odds = np.maximum(dispersions - 1, 1e-6)
             size, count = mu * weights / odds, np.maximum(y * weights - high, -1 + 1e-9)
-            below, above = cases.tails(count / size, odds, size, 1.0, NegativeBinomial(alpha=1.0))
+            below, above = _tails(NegativeBinomial(alpha=1.0), count / size, odds, size)
         else:
             family = Binomial() if cases.is_proportion else Poisson() if power else cases.family
             size = weights if cases.is_binary else weights / dispersions
-            below, above = cases.tails(y - high / size, mu, size, 1.0, family)
+            below, above = _tails(family, y - high / size, mu, size)
     return np.nan_to_num(np.where(high, above, below), nan=1.0)
+
+
+def _tails(family: Family, y: Floats, mu: Floats, weights: Floats) -> Tails:
+    return FamilyDistribution(family).tails(y, mu, weights)

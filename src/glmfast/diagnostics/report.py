@@ -16,13 +16,12 @@ from glmfast.diagnostics.goodness import count_zeros
 from glmfast.diagnostics.linearity import squared_predictor
 from glmfast.diagnostics.moments import pearson_moments
 from glmfast.diagnostics.outliers import tail_pvalues
-from glmfast.diagnostics.tails import has_distribution
 from glmfast.results.fit import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Findings = Iterator[tuple[str, float, str, str]]
+Problems = Iterator[tuple[str, float, str, str]]
 # In standard errors. Strict, because many checks run and a sound model should pass them all.
 _BEYOND_CHANCE = 4.0
 _TAIL_BEYOND_CHANCE = 3e-5  # the same as a probability
@@ -57,7 +56,7 @@ def check(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(findings, columns=["check", "size", "finding", "advice"]).set_index("check")
 
 
-def _estimation(cases: Cases) -> Findings:
+def _estimation(cases: Cases) -> Problems:
     is_saturated = cases.df_resid <= 1 or _fits_exactly(cases)
     if count := cases.solution.n_separated_rows:
         text = f"the model fits {count:,} of the rows exactly, so some estimates are infinite."
@@ -76,22 +75,22 @@ def _estimation(cases: Cases) -> Findings:
         yield "boundary", np.nan, text + _NOT_RUN, "a link that keeps every mean inside its range"
 
 
-def _warnings(cases: Cases) -> Findings:
+def _warnings(cases: Cases) -> Problems:
     """Those of the fit's own warnings that no other finding covers."""
-    for text in cases.warnings:
+    for text in (note.text for note in cases.parts.facts.notes if note.warning or note.doubtful):
         if "end of the range searched" in text:
             yield "boundary", np.nan, text, "another family"
         elif not any(words in text for words in _COVERED):
             yield "warning", np.nan, text, "settling this before you rely on the fit"
 
 
-def _small_sets(cases: Cases) -> Findings:
+def _small_sets(cases: Cases) -> Problems:
     """A coefficient for each small set biases the others, however many sets there are.
 
     In matched pairs it doubles a log odds ratio; with a dozen to a set it still adds a tenth.
     Poisson means, and those of the families with a dispersion, are free of this.
     """
-    if cases.is_proportion and not cases.firth:
+    if cases.is_proportion and not cases.is_bias_reduced:
         harm = "the estimates are biased away from zero"
     elif cases.shape_estimated:
         harm = "the variance is underestimated"
@@ -107,7 +106,7 @@ def _small_sets(cases: Cases) -> Findings:
         yield "sparsity", each, text, advice.for_small_sets(cases)
 
 
-def _dispersion(cases: Cases) -> Findings:
+def _dispersion(cases: Cases) -> Problems:
     if cases.scale_estimated or cases.shape_estimated or cases.is_binary:
         return
     # A row counts no more than it does for the errors. A few events on short exposures can make
@@ -134,8 +133,8 @@ def _dispersion(cases: Cases) -> Findings:
     yield "overdispersion" if ratio > 1 else "underdispersion", ratio, text, remedy
 
 
-def _zeros(cases: Cases) -> Findings:
-    if not cases.is_count:
+def _zeros(cases: Cases) -> Problems:
+    if not cases.is_count or cases.fit.scale != 1:  # a dispersion leaves counts no distribution
         return
     observed, expected, _, pvalue = count_zeros(cases)
     gap = abs(observed - expected)
@@ -144,11 +143,11 @@ def _zeros(cases: Cases) -> Findings:
         yield "zeros", observed - expected, text, advice.for_zeros(observed, expected)
 
 
-def _totals(cases: Cases) -> Findings:
+def _totals(cases: Cases) -> Problems:
     """Only a canonical link with an intercept makes the fitted total the observed one."""
     y, weights = cases.rows.response, cases.rows.prior_weights
     observed, fitted = np.sum(weights * y), np.sum(weights * cases.mu)
-    if cases.firth or y.min() < 0 or not abs(fitted - observed) > 0.05 * observed > 0:
+    if cases.is_bias_reduced or y.min() < 0 or not abs(fitted - observed) > 0.05 * observed > 0:
         return
     # The scores times this column are the weighted residuals y − μ.
     slopes = cases.family.link.inverse_deriv(cases.eta)
@@ -165,7 +164,7 @@ def _totals(cases: Cases) -> Findings:
         yield "totals", fitted / observed, text, advice.for_totals(cases)
 
 
-def _curvature(cases: Cases) -> Findings:
+def _curvature(cases: Cases) -> Problems:
     """Score tests of a square, which need no further fit."""
     if size := _missed_share(cases, squared_predictor(cases)):
         text = f"the residuals curve with the fitted values, by {size:.2g} standard deviations."
@@ -194,7 +193,7 @@ def _missed_share(cases: Cases, column: Floats) -> float:
     return float(size) if size > 0.05 else 0.0
 
 
-def _spread(cases: Cases) -> Findings:
+def _spread(cases: Cases) -> Problems:
     if not cases.scale_estimated or cases.is_binary:
         return
     high, squares = cases.mu > cases.mean(cases.mu), cases.pearson**2
@@ -209,8 +208,8 @@ def _spread(cases: Cases) -> Findings:
         yield "variance", upper / lower, text, advice.for_variance(cases)
 
 
-def _rows(cases: Cases) -> Findings:
-    if has_distribution(cases) and not cases.is_binary:
+def _rows(cases: Cases) -> Problems:
+    if cases.has_tails and not cases.is_binary:
         pvalues = tail_pvalues(cases)
         far = pvalues < 0.001 / cases.counts.sum()
         count = int(np.count_nonzero(far))
@@ -230,7 +229,7 @@ def _rows(cases: Cases) -> Findings:
         yield "leverage", count, f"{count:,} of the rows fit themselves.", "merging rare levels"
 
 
-def _collinearity(cases: Cases, has_errors: bool) -> Findings:
+def _collinearity(cases: Cases, has_errors: bool) -> Problems:
     remedy = "dropping, centring or combining columns"
     if count := np.count_nonzero(cases.is_aliased):
         yield "collinearity", np.inf, f"{count} of the columns repeat earlier ones.", remedy

@@ -9,12 +9,10 @@ import numpy as np
 from glmfast import options
 from glmfast.diagnostics import outliers
 from glmfast.diagnostics.cases import Cases
-from glmfast.diagnostics.tails import normal_scores, quantile_residuals, uniform_draws
+from glmfast.diagnostics.fitted_rows import FittedRows
 from glmfast.errors import DataWarning, InputError, warn
-from glmfast.joint.count_fit import CountFit
 from glmfast.results.estimates import two_sided
-from glmfast.results.fit import Fit
-from glmfast.results.sandwich import per_observation
+from glmfast.results.fit import Fit, parts_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,13 +21,14 @@ _PLAIN = ("response", "working", "pearson", "deviance", "anscombe")
 _SCALED = ("standardized", "standardized_deviance", "standardized_pearson", "studentized")
 
 
-def residuals(fit: Fit | CountFit, kind: str = "deviance", seed: int | None = None) -> Any:
+def residuals(fit: Fit, kind: str = "deviance", seed: int | None = None) -> Any:
     """A residual for each row.
 
     Parameters
     ----------
     fit
-        A fitted GLM. A zero-inflated or hurdle fit has "response", "pearson" and "quantile".
+        A fitted model. Every kind has "response", "pearson" and "deviance", and all but the
+        multinomial "quantile". For classes, the first two give a column for each.
     kind
         "response", "working", "pearson", "deviance" or "anscombe", as on the fit;
         "standardized_deviance" (or "standardized"), "standardized_pearson", "studentized";
@@ -49,21 +48,23 @@ def residuals(fit: Fit | CountFit, kind: str = "deviance", seed: int | None = No
     kind = options.one_of("kind", kind, (*_PLAIN, *_SCALED, "quantile", "partial"))
     if seed is not None and kind != "quantile":
         raise InputError(f"only quantile residuals are random, not {kind} ones. Leave seed out.")
-    if isinstance(fit, CountFit):
-        return _of_counts(fit, kind, seed)
-    cases = Cases(fit, "gf.residuals")
     if kind in _PLAIN:
+        parts_of(fit, "gf.residuals")
         return getattr(fit, f"resid_{kind}").copy()
-    if kind == "quantile":
-        return cases.by_row(quantile_residuals(cases, seed))
-    if kind == "partial":
-        working = cases.residuals("working")
-        columns = {name: working + cases.component(term) for name, term in cases.terms.items()}
-        return pd.DataFrame(columns, cases.index, copy=False)
+    if kind not in _SCALED:
+        rows = FittedRows(fit, f"gf.residuals(kind={kind!r})")
+        if kind == "quantile":
+            return rows.parts.by_row(rows.quantile_residuals(seed))
+        working = rows.residuals("working")
+        columns = {name: working + rows.component(term) for name, term in rows.terms.items()}
+        return pd.DataFrame(columns, rows.index, copy=False)
+    cases = Cases(fit, "gf.residuals(kind='standardized')")
     _note_full_leverage(cases)
     if kind == "studentized":
-        return cases.by_row(cases.studentized())
-    return cases.by_row(cases.standardized(cases.pearson if "pearson" in kind else cases.deviance))
+        return cases.parts.by_row(cases.studentized())
+    return cases.parts.by_row(
+        cases.standardized(cases.pearson if "pearson" in kind else cases.deviance)
+    )
 
 
 def influence(fit: Fit) -> pd.DataFrame:
@@ -109,7 +110,7 @@ def dfbeta(fit: Fit, standardized: bool = False) -> pd.DataFrame:
     _note_full_leverage(cases)
     basis, inverse = cases.solution.basis, cases.solution.inverse_information
     changes = cases.design.times(basis.to_model(inverse).T)
-    pull = np.sqrt(per_observation(cases.rows, cases.information)) * cases.deviance / cases.slack
+    pull = np.sqrt(cases.rows.per_observation(cases.information)) * cases.deviance / cases.slack
     # Under a falling link, a response above its mean pulls the linear predictor down.
     pull *= np.sign(cases.family.link.inverse_deriv(cases.eta))
     changes[:, ~cases.is_regular] = np.nan
@@ -118,7 +119,7 @@ def dfbeta(fit: Fit, standardized: bool = False) -> pd.DataFrame:
             pull /= cases.deleted_sigma
         changes /= np.sqrt(basis.covariance_to_model(inverse).diagonal())
     changes *= pull[:, np.newaxis]
-    return pd.DataFrame(changes, cases.index, cases.column_names, copy=False)
+    return pd.DataFrame(changes, cases.index, list(cases.parts.labels), copy=False)
 
 
 def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
@@ -152,28 +153,6 @@ def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     rows = rows[: max(np.count_nonzero(adjusted < alpha), 1)]
     columns = {"studentized": values[rows], "pvalue": pvalues[rows], "bonferroni": adjusted[rows]}
     return pd.DataFrame(columns, cases.index[rows])
-
-
-def _of_counts(fit: CountFit, kind: str, seed: int | None) -> Any:
-    import pandas as pd
-
-    options.one_of("for this model, kind", kind, ("response", "pearson", "quantile"))
-    training = fit._trained("gf.residuals")
-    y, eta = training.rows.response, fit._fitted_predictors()
-    if kind == "quantile":
-        if training.inputs[0].var_weights is not None:
-            raise InputError(
-                "quantile residuals need counts without variance weights. Use 'pearson'."
-            )
-        values = normal_scores(
-            fit._tails(y - 1, eta), fit._tails(y, eta), uniform_draws(seed, len(y))
-        )
-    else:
-        values = y - fit._mean(eta)
-        values *= (
-            np.sqrt(training.rows.variance_weights / fit._variance(eta)) if kind == "pearson" else 1
-        )
-    return pd.Series(values, training.labels.kept_index())
 
 
 def _note_full_leverage(cases: Cases) -> None:

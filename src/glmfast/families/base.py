@@ -185,14 +185,6 @@ class Family:
             variance.kernel == _core.Variance.negative_binomial and power == 0
         )
 
-    def _require_log_link(self) -> None:
-        """An exposure multiplies the mean, which is an offset only under the logarithm."""
-        if getattr(self.link, "power", None) != 0:
-            raise InputError(
-                f"an exposure needs the log link, but the link is {self.link.name!r}. Pass "
-                "link='log', or give what should be added to the linear predictor as the offset."
-            )
-
     def _kernel(self) -> _core.Model | None:
         """The compiled pair, or None if NumPy must evaluate a user's function."""
         variance = self._variance

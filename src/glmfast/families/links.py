@@ -113,6 +113,14 @@ class Link:
             _KNOWN_ENDS[key] = ends
         return ends
 
+    def _require_log(self) -> None:
+        """An exposure multiplies the mean, which is an offset only under the logarithm."""
+        if getattr(self, "power", None) != 0:
+            raise InputError(
+                f"an exposure needs the log link, but the link is {self.name!r}. Pass "
+                "link='log', or give what should be added to the linear predictor as the offset."
+            )
+
     def _curvature(self, eta: Floats) -> Floats:
         """μ'' / μ', which is 0 where the slope has underflowed."""
         slope = self.inverse_deriv(eta)

@@ -26,6 +26,11 @@ def resolve_family(family: Any, link: Any = None) -> Family:
     if family is None:
         return Gaussian(link)
     if isinstance(family, str):
+        if family.lower() == "beta":
+            raise InputError(
+                "the beta distribution is no family of a GLM, as its precision is fitted with its "
+                "mean. Use gf.distributional(formula, data, 'beta')."
+            )
         return FAMILIES[options.one_of("family", family, FAMILIES)](link)
     if isinstance(family, type) and issubclass(family, Family) and family is not Family:
         return family(link)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -12,25 +12,26 @@ import numpy as np
 from glmfast import options
 from glmfast._types import Indices
 from glmfast.design.inputs import Term
-from glmfast.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
-from glmfast.inference import joint
-from glmfast.inference.refits import Refit, Refitter, warn_if_robust
-from glmfast.inference.significance import Gain, Test
-from glmfast.joint.fit import JointFit
+from glmfast.errors import ConvergenceWarning, DataWarning, listing, warn
+from glmfast.inference.significance import Test, refitter_of
 from glmfast.progress import advance, tracking
 from glmfast.results import wald
-from glmfast.results.coefficients import Coefficients
+from glmfast.results.covariance import SingularCovariance
 from glmfast.results.estimates import Estimates
-from glmfast.results.fit import Fit, require_fit
+from glmfast.results.fit import Fit, parts_of
+from glmfast.results.parts import Parts
+from glmfast.results.refitting import Refit, Refitter
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _TYPES = {"1": 1, "2": 2, "3": 3, "I": 1, "II": 2, "III": 3}
+# A term's degrees of freedom and gain, from the columns that are absent without it and with it.
+Gain = Callable[[frozenset[int], frozenset[int]], tuple[int, float]]
 
 
 def anova(
-    fit: Fit | JointFit,
+    fit: Fit,
     type: int | str = 2,
     test: str | None = None,
     *,
@@ -58,20 +59,17 @@ def anova(
        df  statistic  pvalue
     g   2      7.955  0.0187
     """
-    require_fit(fit, "gf.anova", Coefficients)
+    parts = parts_of(fit, "gf.anova(test='score')" if test == "score" else "gf.anova")
     kind = _TYPES[options.one_of("type", str(type), _TYPES)]
-    chosen = Test.chosen(test, fit, ("lr", "f", "wald", "score"))
-    terms = [term for term in fit._terms if term.factors]
+    chosen = Test.chosen(test, parts, ("lr", "f", "wald", "score"))
+    terms = [term for term in parts.terms if term.factors]
     if kind == 3:
-        _warn_of_contrasts(fit, terms)
+        _warn_of_contrasts(parts, terms)
     singular: list[frozenset[int]] = []
     if chosen.name == "wald":
-        gain = _wald_gain(fit._estimates, singular)
-    elif isinstance(fit, JointFit):
-        warn_if_robust(fit, "gf.anova")
-        gain = joint.refitted_gain(fit)
+        gain = _wald_gain(parts.estimates, singular)
     else:
-        gain = _refitted_gain(Refitter(fit, "gf.anova", chosen.name == "score"), chosen.name)
+        gain = _refitted_gain(refitter_of(parts, "gf.anova", chosen.name == "score"), chosen.name)
     table = _test_terms(terms, kind, chosen, gain, progress)
     if singular:
         untested = [repr(name) for name in table.index[table["statistic"].isna()]]
@@ -108,7 +106,7 @@ def _wald_gain(estimates: Estimates, singular: list[frozenset[int]]) -> Gain:
     def statistic(absent: frozenset[int]) -> tuple[int, float]:
         try:
             return wald.absence_statistic(estimates, np.array(sorted(absent), np.int64))
-        except wald.SingularCovariance as error:
+        except SingularCovariance as error:
             singular.append(absent)
             return error.df, math.nan
 
@@ -120,9 +118,6 @@ def _wald_gain(estimates: Estimates, singular: list[frozenset[int]]) -> Gain:
 
 
 def _refitted_gain(refitter: Refitter, test: str) -> Gain:
-    if refitter.fit._facts.firth and refitter.fit.aliased:
-        raise InputError("gf.anova of a Firth fit needs a model without aliased columns.")
-
     def present(absent: frozenset[int]) -> Indices:
         return np.delete(np.arange(len(refitter.whole.coefficients)), sorted(absent))
 
@@ -146,7 +141,7 @@ def _refitted_gain(refitter: Refitter, test: str) -> Gain:
     return gain
 
 
-def _warn_of_contrasts(fit: Any, terms: Sequence[Term]) -> None:
+def _warn_of_contrasts(parts: Parts, terms: Sequence[Term]) -> None:
     """A term is tested where the columns of all that it interacts with are zero."""
     partners = {
         name
@@ -157,10 +152,7 @@ def _warn_of_contrasts(fit: Any, terms: Sequence[Term]) -> None:
     }
     if not partners:
         return
-    joined = isinstance(fit, JointFit)
-    formulas: Any = (
-        zip(fit._prefixes, fit._encodings, strict=True) if joined else [("", fit._encoding)]
-    )
+    formulas: list[tuple[str, Any]] = [(own.prefix, own.encoding) for own in parts.predictors]
     uncentred = [
         repr(atom.text)
         for prefix, encoding in formulas

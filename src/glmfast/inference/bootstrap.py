@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,14 @@ from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.memory import has_memory, out_of_memory
 from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
-from glmfast.families import Family
-from glmfast.models import clusters
-from glmfast.models.fitting import solve_model
+from glmfast.fitting import clusters
 from glmfast.progress import advance, tracking
+from glmfast.results.abilities import Trait
 from glmfast.results.changes import WatchedInputs
-from glmfast.results.cluster_sums import Clusters
-from glmfast.results.fit import Fit, require_fit
-from glmfast.results.sandwich import per_observation
-from glmfast.solver.batch import Batch, BatchSolution, solve_batch
-from glmfast.solver.passes import row_terms
-from glmfast.solver.rows import Rows
+from glmfast.results.fit import Fit, parts_of
+from glmfast.results.parts import Parts
+from glmfast.results.training import Training
+from glmfast.solver.rows import Clusters
 
 _VALUES_AT_ONCE, _REPLICATES_AT_ONCE = 1 << 21, 1 << 13
 _MOST_REPLICATES = 10_000_000
@@ -67,28 +63,24 @@ def bootstrap(
     """
     count = options.whole_number("n", n, 2)
     kind = options.one_of("kind", kind, ("cases", "clusters", "cluster", "parametric"))
-    training = require_fit(fit, "gf.bootstrap")._trained_in_memory("gf.bootstrap")
-    _refuse_too_many(count, len(fit._labels))
-    training.check_unchanged()
+    parts = parts_of(fit, "gf.bootstrap")
+    training = parts.in_memory("gf.bootstrap")
+    _refuse_too_many(count, len(parts.labels))
     if fit.separated or not fit.converged:
-        raise InputError("gf.bootstrap needs converged, finite estimates. Try firth=True.")
+        remedy = "Try firth=True." if parts.has(Trait.FAMILY) else "Merge rare levels."
+        raise InputError(f"gf.bootstrap needs converged, finite estimates. {remedy}")
     if groups is not None and not kind.startswith("cluster"):
         raise InputError(f"groups are for kind='clusters', not {kind!r}.")
     if fit.cov_type == "cluster" and not kind.startswith("cluster"):
         warn(
             f"The fit has clusters, which kind={kind!r} ignores. Use kind='clusters'.", DataWarning
         )
-    regular = np.flatnonzero(fit._estimates.is_regular)
-    rows = training.rows.select(regular).using_threads(
-        options.threads(threads) or training.rows.design.threads
-    )
-    units = _clusters(fit, groups) if kind.startswith("cluster") else None
-    resampler = _Resampler(
-        fit, rows, fit._estimates.coefficients[regular], units, kind == "parametric"
-    )
+    regular = np.flatnonzero(parts.estimates.is_regular)
+    units = _clusters(training, groups) if kind.startswith("cluster") else None
+    resampler = _Resampler(parts, training, units, kind == "parametric", options.threads(threads))
     seeds = np.random.SeedSequence(None if seed is None else options.whole_number("seed", seed, 0))
-    draws = np.full((count, len(fit._labels)), np.nan)
-    at_once = min(max(1, _VALUES_AT_ONCE // len(rows)), _REPLICATES_AT_ONCE)
+    draws = np.full((count, len(parts.labels)), np.nan)
+    at_once = min(max(1, _VALUES_AT_ONCE // training.rows.response.size), _REPLICATES_AT_ONCE)
     with tracking("Resampling", "replicates", progress, count):
         for start in range(0, count, at_once):
             generators = list(map(np.random.default_rng, seeds.spawn(min(at_once, count - start))))
@@ -121,7 +113,7 @@ class Bootstrap:
         import pandas as pd
 
         self.kind, self._resampler = kind, resampler
-        self.draws = pd.DataFrame(draws, columns=list(fit._labels))
+        self.draws = pd.DataFrame(draws, columns=list(resampler.parts.labels))
         self.n_failed = int(np.isnan(draws).all(axis=1).sum())
         self.params = pd.Series(np.asarray(fit.params), self.draws.columns)
         self.bse, self.bias = self.draws.std(), self.draws.mean() - self.params
@@ -165,12 +157,11 @@ def _refuse_too_many(count: int, width: int) -> None:
         raise out_of_memory(size, f"{count:,} replicates of {width:,} coefficients", remedy)
 
 
-def _clusters(fit: Fit, groups: Any) -> Clusters:
-    training = fit._trained_in_memory("gf.bootstrap")
-    inputs = training.inputs
+def _clusters(training: Training, groups: Any) -> Clusters:
+    inputs = training.inputs[0]
     ways = inputs.clusters if isinstance(inputs, WatchedInputs) else ()
     if groups is not None:
-        frame = fit.model._data.frame if isinstance(groups, str) else None
+        frame = training.origin.frame if training.origin and isinstance(groups, str) else None
         ways = clusters.with_clusters(lambda _: inputs, inputs, [groups], frame)[1]
     if len(ways) != 1:
         raise InputError("kind='clusters' needs one grouping. Pass groups=.")
@@ -185,52 +176,30 @@ def _clusters(fit: Fit, groups: Any) -> Clusters:
 
 @dataclass(frozen=True, eq=False)
 class _Resampler:
-    fit: Fit
-    rows: Rows
-    start: Floats
+    parts: Parts
+    training: Training
     units: Clusters | None
     parametric: bool
+    threads: int | None
 
     def replicates(self, generators: list[np.random.Generator]) -> Floats:
-        rows, count, family = self.rows, len(generators), self.fit.model.family
-        response, weights = rows.response, rows.weights
-        counts: Any = rows.observation_counts
-        if self.parametric:
-            response = np.array([self._response(generator) for generator in generators])
-        else:
-            counts = np.array([self._counts(generator) for generator in generators])
-            weights = counts * rows.variance_weights
-        everywhere = np.zeros(count, np.int64), np.full(count, len(rows))
-        batch = Batch(rows.design, *everywhere, response, weights, rows.offset, counts)
-        solution, chosen = BatchSolution.unsettled(count, len(self.start)), self.fit._options
-        if not chosen.firth:
-            solution = solve_batch(batch, family, chosen.settings, self.start)
-        for k in np.flatnonzero(~solution.settled).tolist():
-            if self.parametric:
-                alone = replace(rows, response=response[k])
-            else:
-                alone = replace(
-                    rows, weights=counts[k] * rows.variance_weights, frequencies=counts[k]
-                )
-            solution.coefficients[k] = self._solve_alone(alone, family)
-        return solution.coefficients
+        estimator = self.parts.estimator
+        if not self.parametric:
+            return estimator.replicates(
+                np.array(list(map(self._counts, generators))), None, self.threads
+            )
+        draw, rows = self.parts.distribution.draw, self.training.rows
+        responses = np.array([draw(generator, rows, self._eta) for generator in generators])
+        return estimator.replicates(None, responses, self.threads)
 
     @cached_property
     def acceleration(self) -> Floats:
         """A sixth of the skewness of the units' influence, by the infinitesimal jackknife."""
-        training = self.fit._trained_in_memory("a BCa interval")
-        rows, solution = training.rows, training.solution
-        (scores,) = row_terms(rows, self.fit.family, training.linear_predictor(), "score")
-        design = solution.basis.apply(rows.design)
-        directions = solution.basis.to_model(solution.inverse_information)[
-            self.fit._estimates.is_regular
-        ]
-        skews = []
+        rows, skews = self.parts.in_memory("a BCa interval").rows, []
         influence: Any
-        for direction in directions:
-            influence, counts = design.times(direction) * scores, rows.observation_counts
+        for influence in self.parts.estimator.influences():
             if self.units is None:
-                influence = per_observation(rows, influence)
+                influence, counts = rows.per_observation(influence), rows.observation_counts
             else:
                 influence, counts = np.bincount(self.units.codes, influence), np.ones(1)
             size = np.sum(counts * influence**2)
@@ -238,41 +207,16 @@ class _Resampler:
         return np.array(skews) / 6
 
     def _counts(self, generator: np.random.Generator) -> Any:
-        own = self.rows.observation_counts
+        rows = self.training.rows
+        own = rows.observation_counts
         if self.units is not None:
             size = self.units.count
-            return (
-                own
-                * np.bincount(generator.integers(0, size, size), minlength=size)[self.units.codes]
-            )
-        if self.rows.totals.n_rows == len(own) and self.rows.frequencies is None:
+            drawn = np.bincount(generator.integers(0, size, size), minlength=size)
+            return own * drawn[self.units.codes]
+        if rows.totals.n_rows == len(own) and rows.frequencies is None:
             return 1.0 * np.bincount(generator.integers(0, len(own), len(own)), minlength=len(own))
         return 1.0 * generator.multinomial(round(own.sum()), own / own.sum()) * (own > 0)
 
-    def _response(self, generator: np.random.Generator) -> Floats:
-        fit, weights = self.fit, self.rows.prior_weights
-        if fit._facts.shape_estimated and self.rows.frequencies is not None:
-            raise InputError("with frequencies and an estimated shape, use kind='cases'.")
-        if fit.family._is_discrete and fit.scale != 1:
-            raise InputError(
-                f"the {fit.family._title} distribution needs scale=1. Use kind='cases'."
-            )
-        # A row of several observations is drawn as their mean.
-        return fit.family._draw(
-            generator, self._means, np.where(weights > 0, weights, 1.0), fit.scale
-        )
-
     @cached_property
-    def _means(self) -> Floats:
-        means = self.fit.family.link.inverse(self.rows.linear_predictor(self.start))
-        return np.where(self.rows.prior_weights > 0, means, self.rows.totals.mean_response)
-
-    def _solve_alone(self, rows: Rows, family: Family) -> Floats | float:
-        try:
-            solution = solve_model(
-                rows, family, replace(self.fit._options, start=self.start), ""
-            ).solution
-        except InputError:
-            return math.nan
-        regular = solution.converged and not len(solution.aliased) and not solution.n_separated_rows
-        return solution.coefficients if regular else math.nan
+    def _eta(self) -> Floats:
+        return self.parts.fitted_predictors(self.training)

@@ -15,7 +15,7 @@ from glmfast.design.inputs import RowLabels
 from glmfast.errors import InputError
 from glmfast.formulas.expressions import Numeric, Value
 from glmfast.inference import smoothness
-from glmfast.inference.estimability import generic_weights
+from glmfast.solver.rank import generic_weights
 
 if TYPE_CHECKING:
     from glmfast.formulas.predictors import Predictor

@@ -10,9 +10,8 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.errors import InputError
 from glmfast.inference.intervals import confint
-from glmfast.results.coefficients import Coefficients
-from glmfast.results.estimates import Estimates, root_of_variance
-from glmfast.results.fit import Fit, require_fit
+from glmfast.results.estimates import estimate_table
+from glmfast.results.fit import Fit, parts_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,10 +40,11 @@ def delta_method(fit: Fit, func: Callable[[Any], Any], alpha: float = 0.05) -> p
     """
     from glmfast.results.frames import Labelled
 
-    estimates = require_fit(fit, "gf.delta_method", Coefficients)._estimates
+    parts = parts_of(fit, "gf.delta_method")
+    estimates = parts.estimates
     if not callable(func):
         raise InputError("func must be a function, such as lambda b: b['x1'] / b['x2'].")
-    centre = Labelled(np.asarray(fit.params), list(fit._labels))
+    centre = Labelled(np.asarray(fit.params), list(parts.labels))
 
     def value(column: int = 0, change: float = 0.0) -> Any:
         point = centre.to_numpy(copy=True)
@@ -52,14 +52,14 @@ def delta_method(fit: Fit, func: Callable[[Any], Any], alpha: float = 0.05) -> p
         try:
             return func(Labelled(point, centre.index, copy=False))
         except KeyError as error:
-            fit._positions(str(error.args[0]))
+            parts.positions(str(error.args[0]))
             raise
 
     result = value()
     names = list(result.keys()) if hasattr(result, "keys") else None
     values = _as_vector(result)
     if not np.isfinite(values).all():
-        cause = f" It may use an aliased coefficient: {fit.aliased}." * bool(fit.aliased)
+        cause = f" It may use an aliased coefficient: {fit.aliased}." if fit.aliased else ""
         raise InputError(f"func gives {values} at the estimates, but must be finite.{cause}")
     gradients = np.zeros((len(values), len(centre)))
     for column in np.flatnonzero(~estimates.is_aliased).tolist():
@@ -70,9 +70,9 @@ def delta_method(fit: Fit, func: Callable[[Any], Any], alpha: float = 0.05) -> p
             _as_vector(value(column, h)) - _as_vector(value(column, -h)) for h in (step, 2 * step)
         )
         gradients[:, column] = (8 * near - far) / (12 * step)
-    errors = root_of_variance(estimates.covariance_of(gradients).diagonal())
+    errors = estimates.errors_of(gradients)
     errors[estimates.separated.seen_in(gradients)] = np.nan
-    return wald_table(estimates, values, errors, names, alpha)
+    return estimate_table(values, errors, estimates.df, alpha, names)
 
 
 def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
@@ -86,7 +86,7 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
     >>> gf.ratios(fit)["estimate"].round(6).tolist()
     [2.0, 3.0]
     """
-    link = require_fit(fit, "gf.ratios", Coefficients)._link_name
+    link = parts_of(fit, "gf.ratios").distribution.link.name
     if link not in ("logit", "log", "cloglog", "power(0)"):
         raise InputError(
             f"coefficients under the {link} link are not logarithms of ratios. Use "
@@ -97,19 +97,6 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
     ratio = {"estimate": values, "se": values * np.asarray(fit.bse)}
     tests = {"statistic": np.asarray(fit.tvalues), "pvalue": np.asarray(fit.pvalues)}
     return table.assign(**ratio, **tests)[[*ratio, *tests, "lower", "upper"]]
-
-
-def wald_table(
-    estimates: Estimates, values: Floats, errors: Floats, index: Any, alpha: float
-) -> pd.DataFrame:
-    import pandas as pd
-
-    margin = estimates.critical_value(alpha) * errors
-    with np.errstate(all="ignore"):
-        statistics = values / errors
-    columns = {"estimate": values, "se": errors, "statistic": statistics}
-    limits = {"lower": values - margin, "upper": values + margin}
-    return pd.DataFrame({**columns, "pvalue": estimates.pvalues(statistics), **limits}, index)
 
 
 def _as_vector(result: Any) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,13 +13,12 @@ import numpy as np
 from glmfast import options
 from glmfast._types import Mask
 from glmfast.design.inputs import NewRows, RowLabels
+from glmfast.distributions.linear_predictor import moved_rows
 from glmfast.errors import InputError, RankWarning, SeparationWarning, listing, warn
-from glmfast.inference.estimability import moved_rows
-from glmfast.inference.mean_model import glm_mean_model
+from glmfast.inference.fitted_formulas import fitted_formulas
 from glmfast.inference.populations import Population
-from glmfast.inference.scenarios import Variables
-from glmfast.results import prediction
-from glmfast.results.fit import Fit
+from glmfast.results.fit import Fit, parts_of
+from glmfast.results.prediction import Prediction
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +37,7 @@ def effects(
     """The fitted mean and its band: the variables, then `estimate`, `se`, `lower`, `upper`.
 
     Other numbers are at their means, and other factors in the proportions of their levels.
+    For classes there is a row for each, named in the column `class`, with its probability.
     A mean that the data do not determine, as in an empty cell, is NaN with a warning.
 
     Parameters
@@ -63,42 +64,44 @@ def effects(
     """
     import pandas as pd
 
-    model = glm_mean_model(fit, "gf.effects")
-    (formula,), population = model.formulas, Population(model.formulas, typical=True)
+    parts = parts_of(fit, "gf.effects")
+    formulas = fitted_formulas(parts, "gf.effects")
+    if offset is not None and len(parts.predictors[0].positions) > 1:
+        raise InputError("a model with a predictor for each class takes no offset.")
+    population = Population(formulas, typical=True)
     if not isinstance(variables, Mapping):
         several = isinstance(variables, list | tuple)
         variables = dict.fromkeys(variables if several else [variables])  # type: ignore[list-item]
     asked = {population.require(name): given for name, given in variables.items()}
     axes = {
-        name: _values(formula.variables, name, given, first=position == 0)
+        name: _values(population, name, given, first=position == 0)
         for position, (name, given) in enumerate(asked.items())
     }
-    size = np.prod([float(len(values)) for values in axes.values()])
-    if not axes or not 0 < size * len(formula.coefficients) <= _MOST_CELLS:
-        raise InputError(
-            f"gf.effects needs a grid of a sensible size, not of {size * bool(axes):,.0f} rows."
-        )
-    grid = dict(
-        zip(axes, map(list, zip(*itertools.product(*axes.values()), strict=True)), strict=True)
-    )
-    n_rows = int(size)
-    population = replace(population, fixed=grid, n_typical=n_rows).avoiding_separation()
-    (scenario,) = population.scenarios({})
-    shift = scenario.offset if offset is None else options.number("offset", offset)
+    size = math.prod(map(len, axes.values())) if axes else 0
+    if not 0 < size * len(parts.labels) <= _MOST_CELLS:
+        raise InputError(f"gf.effects needs a grid of a sensible size, not of {size:,} rows.")
+    points = zip(*itertools.product(*axes.values()), strict=True)
+    grid = dict(zip(axes, map(list, points), strict=True))
+    population = replace(population, fixed=grid, n_typical=size).avoiding_separation()
+    scenarios = population.scenarios({})
     if offset is None:
         for name in grid:
             population.warn_of_held_offset(name)
-    unknown = moved_rows(scenario.design, formula.aliased)
-    _warn_of_gaps(grid, unknown, moved_rows(scenario.design, formula.separated) & ~unknown)
-    kept = np.flatnonzero(~unknown)
-    rows = NewRows(
-        scenario.design.take(kept), RowLabels(n_rows, kept), np.full(n_rows, shift)[kept]
-    )
-    means = prediction.Prediction.of(model.estimates, fit.family, fit.scale, rows)
-    table = means.summary_frame(alpha)
-    return pd.concat(
-        [pd.DataFrame({n + "_" * (n in table): v for n, v in grid.items()}), table], axis=1
-    )
+    else:
+        scenarios[0] = replace(scenarios[0], offset=options.number("offset", offset))
+    pairs = list(zip(scenarios, formulas, strict=True))
+    unknown = np.any([moved_rows(s.design, formula.aliased) for s, formula in pairs], axis=0)
+    labels = RowLabels(size, kept := np.flatnonzero(~unknown))
+    rows = [NewRows(s.design.take(kept), labels, np.full(size, s.offset)[kept]) for s in scenarios]
+    which, quantity = next(iter(parts.distribution.quantities.items()))
+    table = Prediction.of(parts, rows, which).summary_frame(alpha)
+    infinite = np.any([moved_rows(s.design, formula.separated) for s, formula in pairs], axis=0)
+    bandless = table["se"].isna().to_numpy().reshape(size, -1).any(axis=1)
+    _warn_of_gaps(grid, unknown, infinite & bandless & ~unknown)
+    if quantity.columns is not None:
+        table = table.reset_index("class")
+    places = pd.DataFrame({n + "_" * (n in table): v for n, v in grid.items()}).loc[table.index]
+    return pd.concat([own.reset_index(drop=True) for own in (places, table)], axis=1)
 
 
 def _warn_of_gaps(grid: Mapping[str, Sequence[Any]], unknown: Mask, infinite: Mask) -> None:
@@ -123,10 +126,11 @@ def _warn_of_gaps(grid: Mapping[str, Sequence[Any]], unknown: Mask, infinite: Ma
         )
 
 
-def _values(variables: Variables, name: str, given: Any, first: bool) -> Sequence[Any]:
+def _values(population: Population, name: str, given: Any, first: bool) -> Sequence[Any]:
     if given is not None:
         return list(given) if np.ndim(given) else [given]
-    if (levels := variables.levels(name)) is not None:
+    variables, *_ = readers = population.readers(name)
+    if levels := next(filter(None, (own.levels(name) for own in readers)), None):
         return levels
     numbers = variables.numbers(name)[variables.shares > 0]
     distinct = np.unique(numbers)

@@ -6,15 +6,14 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import scipy
-
 from glmfast import options
 from glmfast.errors import ConvergenceWarning, InputError, warn
-from glmfast.inference.refits import Refitter
+from glmfast.inference.significance import refitter_of
 from glmfast.progress import advance, tracking
-from glmfast.results.coefficients import Coefficients
-from glmfast.results.fit import Fit, require_fit
+from glmfast.results.estimates import critical_value
+from glmfast.results.fit import Fit, parts_of
+from glmfast.results.parts import Parts
+from glmfast.results.refitting import Refitter
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,49 +53,45 @@ def confint(
     import pandas as pd
 
     method = options.one_of("method", method, ("profile", "score", "wald"))
-    require_fit(fit, "gf.confint", Coefficients if method == "wald" else Fit)
-    positions = fit._positions(coefficients)
-    limits: Any = fit._limits(alpha)[positions]
+    parts = parts_of(fit, "gf.confint(method='score')" if method == "score" else "gf.confint")
+    positions = parts.positions(coefficients)
+    limits: Any = parts.estimates.limits(alpha)[positions]
     if method != "wald":
-        refitter = Refitter(fit, f"A {method} interval", method == "score")
+        refitter = refitter_of(parts, f"A {method} interval", method == "score")
         if not fit.scale > 0:
             raise InputError(
                 f"a {method} interval needs a dispersion, but the model fits every row exactly."
             )
-        critical, limits = critical_root(fit, alpha), []
+        critical, limits = critical_root(parts, alpha), []
         with tracking("Profiling", "coefficients", progress, len(positions)):
             for position in positions:
-                profile = Profile(refitter, position, method == "score")
+                profile = Profile(parts, refitter, position, method == "score")
                 limits.append([profile.limit(side, critical) for side in (-1, 1)])
                 advance("coefficients")
-    return pd.DataFrame(limits, [fit._labels[k] for k in positions], ["lower", "upper"])
+    return pd.DataFrame(limits, [parts.labels[k] for k in positions], ["lower", "upper"])
 
 
-def critical_root(fit: Fit, alpha: float) -> float:
+def critical_root(parts: Parts, alpha: float) -> float:
     """R compares a profile with the normal distribution even where its tests use t."""
-    if fit._facts.convention == "r":
-        return -float(scipy.special.ndtri(options.number("alpha", alpha, 0, 1) / 2))
-    return fit._estimates.critical_value(alpha)
+    return critical_value(alpha, None if parts.facts.convention == "r" else parts.estimates.df)
 
 
 class Profile:
     """The root of a test statistic, as one coefficient moves and the others follow."""
 
-    def __init__(self, refitter: Refitter, column: int, by_score: bool = False) -> None:
+    def __init__(
+        self, parts: Parts, refitter: Refitter, column: int, by_score: bool = False
+    ) -> None:
         self._refitter, self._column, self._by_score = refitter, column, by_score
-        self._visited = [refitter.whole]
-        fit = refitter.fit
-        self.name, self.estimate = fit._names[column], float(refitter.whole.coefficients[column])
-        self.aliased = bool(fit._estimates.is_aliased[column])
-        self.separated = bool(fit._estimates.is_separated[column])
-        self.unit = math.sqrt(max(fit.scale * refitter.model_covariance[column, column], 0.0))
+        self._visited, self._scale = [refitter.whole], parts.facts.scale
+        self.name, self.estimate = parts.names[column], float(refitter.whole.coefficients[column])
+        self.aliased = bool(parts.estimates.is_aliased[column])
+        self.separated = bool(parts.estimates.is_separated[column])
+        self.unit = math.sqrt(max(self._scale * refitter.model_covariance[column, column], 0.0))
         self._reach = 1e6 * self.unit  # beyond this distance the statistic has levelled out
         if self.separated:
             # The estimate is already so far out that its rows are fitted exactly.
-            (squares,) = refitter.rows.total(
-                lambda chunk: (np.sum(chunk.design.column(column) ** 2),)
-            )
-            self.unit = max(abs(self.estimate) / 2, math.sqrt(len(refitter.rows) / squares))
+            self.unit = max(abs(self.estimate) / 2, 1 / refitter.column_size(column))
             self._reach = 20 * self.unit
 
     def root(self, value: float) -> float:
@@ -113,12 +108,12 @@ class Profile:
             gain = refitter.score_statistic(refitter.estimable, refit)
         else:
             gain = refit.deviance - refitter.whole.deviance
-        if gain < -1e-4 * refitter.fit.scale - 1e-9 * abs(refitter.whole.deviance):
+        if gain < -1e-4 * self._scale - 1e-9 * abs(refitter.whole.deviance):
             raise InputError(
                 f"the profile of {self.name!r} found a better fit than the model's, at {value:g}, "
                 "so the likelihood has several peaks. Fit again with start_params near there."
             )
-        return math.sqrt(max(gain, 0.0) / refitter.fit.scale)
+        return math.sqrt(max(gain, 0.0) / self._scale)
 
     def limit(self, side: int, critical: float) -> float:
         """By secants, since the root is nearly a straight line, and by halving where they fail."""

@@ -12,15 +12,14 @@ import numpy as np
 from glmfast._types import Floats, Mask
 from glmfast.caching import cached_property
 from glmfast.errors import DataWarning, RankWarning, SeparationWarning, listing, warn
-from glmfast.inference.derived import wald_table
-from glmfast.inference.estimability import sensitivities
-from glmfast.inference.mean_model import MeanModel, glm_mean_model, mean_model
+from glmfast.inference.fitted_formulas import fitted_formulas, sensitivities
 from glmfast.inference.populations import Population
-from glmfast.inference.scenarios import Assignments, Scenario, Variables
-from glmfast.joint.fit import JointFit
+from glmfast.inference.scenarios import Assignments, Scenario
 from glmfast.progress import advance, tracking
-from glmfast.results.estimates import Estimates, root_of_variance
-from glmfast.results.fit import Fit
+from glmfast.results.abilities import Trait
+from glmfast.results.estimates import Estimates, estimate_table
+from glmfast.results.fit import Fit, parts_of
+from glmfast.results.parts import Parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +32,7 @@ _AT_LIMIT = 1e-5
 
 
 def marginal_effects(
-    fit: Fit | JointFit,
+    fit: Fit,
     at: str | Mapping[str, Any] = "average",
     alpha: float = 0.05,
     *,
@@ -67,23 +66,19 @@ def marginal_effects(
             estimate   se
     g[T.b]       4.0  2.0
     """
-    model = mean_model(fit, "gf.marginal_effects")
-    population = Population.of(model.formulas, at)
+    parts = parts_of(fit, "gf.marginal_effects")
+    population = Population.of(fitted_formulas(parts, "gf.marginal_effects"), at)
     names = [variables] if isinstance(variables, str) else variables
     names = population.names if names is None else [population.require(name) for name in names]
     for name in dict.fromkeys([*population.fixed, *names]):
         population.warn_of_held_offset(name)
-    margins = _Margins(model, population)
+    margins = _Margins(parts, population)
     effects: list[_Effect] = []
     with np.errstate(all="ignore"), tracking("Marginal effects", "variables", progress, len(names)):
         for name in names:
             effects += margins.of(name)
             advance("variables")
-        return _table(model.estimates, effects, alpha)
-
-
-def fit_variables(fit: Fit, purpose: str) -> Variables:
-    return glm_mean_model(fit, purpose).formulas[0].variables
+        return _table(parts.estimates, effects, alpha)
 
 
 class _Effect(NamedTuple):
@@ -124,7 +119,7 @@ class _Evaluation(NamedTuple):
 
 @dataclass(frozen=True)
 class _Margins:
-    model: MeanModel
+    parts: Parts
     population: Population
 
     def of(self, name: str) -> Iterator[_Effect]:
@@ -176,20 +171,20 @@ class _Margins:
 
     def _undefined(self, reason: str) -> _Average:
         warn(reason, DataWarning)
-        count, width = len(self.model.outcomes), len(self.model.estimates.coefficients)
+        count, width = len(self.parts.distribution.outcomes), len(self.parts.estimates.coefficients)
         never = np.zeros(count, bool)
         return _Average(
             np.full(count, np.nan), np.zeros((count, width)), np.zeros(width), never, never
         )
 
     def _linear_column(self, name: str) -> int | None:
-        if self.model.family is None:
+        if not self.parts.has(Trait.FAMILY):
             return None
         return self.population.formulas[0].variables.linear_column(name)
 
     def _linear_slope(self, column: int) -> _Average:
         """In a GLM it is the coefficient times the mean of dμ/dη, which all such columns share."""
-        coefficients, shared = self.model.estimates.coefficients, self._mean_derivative
+        coefficients, shared = self.parts.estimates.coefficients, self._mean_derivative
         unit = np.zeros(len(coefficients))
         unit[column] = 1.0
         gradients = coefficients[column] * shared.gradients + shared.values * unit
@@ -199,28 +194,30 @@ class _Margins:
     @cached_property
     def _mean_derivative(self) -> _Average:
         """The average of a GLM's dμ/dη."""
-        assert self.model.family is not None
-        link, shares = self.model.family.link, self.population.shares
+        link, shares = self.parts.distribution.link, self.population.shares
         (scenario,) = scenarios = self.population.scenarios({})
-        (eta,) = scenario.linear_predictors(self.model.formulas[0].coefficients)
+        (eta,) = scenario.linear_predictors(self.population.formulas[0].coefficients)
         slopes = (shares * link.inverse_deriv(eta)).reshape(1, 1, -1)
         gradient = scenario.design.transposed_times(shares * link.inverse_deriv2(eta))
         dependence = self._dependence(scenarios, [slopes], shares)
         return _Average(slopes.sum(axis=(1, 2)), gradient[np.newaxis], 0 * gradient, *dependence)
 
     def _evaluate(self, changes: Assignments, weights: Floats) -> _Evaluation:
-        formulas, scenarios = self.model.formulas, self.population.scenarios(changes)
+        formulas, scenarios = self.population.formulas, self.population.scenarios(changes)
         eta = [
             s.linear_predictors(f.coefficients) for s, f in zip(scenarios, formulas, strict=True)
         ]
-        values, jacobians, gradients = self.model.sums(eta, weights)
-        row = np.zeros(gradients.shape[1])
+        values, jacobian, by_own = self.parts.distribution.mean_sums(np.vstack(eta), weights)
+        jacobians = np.split(jacobian, np.cumsum([len(own) for own in eta[:-1]], dtype=int), axis=1)
+        row = np.zeros(len(self.parts.labels))
+        gradients = np.hstack([np.zeros((len(values), len(row) - by_own.shape[1])), by_own])
         for formula, scenario, jacobian in zip(formulas, scenarios, jacobians, strict=True):
+            positions, signs = formula.predictor.positions, formula.predictor.signs
             vectors = jacobian.reshape(-1, len(weights))
-            products = scenario.design.accumulate_each(vectors, vectors[:0])[0]
-            gradients[:, formula.positions.ravel()] += products.reshape(len(values), -1)
-            if not self.model.estimates.is_regular.all():
-                row[formula.positions] = scenario.design.transposed_times(weights)
+            products = scenario.design.accumulate_each(vectors, vectors[:0])[0] * signs
+            gradients[:, positions.ravel()] += products.reshape(len(values), -1)
+            if not self.parts.estimates.is_regular.all():
+                row[positions] = scenario.design.transposed_times(weights) * signs
         dependence = self._dependence(scenarios, jacobians, weights)
         return _Evaluation(_Average(values, gradients, row, *dependence), eta, jacobians)
 
@@ -229,22 +226,24 @@ class _Margins:
     ) -> tuple[Mask, Mask]:
         """For each outcome, whether some row's mean moves with the aliased coefficients, and with
         the separated ones. Under the identity link that can cancel, and the mean row tells all."""
-        model, estimates = self.model, self.model.estimates
-        found = np.zeros((2, len(model.outcomes)), bool)
-        if estimates.is_regular.all() or (model.family and model.family.link.name == "identity"):
+        distribution, estimates = self.parts.distribution, self.parts.estimates
+        found = np.zeros((2, len(distribution.outcomes)), bool)
+        if estimates.is_regular.all() or distribution.link.name == "identity":
             return found[0], found[1]
         least: Floats | float = 0.0
         if len(estimates.separated):
             usual = sum(np.abs(jacobian).sum(axis=(1, 2)) for jacobian in jacobians)
             least = _AT_LIMIT * np.outer(usual, weights / weights.sum())
-        for formula, scenario, jacobian in zip(model.formulas, scenarios, jacobians, strict=True):
+        for formula, scenario, jacobian in zip(
+            self.population.formulas, scenarios, jacobians, strict=True
+        ):
             for own, direction in zip(found, (formula.aliased, formula.separated), strict=True):
                 if direction.any():
                     own |= (sensitivities(scenario.design, direction, jacobian) > least).any(axis=1)
         return found[0], found[1]
 
     def _effects(self, name: str, change: _Average) -> Iterator[_Effect]:
-        outcomes = self.model.outcomes
+        outcomes = self.parts.distribution.outcomes
         for k, outcome in enumerate(outcomes):
             yield _Effect(
                 (name, outcome) if len(outcomes) > 1 else name,
@@ -266,7 +265,7 @@ def _table(estimates: Estimates, effects: Sequence[_Effect], alpha: float) -> pd
     values = np.array([effect.value for effect in effects])
     gradients = np.reshape([effect.gradient for effect in effects], shape)
     changes = np.reshape([effect.change for effect in effects], shape)
-    errors = root_of_variance(estimates.covariance_of(gradients).diagonal())
+    errors = estimates.errors_of(gradients)
     unknown = estimates.aliased.seen_in(changes) | np.array([e.on_aliased for e in effects], bool)
     if unknown.any():
         warn(
@@ -292,6 +291,5 @@ def _table(estimates: Estimates, effects: Sequence[_Effect], alpha: float) -> pd
             DataWarning,
         )
     errors[np.isnan(values) | infinite] = np.nan
-    return wald_table(
-        estimates, values, errors, pd.Index([effect.name for effect in effects]), alpha
-    )
+    index = pd.Index([effect.name for effect in effects])
+    return estimate_table(values, errors, estimates.df, alpha, index)

@@ -11,9 +11,9 @@ import numpy as np
 from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
+from glmfast.distributions.linear_predictor import moved_rows
 from glmfast.errors import DataWarning, InputError, SeparationWarning, known_name, warn
-from glmfast.inference.estimability import moved_rows
-from glmfast.inference.mean_model import LinearPredictors
+from glmfast.inference.fitted_formulas import FittedFormula
 from glmfast.inference.scenarios import Assignments, Scenario, Variables, as_floats
 
 if TYPE_CHECKING:
@@ -22,13 +22,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    formulas: Sequence[LinearPredictors]
+    formulas: Sequence[FittedFormula]
     typical: bool
     fixed: Assignments = field(default_factory=dict)
     n_typical: int = 1  # more than one row where `fixed` holds a grid
 
     @classmethod
-    def of(cls, formulas: Sequence[LinearPredictors], at: Any) -> Population:
+    def of(cls, formulas: Sequence[FittedFormula], at: Any) -> Population:
         if not isinstance(at, Mapping):
             at = options.one_of("at", at, ("average", "mean", "overall", "means"))
             return cls(formulas, at.startswith("mean")).avoiding_separation()

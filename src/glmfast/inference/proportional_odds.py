@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from glmfast._types import Floats, Indices
 from glmfast.errors import InputError
 from glmfast.families import Binomial
-from glmfast.inference.refits import warn_if_robust
-from glmfast.joint.likelihood import pairs
-from glmfast.joint.ordinal import OrdinalFit
-from glmfast.models.preparation import total_offset
+from glmfast.inference.significance import warn_if_robust
+from glmfast.results.fit import Fit, parts_of
 from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import factorize, shifted
+from glmfast.solver.joint_problem import pairs
 from glmfast.solver.passes import row_terms
 from glmfast.solver.rank import find_rank
 from glmfast.solver.rows import Rows
@@ -34,7 +33,7 @@ class _BinaryFit(NamedTuple):
     eta: Floats
 
 
-def proportional_odds_test(fit: OrdinalFit) -> pd.DataFrame:
+def proportional_odds_test(fit: Fit) -> pd.DataFrame:
     """Wald tests that a binary fit at each threshold gives the same slopes: ``all``, then by term.
 
     Where the classes are thinly filled, Wald's statistic is far from χ². The p-values then come
@@ -49,25 +48,21 @@ def proportional_odds_test(fit: OrdinalFit) -> pd.DataFrame:
     """
     import pandas as pd
 
-    if not isinstance(fit, OrdinalFit):
-        raise InputError(
-            f"gf.proportional_odds_test needs the fit of gf.ordinal, not a {type(fit).__name__}."
-        )
-    training, count = fit._trained("gf.proportional_odds_test"), len(fit.classes) - 1
-    training.check_unchanged()
-    warn_if_robust(fit, "gf.proportional_odds_test")
+    parts = parts_of(fit, "gf.proportional_odds_test")
+    training, count = parts.in_memory("gf.proportional_odds_test"), len(parts.distribution.own)
+    warn_if_robust(parts, "gf.proportional_odds_test")
     (inputs,) = training.inputs
     classes = training.rows.response
     weights = training.rows.prior_weights
     basis = find_rank(Rows(inputs.design, classes, weights))[0]
     if count < 2 or basis.rank < 2:
         raise InputError("the test needs three classes and a term, so that slopes can differ.")
-    design, family = basis.apply(inputs.design), Binomial(fit._link_name)
-    offset = -total_offset(inputs) + np.zeros(len(classes))
+    design, family = basis.apply(inputs.design), Binomial(parts.distribution.link)
+    offset = -training.rows.offset_or_zeros
     splits = [Rows(design, np.where(classes <= k, 1.0, 0.0), weights, offset) for k in range(count)]
     binary_fits = []
-    for name, rows in zip(fit.thresholds.index, splits, strict=True):
-        solution = solve(rows, family, training.settings)
+    for name, rows in zip(parts.names[-count:], splits, strict=True):
+        solution = solve(rows, family, parts.estimator.settings)
         if solution.n_separated_rows or not solution.converged:
             raise InputError(
                 f"the binary fit at {name!r} is separated. Merge rare classes or levels."
@@ -82,10 +77,9 @@ def proportional_odds_test(fit: OrdinalFit) -> pd.DataFrame:
     tested = {"all": basis.kept[1:], **terms}
     statistics = calibrated = _wald_statistics(splits[0], family, binary_fits, tested)
     if _is_thin(splits[0], np.bincount(classes.astype(np.int64), weights)):
-        eta = offset - inputs.design.times(fit._coefficients(0).ravel())
+        distances = parts.distribution.threshold_distances(parts.fitted_predictors(training))
         steps = [
-            _one_step(rows, family, basis, threshold + eta)
-            for threshold, rows in zip(fit.thresholds, splits, strict=True)
+            _one_step(rows, family, basis, eta) for eta, rows in zip(distances, splits, strict=True)
         ]
         calibrated = _wald_statistics(splits[0], family, steps, tested)
     df = np.array([(count - 1) * len(columns) for columns in tested.values()])

@@ -8,8 +8,8 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.errors import InputError, listing
-from glmfast.results.estimates import root_of_variance
-from glmfast.results.fit import Fit, require_fit
+from glmfast.results.covariance import root_of_variance
+from glmfast.results.fit import Fit, parts_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,8 +30,9 @@ def quasi_variances(fit: Fit, factor: str) -> pd.DataFrame:
     """
     import pandas as pd
 
-    estimates = require_fit(fit, "gf.quasi_variances")._estimates
-    layout: Any = getattr(fit._encoding, "layout", None)
+    parts = parts_of(fit, "gf.quasi_variances")
+    estimates = parts.estimates
+    layout: Any = getattr(parts.predictors[0].encoding, "layout", None)
     factors = {
         name: atom
         for atom, predictor in (layout.predictors.items() if layout else ())
@@ -50,7 +51,7 @@ def quasi_variances(fit: Fit, factor: str) -> pd.DataFrame:
         )
     if not estimates.is_regular[contrasts.any(axis=0)].all():
         raise InputError(f"some level of {factor!r} is aliased or separated. Merge or remove it.")
-    covariance = estimates.covariance_of(contrasts)
+    covariance = estimates.covariance.of(contrasts)
     own = covariance.diagonal()
     differences = own + own[:, np.newaxis] - 2 * covariance + np.eye(len(own))
     if not np.all(differences > 0):

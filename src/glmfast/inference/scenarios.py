@@ -12,9 +12,10 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.arrays import ArrayEncoding
-from glmfast.design.inputs import Encoding, Inputs, RowLabels
+from glmfast.design.inputs import Encoding, RowLabels
 from glmfast.design.matrix import Design
 from glmfast.errors import InputError, did_you_mean
+from glmfast.results.training import Training
 
 if TYPE_CHECKING:
     from glmfast.design.columns import Column, Level
@@ -313,23 +314,18 @@ class FormulaVariables(Variables):
         return old, new
 
 
-def variables_of(
-    inputs: Sequence[Inputs],
-    designs: Sequence[Design],
-    offsets: Sequence[Floats | float | None],
-    counts: Floats,
-) -> list[Variables]:
+def variables_of(training: Training, counts: Floats) -> list[Variables]:
     """Of each of a model's formulas. `counts` says how much each row counts in an average."""
-    shares = counts / counts.sum()
-    parts = [
-        (own.encoding, design, 0.0 if offset is None else offset, shares)
-        for own, design, offset in zip(inputs, designs, offsets, strict=True)
+    inputs, shares = training.inputs, counts / counts.sum()
+    formulas = [
+        (own.encoding, rows.design, 0.0 if rows.offset is None else rows.offset, shares)
+        for own, rows in zip(inputs, training.by_formula, strict=True)
     ]
     if isinstance(inputs[0].encoding, ArrayEncoding):
-        return [Variables(*part) for part in parts]
+        return [Variables(*own) for own in formulas]
     columns = {name: column for own in inputs for name, column in own.columns.items()}
     in_terms = {name for own in inputs for name in _names_in_terms(own.encoding)}
-    return [FormulaVariables(*part, columns, in_terms) for part in parts]
+    return [FormulaVariables(*own, columns, in_terms) for own in formulas]
 
 
 def as_floats(name: str, values: Any) -> Floats:

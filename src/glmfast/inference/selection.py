@@ -4,24 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from glmfast import options
-from glmfast.design.arrays import narrowed
-from glmfast.design.inputs import Inputs, Term
-from glmfast.errors import ConvergenceWarning, InputError, known_name, listing, warn
-from glmfast.models.data import Prepared
-from glmfast.models.fitting import fit_rows
-from glmfast.models.glm import GLM, callers_names
+from glmfast.errors import ConvergenceWarning, InputError, listing, warn
+from glmfast.inference.scopes import ColumnScope, FormulaScope, Scope, TermSet
 from glmfast.progress import advance, tracking
-from glmfast.results.fit import Fit, require_fit
-from glmfast.results.sandwich import CovarianceChoice
+from glmfast.results.estimator import Trial
+from glmfast.results.fit import Fit, parts_of
+from glmfast.results.parts import Parts
 
-Factors = frozenset[str]  # a term, whatever the order of its factors
-Model = frozenset[Factors]
+Choice = tuple[TermSet, ...]  # for each formula
 
 
 def step(
@@ -50,7 +44,8 @@ def step(
     scope
         The largest model as a formula, such as ``"~ (a + b + c)**2"``, in which a dot stands for
         the fit's terms; by default those. Or ``{"lower": ..., "upper": ...}``, where `lower`
-        always stays. For a fit of arrays, lists of its columns' names.
+        always stays. For a fit of arrays, lists of its columns' names. In a model of two formulas
+        it is the first's scope, and the second is searched among its own terms.
     progress
         As in `GLM.fit`.
 
@@ -65,52 +60,33 @@ def step(
 
     criterion = options.one_of("criterion", criterion, ("aic", "bic"))
     direction = options.one_of("direction", direction, ("both", "backward", "forward"))
-    require_fit(fit, "gf.step")._trained_in_memory("gf.step").check_unchanged()
-    if fit._facts.firth or math.isnan(fit.llf):
+    parts = parts_of(fit, "gf.step")
+    training, estimator = parts.in_memory("gf.step"), parts.estimator
+    if not estimator.maximizes_likelihood or math.isnan(estimator.llf):
         raise InputError(
             "gf.step needs a maximised likelihood, which quasi and Firth fits lack. Search with "
             "the plain family or the negative binomial, or use gf.anova."
         )
     lower, upper = _bounds(scope)
-    space = _Columns(fit, upper) if fit.model.formula is None else _Formula(fit, upper)
-    current = frozenset(term.factors for term in fit._encoding.terms)
-    fixed = (current & {frozenset()}) | space.named(lower)
-    if direction == "forward" and upper is None:
-        current = fixed
-    if not fixed <= current:
+    scopes: list[Scope] = [
+        FormulaScope(training, k, *((lower, upper) if k == 0 else (None, None)))
+        for k in range(len(training.specifications))
+    ] or [ColumnScope(training.inputs[0], lower, upper)]
+    from_nothing = direction == "forward" and upper is None
+    start = tuple(own.fixed if from_nothing else own.fitted for own in scopes)
+    if not scopes[0].fixed <= start[0]:
         raise InputError(
             "the lower scope has terms that the fit lacks. Start from a fit with them."
         )
-    best = _trial(fit, space.inputs(current), fit)
-    path, failed = [("start", best)], []
+    search = _Search(parts, scopes, direction, criterion)
     with tracking("Searching", "models", progress):
-        while True:
-            trials = []
-            for change, model in _moves(space.terms, current, fixed, direction):
-                trial = _trial(fit, space.inputs(model), best)
-                if trial is not None:
-                    trials.append((getattr(trial, criterion), change, model, trial))
-                else:
-                    failed.append(change)
-                trials = sorted(trials, key=lambda item: item[0])[:1]
-                advance("models")
-            # On a tie the smaller model wins, which also keeps the search from cycling.
-            level = math.inf if best is None else getattr(best, criterion)
-            if not trials or trials[0][0] > level + (1e-7 if trials[0][1][0] == "-" else -1e-6):
-                break
-            _, change, current, best = trials[0]
-            path.append((change, best))
-    if failed:
-        warn(
-            f"These steps gave no converged fit and were skipped: {listing(failed)}.",
-            ConvergenceWarning,
-        )
-    chosen = space.model(current).fit(**fit._options.given)
-    names = ["df_resid", "deviance", criterion]
-    steps = [
-        (change, *(getattr(model, name, math.nan) for name in names)) for change, model in path
-    ]
-    chosen.path = pd.DataFrame(steps, columns=["change", *names])
+        best, path = search.run(start)
+    if isinstance(first := scopes[0], ColumnScope):
+        chosen = estimator.fit_columns(first.chosen(best[0]))
+    else:
+        pairs = zip(scopes, best, strict=True)
+        chosen = estimator.fit_formulas([own.chosen(terms) for own, terms in pairs])
+    chosen.path = pd.DataFrame(path, columns=["change", "df_resid", "deviance", criterion])
     return chosen
 
 
@@ -122,128 +98,63 @@ def _bounds(scope: Any) -> tuple[Any, Any]:
     return scope.get("lower"), scope.get("upper")
 
 
-def _moves(
-    terms: Sequence[Term], current: Model, fixed: Model, direction: str
-) -> Iterator[tuple[str, Model]]:
-    for term in terms:
-        own = term.factors
-        if own in current:
-            contained = any(own < other for other in current)
-            if direction != "forward" and own not in fixed and not contained and len(current) > 1:
-                yield f"- {term.name}", current - {own}
-        elif direction != "backward" and all(
-            t.factors in current for t in terms if t.factors < own
+@dataclass(frozen=True)
+class _Search:
+    parts: Parts
+    scopes: Sequence[Scope]
+    direction: str
+    criterion: str
+
+    def run(self, current: Choice) -> tuple[Choice, list[tuple[Any, ...]]]:
+        """The best choice, and a row of the table for each step toward it."""
+        names, estimates = self.parts.labels, self.parts.estimates
+        known = dict(zip(names, estimates.coefficients, strict=True))
+        best = self._trial(current, Trial({} if len(estimates.separated) else known, 0, 0, 0))
+        path, failed = [self._row("start", best)], []
+        while True:
+            found = None
+            for change, choice in self._moves(current):
+                if (trial := self._trial(choice, best)) is None:
+                    failed.append(change)
+                elif found is None or self._value(trial) < self._value(found[2]):
+                    found = change, choice, trial
+                advance("models")
+            if found is None:
+                break
+            # On a tie the smaller model wins, which also keeps the search from cycling.
+            slack = 1e-7 if found[0].startswith("-") else -1e-6
+            if best is not None and self._value(found[2]) > self._value(best) + slack:
+                break
+            change, current, best = found
+            path.append(self._row(change, best))
+        if failed:
+            warn(
+                f"These steps gave no converged fit and were skipped: {listing(failed)}.",
+                ConvergenceWarning,
+            )
+        return current, path
+
+    def _moves(self, current: Choice) -> Iterator[tuple[str, Choice]]:
+        for k, (scope, predictor) in enumerate(
+            zip(self.scopes, self.parts.predictors, strict=True)
         ):
-            yield f"+ {term.name}", current | {own}
+            for sign, term, terms in scope.moves(current[k], self.direction):
+                yield (
+                    f"{sign} {predictor.prefix}{term.name}",
+                    (*current[:k], terms, *current[k + 1 :]),
+                )
 
+    def _trial(self, choice: Choice, near: Trial | None) -> Trial | None:
+        inputs = [scope.inputs(terms) for scope, terms in zip(self.scopes, choice, strict=True)]
+        return self.parts.estimator.trial(inputs, near)
 
-def _trial(fit: Fit, inputs: Inputs, near: Fit | None) -> Fit | None:
-    """Without warnings or a robust covariance, as only its likelihood matters."""
-    known = (
-        {} if near is None else dict(zip(near._labels, near._estimates.coefficients, strict=True))
-    )
-    start = np.array([known.get(name, 0.0) for name in inputs.encoding.column_names])
-    guess = start if near is not None and not near.separated else None
-    # Pearson's dispersion is far from the likelihood's peak on heavy tails, where a small change
-    # in it would outweigh a term. A count's likelihood is divided by one dispersion for all models.
-    scale = "dev" if fit._facts.scale_estimated and fit.family._has_dispersion else fit.scale
-    chosen = replace(fit._options, start=guess, scale=scale, covariance=CovarianceChoice())
-    rows = fit._trained_in_memory("gf.step").rows.with_design(inputs.design)
-    prepared = Prepared(rows, inputs.encoding, inputs.response.name, len(rows), (), inputs)
-    try:
-        trial = fit_rows(prepared, fit.model.family, chosen, None)[0]
-    except InputError:
-        return None
-    return trial if trial.converged and math.isfinite(trial.aic) else None
+    def _value(self, trial: Trial) -> float:
+        facts = self.parts.facts
+        penalty = 2 if self.criterion == "aic" else math.log(facts.n_observations)
+        return penalty * (trial.rank + self.parts.n_parameters - facts.rank) - 2 * trial.llf
 
-
-class _Columns:
-    """The models that some of a matrix's columns give."""
-
-    def __init__(self, fit: Fit, upper: Any) -> None:
-        self._fit, self.terms = fit, list(fit._encoding.terms)
-        if upper is not None:
-            raise InputError(
-                "a fit of arrays has no further columns. Give only scope={'lower': ...}."
-            )
-
-    def named(self, names: Any) -> Model:
-        known = {term.name: term.factors for term in self.terms}
-        names = [names] if isinstance(names, str) else names or ()
-        return frozenset(known[known_name("column", name, known)] for name in names)
-
-    def inputs(self, model: Model) -> Inputs:
-        columns = [term.columns[0] for term in self.terms if term.factors in model]
-        return narrowed(self._fit._trained_in_memory("gf.step").inputs, columns)
-
-    def model(self, model: Model) -> GLM:
-        return self._fit.model._with_terms([term for term in self.terms if term.factors in model])
-
-
-class _Formula:
-    """The models that some of a formula's terms give. Each has the coding of its own formula."""
-
-    _widest: Any  # the inputs of the largest
-
-    def __init__(self, fit: Fit, upper: str | None) -> None:
-        from glmfast.formulas.expressions import Expression
-
-        self._fit, self._frame = fit, fit.model._data.frame
-        old, labels = fit.model._specification, fit._trained_in_memory("gf.step").labels
-        products = {frozenset(term): term for term in old.formula.terms}
-        for term in self._parse(upper):
-            products.setdefault(frozenset(term), term)
-        self._products = sorted(
-            (p for p in products.values() if p or () in old.formula.terms), key=len
-        )
-        new = {atom for term in self._products for atom in term}.difference(old.expressions)
-        bound = {atom: Expression.bind(atom, self._frame, callers_names(None)) for atom in new}
-        self._specification = replace(
-            old, expressions={**old.expressions, **bound}, unused=labels.dropped()
-        )
-        self._widest = self.model(frozenset(map(_factors, self._products)))._data.prepared().inputs
-        if lost := labels.n_used - self._widest.labels.n_used:
-            raise InputError(
-                f"the scope's columns have missing values in {lost:,} of the fit's rows. Drop "
-                "those rows and fit again, so that every model has the same rows."
-            )
-        self._layout: Any = self._widest.encoding.layout
-        self.terms = list(self._layout.terms)
-        self._values = {
-            atom: predictor.expression.evaluate(self._widest.columns, self._widest.labels)
-            for atom, predictor in self._layout.predictors.items()
-        }
-
-    def named(self, formula: str | None) -> Model:
-        return frozenset(_factors(term) for term in self._parse(formula) if term)
-
-    def inputs(self, model: Model) -> Inputs:
-        layout = replace(self._layout, products=self._chosen(model))
-        encoding = replace(self._widest.encoding, layout=layout)
-        design = layout.design(self._values, self._widest.labels)
-        return replace(self._widest, design=design, encoding=encoding)
-
-    def model(self, model: Model) -> GLM:
-        specification = self._specification.with_terms(self._chosen(model))
-        return GLM._of_specification(specification, self._frame, self._fit.model.family)
-
-    def _chosen(self, model: Model) -> tuple[Any, ...]:
-        return tuple(product for product in self._products if _factors(product) in model)
-
-    def _parse(self, scope: str | None) -> tuple[Any, ...]:
-        from glmfast.formulas.parsing import parse
-
-        if scope is None:
-            return ()
-        old = self._fit.model._specification.formula
-        own = [term for term in old.terms if term]
-        formula = parse(
-            scope.rpartition("~")[2] if isinstance(scope, str) else scope, lambda _: own
-        )
-        if not set(formula.offsets) <= set(old.offsets):
-            raise InputError("a scope cannot add an offset. Put it in the fit's formula.")
-        return formula.terms
-
-
-def _factors(product: Any) -> Factors:
-    return frozenset(atom.text for atom in product)
+    def _row(self, change: str, trial: Trial | None) -> tuple[Any, ...]:
+        if trial is None:
+            return change, math.nan, math.nan, math.nan
+        df_resid = self.parts.facts.n_observations - trial.rank
+        return change, df_resid, trial.deviance, self._value(trial)

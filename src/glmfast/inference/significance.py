@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import scipy
 
 from glmfast import options
-from glmfast.errors import InputError
-from glmfast.joint.fit import JointFit
-from glmfast.results.fit import Fit
-
-# A term's degrees of freedom and gain, from the columns that are absent without it and with it.
-Gain = Callable[[frozenset[int], frozenset[int]], tuple[int, float]]
+from glmfast.errors import DataWarning, InputError, warn
+from glmfast.results.abilities import Trait
+from glmfast.results.parts import Parts
+from glmfast.results.refitting import Refitter
 
 
 @dataclass(frozen=True)
@@ -26,27 +23,27 @@ class Test:
     df_denominator: float | None
 
     @classmethod
-    def chosen(cls, name: str | None, fit: Fit | JointFit, names: tuple[str, ...]) -> Test:
-        """The dispersion is that of `fit`, the largest model."""
-        if isinstance(fit, JointFit):
-            offered = [choice for choice in names if choice in ("lr", "wald")]
-            return cls(options.one_of("for this model, test", name or "lr", offered), 1.0, None)
-        facts = fit._facts
+    def chosen(cls, name: str | None, parts: Parts, names: tuple[str, ...]) -> Test:
+        """The dispersion is that of these parts, the largest model's."""
+        facts = parts.facts
         if name is None:
             name = "f" if facts.scale_estimated else "lr"
-        elif (name := options.one_of("test", name, names)) == "lr" and fit.family._is_quasi:
+        elif not parts.has(Trait.FAMILY):
+            offered = [choice for choice in names if choice in ("lr", "wald")]
+            name = options.one_of("for this model, test", name, offered)
+        elif (name := options.one_of("test", name, names)) == "lr" and parts.family.is_quasi:
             raise InputError(
                 "a quasi family has no likelihood, so it has no likelihood-ratio test. Use "
                 "test='f'."
             )
         if name == "wald":
-            return cls(name, 1.0, facts.df_tests if fit.use_t else None)
+            return cls(name, 1.0, parts.estimates.df)
         if name != "f":
-            return cls(name, fit.scale, None)
-        if fit.df_resid <= 0:
+            return cls(name, facts.scale, None)
+        if facts.df_resid <= 0:
             raise InputError("an F test needs residual degrees of freedom, and the fit has none.")
-        dispersion = fit.scale if facts.scale_estimated else fit.pearson_chi2 / fit.df_resid
-        return cls(name, dispersion, fit.df_resid)
+        dispersion = facts.scale if facts.scale_estimated else facts.pearson_chi2 / facts.df_resid
+        return cls(name, dispersion, facts.df_resid)
 
     def row(self, df: int, gain: float) -> tuple[int, float, float]:
         """`df`, `statistic` and `pvalue` from a fall in deviance, or from a quadratic form."""
@@ -59,4 +56,26 @@ class Test:
             df,
             statistic / df,
             float(scipy.special.fdtrc(df, self.df_denominator, statistic / df)),
+        )
+
+
+def boundary_row(df: int, statistic: float) -> tuple[int, float, float]:
+    """Where one of the `df` parameters lies on the edge of its range under the smaller model."""
+    fewer = scipy.special.chdtrc(df - 1, statistic) if df > 1 else float(statistic <= 0)
+    return df, statistic, float(scipy.special.chdtrc(df, statistic) + fewer) / 2
+
+
+def refitter_of(parts: Parts, purpose: str, for_score: bool = False) -> Refitter:
+    parts.trained(purpose)
+    refitter = parts.estimator.refitter(for_score)
+    warn_if_robust(parts, purpose)
+    return refitter
+
+
+def warn_if_robust(parts: Parts, purpose: str) -> None:
+    if (kind := parts.facts.cov_type) != "nonrobust":
+        warn(
+            f"{purpose} rests on the model's likelihood, not on the fit's {kind} covariance. Wald "
+            "tests and intervals use that.",
+            DataWarning,
         )

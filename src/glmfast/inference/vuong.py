@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
-from glmfast._types import Floats
 from glmfast.errors import DataWarning, InputError, warn
-from glmfast.inference.comparison import DISCRETE, is_nested, require_same_rows
-from glmfast.inference.refits import warn_if_robust
-from glmfast.joint.count_fit import ZeroInflatedFit
-from glmfast.joint.fit import JointFit
-from glmfast.results.coefficients import Coefficients
-from glmfast.results.fit import Fit, require_fit
-from glmfast.results.sandwich import per_observation
-from glmfast.solver.passes import row_terms
+from glmfast.inference.nesting import nesting, require_same_rows
+from glmfast.inference.significance import warn_if_robust
+from glmfast.results.abilities import Trait
+from glmfast.results.fit import Fit, parts_of
+from glmfast.results.parts import Parts
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def vuong(a: Fit | JointFit, b: Fit | JointFit) -> pd.DataFrame:
+def vuong(a: Fit, b: Fit) -> pd.DataFrame:
     """Which of two fits of the same rows is closer to the truth: raw, and corrected as AIC and BIC.
 
     A positive `statistic` favours `a`. The `pvalue` is one-sided, toward the fit that it `favours`.
@@ -40,30 +36,30 @@ def vuong(a: Fit | JointFit, b: Fit | JointFit) -> pd.DataFrame:
     """
     import pandas as pd
 
-    for fit in (a, b):
-        require_fit(fit, "gf.vuong", Coefficients)._trained("gf.vuong").check_unchanged()
-        if fit.cov_type == "cluster":
-            warn_if_robust(fit, "gf.vuong")
-    require_same_rows(a, b, 2)
-    if len({isinstance(fit, JointFit) or fit.family.name in DISCRETE for fit in (a, b)}) > 1:
+    one, two = pair = parts_of(a, "gf.vuong"), parts_of(b, "gf.vuong")
+    for parts in pair:
+        counts = parts.in_memory("gf.vuong").rows.observation_counts
+        if parts.facts.cov_type == "cluster":
+            warn_if_robust(parts, "gf.vuong")
+        if math.isnan(parts.estimator.llf) or not parts.estimator.maximizes_likelihood:
+            raise InputError(
+                "gf.vuong needs maximised likelihoods, which quasi and Firth fits lack."
+            )
+    require_same_rows(one, two, 2)
+    if one.distribution.is_discrete != two.distribution.is_discrete:
         raise InputError("gf.vuong cannot compare a density with a probability.")
-    differences = _log_likelihoods(a) - _log_likelihoods(b)
-    counts = a._trained("gf.vuong").rows.reduce(lambda rows: rows.observation_counts, np.add)
+    differences = one.estimator.log_likelihoods() - two.estimator.log_likelihoods()
     total, size = np.sum(counts * differences), counts.sum()
     spread = math.sqrt(np.sum(counts * (differences - total / size) ** 2) / (size - 1) * size)
     if not spread > 1e-7 * math.sqrt(size):
         raise InputError(
             "the two fits give every row the same likelihood, so there is nothing to test."
         )
-    statistics = (
-        total - (a._n_parameters - b._n_parameters) * np.array([0, 1, math.log(size) / 2])
-    ) / spread
-    note = ""
-    if is_nested(a, b) or is_nested(b, a):
+    penalties = (one.n_parameters - two.n_parameters) * np.array([0, 1, math.log(size) / 2])
+    statistics, note = (total - penalties) / spread, ""
+    if nesting(one, two) or nesting(two, one):
         note = "Not valid: one model is nested in the other. Use gf.compare."
-    elif any(
-        isinstance(one, ZeroInflatedFit) and isinstance(two, Fit) for one, two in ((a, b), (b, a))
-    ):
+    elif any(p.distribution.inflates_zeros and q.has(Trait.FAMILY) for p, q in (pair, pair[::-1])):
         note = (
             "Not valid as a test of inflation: without it, the model lies on the boundary of the "
             "inflated one. Compare AIC, or use gf.zero_test."
@@ -71,7 +67,7 @@ def vuong(a: Fit | JointFit, b: Fit | JointFit) -> pd.DataFrame:
     pvalues = scipy.special.ndtr(-np.abs(statistics))
     if note:
         warn(note, DataWarning)
-    elif _may_coincide(a, b, spread**2):
+    elif _may_coincide(one, two, spread**2):
         note = (
             "Not valid: the fits differ by no more than two true models would, and then the "
             "statistic is not normal. Compare AIC."
@@ -85,30 +81,12 @@ def vuong(a: Fit | JointFit, b: Fit | JointFit) -> pd.DataFrame:
     )
 
 
-def _may_coincide(a: Fit | JointFit, b: Fit | JointFit, variance: float) -> bool:
+def _may_coincide(a: Parts, b: Parts, variance: float) -> bool:
     """Vuong's first step, for models that overlap.
 
     If both are true, the variance of their log-likelihood ratio is at most a χ² with a degree of
     freedom for each parameter that they do not share.
     """
-    shared = len(set(a._names) & set(b._names))
-    df = max(a._n_parameters + b._n_parameters - 2 * shared, 1)
+    shared = len(set(a.names) & set(b.names))
+    df = max(a.n_parameters + b.n_parameters - 2 * shared, 1)
     return bool(scipy.special.chdtrc(df, variance) > 0.01)
-
-
-def _log_likelihoods(fit: Any) -> Floats:
-    """Of one observation of each row."""
-    if isinstance(fit, JointFit):
-        training = fit._trained("gf.vuong")
-        own = training.objective.by_row(
-            training.solution.coefficients, lambda _, terms: terms.log_likelihood
-        )
-        return np.where(training.rows.prior_weights > 0, own, 0.0) * training.rows.variance_weights
-    if math.isnan(fit.llf) or fit._facts.firth:
-        raise InputError("gf.vuong needs maximised likelihoods, which quasi and Firth fits lack.")
-    rows = fit._trained_in_memory("gf.vuong").rows
-    dispersion, used = fit._likelihood.dispersion(fit.deviance, null=False), rows.prior_weights > 0
-    deviances = per_observation(rows, row_terms(rows, fit.family, fit._eta, "deviance")[0])
-    weights = np.where(used, rows.variance_weights, 1.0)
-    peaks = fit.family._saturated_log_likelihood(rows.response, weights, dispersion)
-    return np.where(used, peaks - deviances / (2 * dispersion), 0.0)

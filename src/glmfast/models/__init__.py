@@ -1,1 +1,1 @@
-"""The models that users call: they read the data, run the solver and assemble the fit."""
+"""The models that users call, a file to each."""

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
-
-import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
@@ -21,14 +18,14 @@ from glmfast.design.inputs import (
     refuse_identifiers,
     refuse_too_wide,
 )
-from glmfast.design.numbers import as_numbers
-from glmfast.errors import InputError, calling_frame, warn_of
+from glmfast.errors import InputError, warn_of
 from glmfast.families import Family
 from glmfast.families.names import resolve_family
-from glmfast.models import clusters
-from glmfast.models.data import DataInMemory, Prepared
-from glmfast.models.fitting import fit_rows, read_options
-from glmfast.models.streams import StreamedArrays, StreamedFormula
+from glmfast.fitting.arguments import callers_names, given_vectors
+from glmfast.fitting.data import DataInMemory, Prepared
+from glmfast.fitting.glm import fit_glm
+from glmfast.fitting.options import GLM_OPTIONS, read_options, read_start
+from glmfast.fitting.streams import StreamedArrays, StreamedFormula
 from glmfast.progress import tracking
 from glmfast.results.fit import Fit
 from glmfast.solver.passes import Information, Objective
@@ -198,6 +195,10 @@ class GLM:
         specification = replace(
             old.with_terms(products), unused=data.prepared().inputs.labels.dropped()
         )
+        return self._with_specification(specification)
+
+    def _with_specification(self, specification: Specification) -> GLM:
+        data: Any = self._data
         return GLM._of_specification(specification, data.frame, self.family)
 
     @property
@@ -279,19 +280,44 @@ class GLM:
         method, disp
             Only ``"IRLS"`` and False, for scripts written for statsmodels.
         """
-        chosen = read_options(self.family, locals())
-        groups = clusters.cluster_groups(cov_type, cov_kwds)
+        chosen = read_options(
+            self.family,
+            maxiter=maxiter,
+            tol=tol,
+            scale=scale,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            use_t=use_t,
+            convention=convention,
+            firth=firth,
+            threads=threads,
+            method=method,
+            disp=disp,
+        )
         with tracking("Fitting", "passes", progress):
-            prepared = self._data.prepared(groups, options.threads(threads))
+            prepared = self._data.prepared(chosen.groups, chosen.threads)
             self._check_width(prepared)
-            if start_params is not None:
-                chosen = replace(chosen, start=_read_start(start_params, prepared, self.family))
-            fit, notes = fit_rows(prepared, self.family, chosen, self)
+            start = None if start_params is None else self._valid_start(start_params, prepared)
+            parts = fit_glm(prepared, self, chosen, start)
             # A matrix is read anew, but a formula would mix edited columns with stale transforms.
             if isinstance(self._data, DataInMemory) and self._specification is not None:
-                self._data.compare_with_first_fit(cast(Any, fit._training))
-        warn_of(notes)
-        return fit
+                assert parts.training is not None
+                self._data.compare_with_first_fit(parts.estimator.solution, parts.training)
+        warn_of(parts.facts.notes)
+        return Fit(parts, self)
+
+    def _valid_start(self, start_params: Any, prepared: Prepared) -> Floats:
+        start, family = read_start(start_params, prepared.encoding.column_names), self.family
+        if (
+            Objective(prepared.rows, family).summarize(start, Information.none).objective
+            == math.inf
+        ):
+            prepared.refuse_bad_values()
+            raise InputError(
+                f"start_params give some row a mean that is not valid for the {family._title} "
+                f"family and the {family.link.name} link, or an infinite deviance. Leave them out."
+            )
+        return start
 
     def _check_width(self, prepared: Prepared) -> None:
         if self._specification is None:
@@ -347,7 +373,7 @@ def glm(
     >>> gf.glm("claims ~ region", data, "poisson").params.round(3).to_dict()
     {'Intercept': 0.693, 'region[T.south]': 1.099}
     """
-    options.known_options(fit_options, GLM.fit)
+    options.known_options(fit_options, GLM_OPTIONS)
     vectors = given_vectors(offset, exposure, freq_weights, var_weights)
     family = resolve_family(family, link)
     model = GLM._of_formula(
@@ -356,41 +382,5 @@ def glm(
     return model.fit(**fit_options)
 
 
-def callers_names(functions: Mapping[str, Any] | None) -> Mapping[str, Any]:
-    """What a formula may use besides columns: the given names, then those of the calling code."""
-    frame = calling_frame()[0]
-    given = dict(options.named_objects("functions", functions))
-    return ChainMap(given, dict(frame.f_locals), frame.f_globals)
-
-
-def given_vectors(
-    offset: Any, exposure: Any, freq_weights: Any, var_weights: Any
-) -> dict[str, Any]:
-    roles = ("offset", "exposure", "freq_weights", "var_weights")
-    pairs = zip(roles, (offset, exposure, freq_weights, var_weights), strict=True)
-    return {role: values for role, values in pairs if values is not None}
-
-
 def _read_columns(read: Any, columns: list[int], also_drop: Any) -> Inputs:
     return narrowed(read(also_drop), columns)
-
-
-def _read_start(start_params: Any, prepared: Prepared, family: Family) -> Floats:
-    names = list(prepared.encoding.column_names)
-    labels = list(start_params.keys()) if hasattr(start_params, "keys") else []
-    if len(labels) == len(names) and set(labels) == set(names) and len(set(names)) == len(names):
-        start_params = [start_params[name] for name in names]
-    start = as_numbers(start_params, "start_params").astype(np.float64)
-    if start.shape != (len(names),) or np.isinf(start).any():
-        raise InputError(
-            f"start_params must be {len(names)} finite numbers, one for each column, but they "
-            f"are {np.array2string(start, threshold=10)}."
-        )
-    start = np.nan_to_num(start)  # an earlier fit has NaN for its aliased columns
-    if Objective(prepared.rows, family).summarize(start, Information.none).objective == math.inf:
-        prepared.refuse_bad_values()
-        raise InputError(
-            f"start_params give some row a mean that is not valid for the {family._title} "
-            f"family and the {family.link.name} link, or an infinite deviance. Leave them out."
-        )
-    return start

@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmfast._types import Indices, Mask
+from glmfast.design.inputs import MAX_COEFFICIENTS
+from glmfast.distributions.family import FamilyDistribution
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.families.names import resolve_family
-from glmfast.models import clusters
-from glmfast.models.data import Prepared
-from glmfast.models.glm import GLM, MAX_COEFFICIENTS, callers_names, given_vectors
-from glmfast.models.many import batch_options, detached_options, fit_many, quietly
-from glmfast.models.preparation import row_notes
-from glmfast.results import prediction
+from glmfast.fitting.arguments import callers_names, given_vectors
+from glmfast.fitting.data import Prepared
+from glmfast.fitting.many import batch_options, detached_options, fit_many, quietly
+from glmfast.fitting.preparation import row_notes
+from glmfast.models.glm import GLM
 from glmfast.results.fit import Fit
 from glmfast.results.many import Fits
+from glmfast.results.new_rows import in_given_rows
 from glmfast.solver.batch import Batch
 from glmfast.sources.opening import open_source
 
@@ -67,8 +69,8 @@ def fit_groups(
     from glmfast.formulas.reading import read_formula, specify
 
     family, names = resolve_family(family, link), [by] if isinstance(by, str) else list(by)
-    chosen, threads, progress = batch_options(family, fit_options)
-    ids = clusters.cluster_groups(chosen.given["cov_type"], chosen.given["cov_kwds"])
+    chosen = batch_options(family, fit_options)
+    ids = chosen.groups
     if not names or not all(isinstance(name, str) for name in (*names, *ids)):
         raise InputError("by, and any cluster groups, must be names of columns.")
     if open_source(data) is not None:
@@ -82,7 +84,7 @@ def fit_groups(
     order, counts = _sorted_by_group(codes, len(keys)), np.bincount(codes)
     starts = np.cumsum(counts) - counts
     rows: Any = prepared.rows
-    rows = (rows if order is None else rows.take(order)).using_threads(threads)
+    rows = (rows if order is None else rows.take(order)).using_threads(chosen.threads)
     observations = None if rows.weights is None else rows.observation_counts
     batch = Batch(
         rows.design, starts, counts, rows.response, rows.weights, rows.offset, observations
@@ -103,7 +105,6 @@ def fit_groups(
         groups.fit,
         groups.predict,
         notes,
-        progress,
     )
 
 
@@ -143,15 +144,15 @@ class _Groups:
         models = _models_of(frame, self.by, fits.params.index)
         values = np.full(frame.n_rows, np.nan)
         if exposure is not None:
-            self.family._require_log_link()
+            self.family.link._require_log()
         shared = self.alike & (fits.status == "ok").to_numpy()
         if shared.any():
             rows = self.inputs.encoding.encode(frame, offset, exposure)
             used = models if rows.labels.kept is None else models[rows.labels.kept]
             table = np.vstack([fits.params.to_numpy(), np.full(rows.design.n_columns, np.nan)])
             eta = rows.design.times_each(table, used) + (0 if rows.offset is None else rows.offset)
-            eta = eta if which == "linear" else prediction.mean_of(self.family, eta)
-            values = prediction.in_given_rows(eta, rows.labels)
+            predicted = FamilyDistribution(self.family).predict(which, eta[np.newaxis])
+            values = in_given_rows(predicted, rows.labels)
         fitted = fits.params.notna().any(axis=1).to_numpy()
         for position in np.intersect1d(np.flatnonzero(fitted & ~shared), models).tolist():
             members, fit = np.flatnonzero(models == position), quietly(self.fit, position)[0]

@@ -14,16 +14,18 @@ from glmfast.design import tables
 from glmfast.design.arrays import common_index, read_arrays
 from glmfast.design.inputs import Variable
 from glmfast.design.numbers import as_numbers
+from glmfast.distributions.family import FamilyDistribution
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.families.names import resolve_family
-from glmfast.models.data import DataInMemory
-from glmfast.models.glm import GLM, given_vectors
-from glmfast.models.many import batch_options, detached_options, fit_many
-from glmfast.models.preparation import read_response, refuse_bad_values, row_notes
-from glmfast.results import prediction
+from glmfast.fitting.arguments import given_vectors
+from glmfast.fitting.data import DataInMemory
+from glmfast.fitting.many import batch_options, detached_options, fit_many
+from glmfast.fitting.preparation import read_response, refuse_bad_values, row_notes
+from glmfast.models.glm import GLM
 from glmfast.results.fit import Fit
 from glmfast.results.many import Fits
+from glmfast.results.new_rows import in_given_rows
 from glmfast.solver.batch import Batch
 
 
@@ -60,7 +62,7 @@ def fit_responses(
     import pandas as pd
 
     family = resolve_family(family, link)
-    chosen, threads, progress = batch_options(family, fit_options)
+    chosen = batch_options(family, fit_options)
     matrix, keys = _read_responses(Y)
     vectors = given_vectors(offset, exposure, freq_weights, var_weights)
     index = common_index({"Y": Y, "X": X})
@@ -86,7 +88,7 @@ def fit_responses(
         read_response(variable, family, labels)
 
     rows: Any = prepared.rows
-    count, design = len(keys), rows.design.using_threads(threads)
+    count, design = len(keys), rows.design.using_threads(chosen.threads)
     observations = None if rows.weights is None else rows.observation_counts
     batch = Batch(
         design,
@@ -111,7 +113,6 @@ def fit_responses(
         responses.fit,
         responses.predict,
         notes,
-        progress,
         responses.checked_fit,
     )
 
@@ -146,20 +147,15 @@ class _Responses:
         import pandas as pd
 
         if exposure is not None:
-            self.family._require_log_link()
+            self.family.link._require_log()
         rows = self.data.prepared().encoding.encode(new, offset, exposure)
         params = fits.params.to_numpy()
         eta = rows.design.times(np.nan_to_num(params).T)
         eta += 0 if rows.offset is None else rows.offset[:, np.newaxis]
         eta[:, np.isnan(params).all(axis=1)] = np.nan
-        values = (
-            eta
-            if which == "linear"
-            else prediction.mean_of(self.family, eta.ravel()).reshape(eta.shape)
-        )
-        return pd.DataFrame(
-            prediction.in_given_rows(values, rows.labels), rows.labels.index, self.keys
-        )
+        values = FamilyDistribution(self.family).predict(which, eta.reshape(1, -1))
+        by_response = in_given_rows(values.reshape(eta.shape).T, rows.labels)
+        return pd.DataFrame(by_response.T, rows.labels.index, self.keys)
 
 
 def _read_responses(given: Any) -> tuple[Floats, list[Any]]:

@@ -18,7 +18,7 @@ from glmfast.penalized.products import by_products
 from glmfast.penalized.standardized import Penalty, Standardized
 from glmfast.solver import newton
 from glmfast.solver.newton import Point, Settings
-from glmfast.solver.passes import Information, Objective, Summary, row_terms
+from glmfast.solver.passes import Information, Objective, PassSummary, row_terms
 from glmfast.solver.solve import solve
 
 # Up to this many columns all are in the working set, so that one X'WX serves the whole path.
@@ -50,10 +50,10 @@ class _Penalized(Objective):
 
     def summarize(
         self, coefficients: Floats, information: _core.Information, deviance: bool = True
-    ) -> Summary:
+    ) -> PassSummary:
         return self.with_penalty(super().summarize(coefficients, Information.none), coefficients)
 
-    def with_penalty(self, summary: Summary, coefficients: Floats) -> Summary:
+    def with_penalty(self, summary: PassSummary, coefficients: Floats) -> PassSummary:
         penalty = np.sum(2 * self.l1 * np.abs(coefficients) + self.l2 * coefficients**2)
         return summary._replace(barrier=float(penalty))
 
@@ -208,6 +208,6 @@ class PathFollower:
             self._information -= np.outer(expected, expected / predicted)
 
 
-def _noise(summary: Summary) -> float:
+def _noise(summary: PassSummary) -> float:
     """The sum of the weights times the typical size of a row's score."""
     return math.sqrt(summary.weight * min(summary.pearson, max(summary.deviance, 0.0)))

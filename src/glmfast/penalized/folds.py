@@ -14,7 +14,7 @@ from glmfast._types import Floats, Indices
 from glmfast.design.inputs import RowLabels
 from glmfast.errors import DataWarning, InputError, Note, NothingToEstimate
 from glmfast.families import Family
-from glmfast.models.preparation import refuse_empty_response
+from glmfast.fitting.preparation import refuse_empty_response
 from glmfast.solver.rows import Rows
 
 # NumPy's limit for drawing without replacement. Folds of more are of equal size anyway.
@@ -33,7 +33,7 @@ def read_folds(
     is_predefined = hasattr(cv, "test_fold")
     if groups is not None and (is_predefined or not is_splitter):
         raise InputError("groups are for a splitter such as scikit-learn's GroupKFold.")
-    cells, notes = _Cells.of(rows, family), []
+    cells, notes = _Outcomes.of(rows, family), []
     if isinstance(cv, Integral):
         count, generator = options.whole_number("cv", cv, 2), np.random.default_rng(seed)
         if cells.are_shared and _whole(cells.counts):
@@ -51,7 +51,7 @@ def read_folds(
 
 
 @dataclass(frozen=True, eq=False)
-class _Cells:
+class _Outcomes:
     """Sets of identical observations: a row, or else its successes and its failures."""
 
     rows: Rows
@@ -61,7 +61,7 @@ class _Cells:
     counts: Floats
 
     @classmethod
-    def of(cls, rows: Rows, family: Family) -> _Cells:
+    def of(cls, rows: Rows, family: Family) -> _Outcomes:
         owners, y = np.arange(len(rows)), rows.response
         trials = _independent_trials(rows, family)
         if trials is None:
@@ -125,7 +125,7 @@ def _draw(counts: Floats, size: float, generator: np.random.Generator) -> Any:
     return generator.binomial(counts.astype(np.int64), size / counts.sum())
 
 
-def _whole_rows(cells: _Cells, remedy: str) -> list[Note]:
+def _whole_rows(cells: _Outcomes, remedy: str) -> list[Note]:
     if not cells.are_shared:
         return []
     text = (

@@ -1,9 +1,9 @@
-"""A model fitted along a sequence of penalties."""
+"""The fits along a sequence of penalties."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,137 +11,32 @@ import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
-from glmfast.design import tables
-from glmfast.design.inputs import Encoding
 from glmfast.design.numbers import as_numbers
+from glmfast.distributions.family import FamilyDistribution
+from glmfast.distributions.linear_predictor import LinearPredictor
 from glmfast.errors import (
     ConvergenceWarning,
     InputError,
     Note,
-    known_name,
-    listing,
     warn,
-    warn_of,
 )
 from glmfast.families import Family
-from glmfast.models.glm import GLM
-from glmfast.models.preparation import refuse_empty_response, row_notes
 from glmfast.penalized.descent import Optimum, PathFollower
-from glmfast.penalized.fit import PenalizedFacts, PenalizedFit, penalty_name
-from glmfast.penalized.folds import Fold, read_folds
+from glmfast.penalized.fit import PenalizedEstimator, PenalizedFit
 from glmfast.penalized.ridge import ridge_spread
 from glmfast.penalized.standardized import Penalty, Standardized
-from glmfast.penalized.validation import cross_validate
-from glmfast.progress import advance, tracking
+from glmfast.progress import advance
+from glmfast.results.covariance import Covariance, DiagonalOnly
+from glmfast.results.description import penalty_name
+from glmfast.results.estimates import Estimates
+from glmfast.results.facts import Facts
+from glmfast.results.parts import Parts
+from glmfast.results.training import Training
 from glmfast.solver.newton import Settings
 from glmfast.solver.passes import row_terms
+from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import solve
-
-
-def elastic_net(
-    model: GLM,
-    alphas: Any = None,
-    l1_ratio: float = 1.0,
-    standardize: bool = True,
-    cv: Any = None,
-    *,
-    penalty_factors: Any = None,
-    n_alphas: int = 100,
-    groups: Any = None,
-    seed: int = 0,
-    tol: float = 1e-7,
-    maxiter: int = 100,
-    threads: int | None = None,
-    progress: bool | str = "auto",
-) -> Path:
-    """Minimize half the mean deviance plus alpha · (l1_ratio · ‖β‖₁ + (1 − l1_ratio) · ‖β‖² / 2).
-
-    Parameters
-    ----------
-    model
-        A `GLM`, from arrays or a formula. Its intercept has no penalty.
-    alphas
-        By default `n_alphas` of them, down from the smallest that leaves every coefficient at zero.
-    l1_ratio
-        1 for the lasso, 0 for ridge.
-    standardize
-        Whether the penalty is on columns of unit variance. Coefficients keep the original scale.
-    cv
-        A number of folds, drawn with `seed`; a scikit-learn splitter, which gets `groups`; or pairs
-        of training and test positions. A number splits frequencies and trials as observations.
-    penalty_factors
-        A dict by term, or a value per coefficient. The default is 1, and 0 leaves a term free.
-    tol
-        How far the optimality conditions may miss, relative to the size of a row's score.
-    maxiter, threads, progress
-        As in `GLM.fit`, with the limit for each alpha.
-
-    Examples
-    --------
-    >>> import glmfast as gf
-    >>> model = gf.GLM.from_formula("y ~ x", {"y": [0, 4], "x": [-1, 1]})
-    >>> gf.elastic_net(model, [3, 0.5]).params["x"].round(6).to_dict()
-    {3.0: 0.0, 0.5: 1.5}
-    """
-    if not isinstance(model, GLM):
-        raise InputError(
-            "gf.elastic_net needs a model, from gf.GLM or gf.GLM.from_formula, not a "
-            f"{type(model).__name__}. A fit has its model as fit.model."
-        )
-    family, rows = model.family, model._rows.using_threads(options.threads(threads))
-    if family._shape_unknown:
-        raise InputError(
-            f"a penalised fit does not estimate {family._shape_name}. Give it in the family."
-        )
-    if not 0 <= options.number("l1_ratio", l1_ratio) <= 1:
-        raise InputError(f"l1_ratio must be between 0 and 1, not {l1_ratio!r}.")
-    data: Any = model._data
-    prepared = data.prepared()
-    tables.refuse_not_finite(rows.design, list(map(str, model.exog_names)), prepared.inputs.labels)
-    data.watch_design()
-    refuse_empty_response(rows, family, prepared.response_name)
-    factors = _read_factors(penalty_factors, prepared.encoding)
-    problem = _Problem(
-        family,
-        Penalty(float(l1_ratio), factors, options.flag("standardize", standardize)),
-        Settings(options.whole_number("maxiter", maxiter, 1), options.number("tol", tol, 0)),
-        prepared.encoding.constant,
-    )
-    folds: list[Fold] = []
-    notes = [*prepared.notes, *row_notes(rows, prepared.n_given)]
-    if cv is not None or groups is not None:
-        folds, fold_notes = read_folds(
-            cv, rows, prepared.inputs.labels, family, groups, options.whole_number("seed", seed, 0)
-        )
-        notes += fold_notes
-    follower = problem.follower(rows)
-    if alphas is None:
-        share = 1e-4 if rows.totals.n_rows > rows.n_columns else 1e-2
-        largest = follower.largest_alpha or 1.0
-        alphas = np.geomspace(
-            largest, share * largest, options.whole_number("n_alphas", n_alphas, 1)
-        )
-    alphas = _read_alphas(alphas)
-    unsettled: list[Optimum] = []
-
-    def in_fold(training: Rows) -> list[Floats]:
-        optima = problem.follow(problem.follower(training), alphas)
-        unsettled.extend(optimum for optimum in optima if not optimum.converged)
-        return [optimum.coefficients for optimum in optima]
-
-    with tracking("Fitting", "alphas", progress, len(alphas) * (1 + len(folds))):
-        optima = problem.follow(follower, alphas)
-        losses = cross_validate(family, folds, in_fold) if folds else None
-    notes += _path_notes(prepared.encoding, follower, alphas, optima)
-    if unsettled:
-        notes.append(
-            Note(f"{len(unsettled):,} fits within the folds did not converge.", ConvergenceWarning)
-        )
-    warn_of(notes)
-    return Path(
-        model, problem, follower.columns, alphas, optima, losses, [note.text for note in notes]
-    )
 
 
 class Path:
@@ -165,18 +60,19 @@ class Path:
 
     def __init__(
         self,
-        model: GLM,
-        problem: _Problem,
+        model: Any,
+        problem: PathProblem,
         columns: Standardized,
         alphas: Floats,
         optima: list[Optimum],
         losses: tuple[Floats, Floats] | None,
-        notes: list[str],
+        notes: list[Note],
     ) -> None:
         import pandas as pd
 
         self.model, self._problem, self._columns, self._optima = model, problem, columns, optima
-        self.alphas, self.l1_ratio, self.notes = alphas, problem.penalty.l1_ratio, notes
+        self.alphas, self.l1_ratio = alphas, problem.penalty.l1_ratio
+        self._notes, self.notes = tuple(notes), [note.text for note in notes]
         index = pd.Index(alphas, name="alpha")
         self.params = pd.DataFrame(
             np.array([o.coefficients for o in optima]), index, model.exog_names
@@ -214,9 +110,8 @@ class Path:
                     f"the {alpha!r} alpha needs cross-validation. Pass cv= to gf.elastic_net."
                 )
             alpha = chosen
-        (value,) = _read_alphas([alpha]).tolist()
-        problem, rows = self._problem, self._columns.rows
-        data: Any = self.model._data
+        (value,) = read_alphas([alpha]).tolist()
+        problem, data = self._problem, self.model._data
         if value not in self.alphas or not self.l1_ratio:
             data.watch_design()
         if value in self.alphas:
@@ -228,32 +123,49 @@ class Path:
             (optimum,) = problem.follow(follower, np.array([value]))
             if not optimum.converged:
                 warn(f"The fit at alpha={value:g} did not converge.", ConvergenceWarning)
-        df, errors, scale = float(np.count_nonzero(optimum.coefficients)), None, math.nan
+        return PenalizedFit(self._parts_at(value, optimum), self.model)
+
+    def _parts_at(self, alpha: float, optimum: Optimum) -> Parts:
+        family, data, coefficients = self._problem.family, self.model._data, optimum.coefficients
+        prepared, n_nonzero = data.prepared(), int(np.count_nonzero(coefficients))
+        rows, encoding, totals = prepared.rows, prepared.encoding, prepared.rows.totals
+        df, variances = float(n_nonzero), None
         if not self.l1_ratio:
-            eta = self.model._rows.linear_predictor(optimum.coefficients)
-            (weights,) = row_terms(rows, problem.family, eta, "information")
-            df, variances = ridge_spread(
-                self._columns, weights, value * problem.penalty.weights(self._columns)[1]
-            )
-            left = rows.totals.n_observations - df
+            (weights,) = row_terms(rows, family, rows.linear_predictor(coefficients), "information")
+            l2 = alpha * self._problem.penalty.weights(self._columns)[1]
+            df, variances = ridge_spread(self._columns, weights, l2)
+        scale = 1.0
+        if family._has_dispersion:
+            left = totals.n_observations - df
             scale = optimum.pearson / left if left > 0 else math.nan
-            scale = scale if problem.family._has_dispersion else 1.0
-            errors = np.sqrt(scale * variances)
-        prepared = data.prepared()
-        facts = PenalizedFacts(
+        facts = Facts(
             response_name=prepared.response_name,
-            alpha=value,
-            l1_ratio=self.l1_ratio,
             converged=optimum.converged,
             iterations=optimum.iterations,
-            n_rows=rows.totals.n_rows,
+            n_rows=totals.n_rows,
+            n_observations=totals.n_observations,
+            rank=n_nonzero,
+            df_tests=math.nan,
+            notes=self._notes,
             deviance=optimum.deviance,
-            effective_df=df,
+            pearson_chi2=optimum.pearson,
             scale=scale,
-            notes=tuple(self.notes),
+            scale_estimated=family._has_dispersion,
+            penalty=alpha,
+            l1_ratio=self.l1_ratio,
+            effective_df=df,
         )
-        return PenalizedFit(
-            optimum.coefficients, errors, facts, problem.family, prepared.encoding, self.model
+        covariance = Covariance() if variances is None else DiagonalOnly(np.sqrt(scale * variances))
+        nothing = NullSpace.empty(len(coefficients))
+        return Parts(
+            PenalizedFit._kind,
+            encoding.column_names,
+            (LinearPredictor.of_all(encoding),),
+            FamilyDistribution(family, scale),
+            Estimates(coefficients, covariance, nothing, nothing),
+            facts,
+            PenalizedEstimator(rows, family),
+            Training((rows,), (prepared.inputs,), (data.watch_design,)),
         )
 
     def __iter__(self) -> Iterator[PenalizedFit]:
@@ -275,7 +187,7 @@ class Path:
 
 
 @dataclass(frozen=True)
-class _Problem:
+class PathProblem:
     family: Family
     penalty: Penalty
     settings: Settings
@@ -311,7 +223,7 @@ class _Problem:
         )
 
 
-def _read_alphas(given: Any) -> Floats:
+def read_alphas(given: Any) -> Floats:
     alphas = np.atleast_1d(as_numbers(given, "alphas")).astype(np.float64)
     if alphas.ndim != 1 or not len(alphas):
         raise InputError("alphas must be one number or a list of them.")
@@ -322,37 +234,9 @@ def _read_alphas(given: Any) -> Floats:
     return alphas
 
 
-def _read_factors(given: Any, encoding: Encoding) -> Floats:
-    factors = np.ones(len(encoding.column_names))
-    if isinstance(given, Mapping) or hasattr(given, "items"):
-        places = {str(name): [k] for k, name in enumerate(encoding.column_names)}
-        places |= {term.name: list(term.columns) for term in encoding.terms}
-        for name, factor in given.items():
-            columns = places[known_name("term", name, places)]
-            factors[columns] = options.number(f"the penalty factor of {name!r}", factor)
-    elif given is not None:
-        if (values := as_numbers(given, "penalty_factors")).shape != factors.shape:
-            raise InputError(
-                f"penalty_factors must be a dict by term, or {len(factors):,} numbers."
-            )
-        factors[:] = values
-    if not np.all((factors >= 0) & (factors < np.inf)):
-        raise InputError("a penalty factor must be finite and not negative.")
-    return factors
-
-
-def _path_notes(
-    encoding: Encoding, follower: PathFollower, alphas: Floats, optima: list[Optimum]
-) -> Iterator[Note]:
-    if constant := [
-        repr(encoding.column_names[k]) for k in np.flatnonzero(~follower.columns.usable).tolist()
-    ]:
-        yield Note(f"Constant columns get a zero: {listing(constant)}.")
-    if failed := [
-        f"{alpha:.4g}" for alpha, o in zip(alphas, optima, strict=True) if not o.converged
-    ]:
-        text = (
-            f"The optimality conditions do not hold at alpha = {listing(failed)}. Raise maxiter, "
-            "or use larger alphas: the optimum may be infinite, or on the edge of the valid means."
-        )
-        yield Note(text, ConvergenceWarning)
+def standardized_coefficients(path: Path) -> Floats:
+    """A row per alpha, in units of each column's spread, and with 0 for the intercept."""
+    values = path.params.to_numpy() * path._columns.spreads
+    if path._columns.intercept is not None:
+        values[:, path._columns.intercept] = 0
+    return values

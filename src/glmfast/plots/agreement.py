@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
-from glmfast._types import Floats
-from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.fitted_rows import FittedRows
 from glmfast.diagnostics.goodness import area_under, roc_curve
-from glmfast.diagnostics.tails import count_mass
-from glmfast.joint.count_fit import CountFit
 from glmfast.plots import canvas
 from glmfast.results.fit import Fit
 
@@ -28,14 +25,18 @@ def binned_residuals(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.binned_residuals(fit)
     """
-    return draw_binned_residuals(Cases(fit, "gf.plots.binned_residuals"), ax)
+    return draw_binned_residuals(FittedRows(fit, "gf.plots.binned_residuals"), ax)
 
 
-def draw_binned_residuals(cases: Cases, ax: Any) -> Any:
-    weights, mu = cases.rows.prior_weights, cases.mu
-    bins = int(np.clip(len(mu) ** 0.5, 2, 50))
-    x, y, totals = canvas.binned_means(mu, cases.rows.response - mu, weights, bins)
-    variance = canvas.binned_means(mu, cases.family.variance(mu), weights, bins)[1]
+def draw_binned_residuals(cases: FittedRows, ax: Any) -> Any:
+    distribution, mu = cases.distribution, cases.mu.ravel()
+    weights = np.resize(cases.rows.prior_weights, len(mu))  # the classes are pooled
+    bins = int(np.clip(len(cases.rows) ** 0.5, 2, 50))
+    x, y, totals = canvas.binned_means(
+        mu, distribution.observed(cases.rows).ravel() - mu, weights, bins
+    )
+    variances = distribution.variance(cases.predictors).ravel()
+    variance = canvas.binned_means(mu, variances, weights, bins)[1]
     band = 2 * np.sqrt(cases.fit.scale * variance / totals)
     ax = canvas.axes(ax, "Binned residuals", "Fitted mean", "Mean residual, ±2 se band")
     ax.fill_between(x, -band, band, color=canvas.GUIDE, alpha=0.2, linewidth=0)
@@ -45,7 +46,7 @@ def draw_binned_residuals(cases: Cases, ax: Any) -> Any:
 
 
 def calibration(fit: Fit, *, ax: Any = None) -> Any:
-    """The observed against the fitted mean, in ten groups of about equal weight.
+    """The observed against the fitted mean, in ten groups of about equal weight, for each class.
 
     Examples
     --------
@@ -53,14 +54,21 @@ def calibration(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.calibration(fit)
     """
-    return draw_calibration(Cases(fit, "gf.plots.calibration"), ax)
+    return draw_calibration(FittedRows(fit, "gf.plots.calibration"), ax)
 
 
-def draw_calibration(cases: Cases, ax: Any) -> Any:
-    x, y, _ = canvas.binned_means(cases.mu, cases.rows.response, cases.rows.prior_weights, 10)
+def draw_calibration(cases: FittedRows, ax: Any) -> Any:
     ax = canvas.axes(ax, "Calibration", "Fitted mean", "Observed mean")
-    ax.plot(x[[0, -1]], x[[0, -1]], "--", color=canvas.GUIDE, linewidth=0.8)
-    ax.plot(x, y, "o-", color=canvas.POINTS, markersize=4)
+    pairs = zip(*np.atleast_2d(cases.mu, cases.distribution.observed(cases.rows)), strict=True)
+    curves = [canvas.binned_means(*pair, cases.rows.prior_weights, 10)[:2] for pair in pairs]
+    ends = [min(x[0] for x, _ in curves), max(x[-1] for x, _ in curves)]
+    ax.plot(ends, ends, "--", color=canvas.GUIDE, linewidth=0.8)
+    lines = [
+        ax.plot(x, y, "o-", color=color, markersize=4)[0]
+        for (x, y), color in zip(curves, cycle(canvas.GROUPS))
+    ]
+    if 1 < len(lines) <= len(canvas.GROUPS):
+        canvas.legend(ax, lines, cases.distribution.outcomes)
     return ax
 
 
@@ -73,10 +81,10 @@ def roc(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([0, 0, 1, 0, 1, 1], gf.add_constant([1, 2, 3, 4, 5, 6]), "binomial").fit()
     >>> drawn = gf.plots.roc(fit)
     """
-    return draw_roc(Cases(fit, "gf.plots.roc"), ax)
+    return draw_roc(FittedRows(fit, "gf.plots.roc"), ax)
 
 
-def draw_roc(cases: Cases, ax: Any) -> Any:
+def draw_roc(cases: FittedRows, ax: Any) -> Any:
     x, y = roc_curve(cases)
     title = f"ROC, area {area_under(x, y):.3f}"
     ax = canvas.axes(ax, title, "False positive rate", "True positive rate")
@@ -86,7 +94,7 @@ def draw_roc(cases: Cases, ax: Any) -> Any:
     return ax
 
 
-def rootogram(fit: Fit | CountFit, *, ax: Any = None) -> Any:
+def rootogram(fit: Fit, *, ax: Any = None) -> Any:
     """Observed frequencies hung from the expected ones. Bars should end at zero.
 
     Examples
@@ -95,19 +103,14 @@ def rootogram(fit: Fit | CountFit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.rootogram(fit)
     """
-    if isinstance(fit, CountFit):
-        rows, eta = fit._trained("gf.plots.rootogram").rows, fit._fitted_predictors()
-        return _hang(rows.response, rows.observation_counts, partial(fit._chance_of, eta=eta), ax)
-    return draw_rootogram(Cases(fit, "gf.plots.rootogram"), ax)
+    return draw_rootogram(FittedRows(fit, "gf.plots.rootogram"), ax)
 
 
-def draw_rootogram(cases: Cases, ax: Any) -> Any:
+def draw_rootogram(cases: FittedRows, ax: Any) -> Any:
     needs = "Poisson or negative binomial counts"
     cases.require(cases.is_count, needs, "gf.plots.calibration")
-    return _hang(cases.rows.response, cases.counts, partial(count_mass, cases), ax)
-
-
-def _hang(y: Floats, weights: Floats, chance_of: Callable[[int], Floats], ax: Any) -> Any:
+    y, weights = cases.rows.response, cases.counts
+    chance_of = partial(cases.distribution.chance_of, eta=cases.predictors)
     last = int(min(y.max(), _LARGEST_COUNT))
     counts = list(range(last + 1))
     observed = np.bincount(np.minimum(y, last + 1).astype(int), weights, last + 2)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.fitted_rows import FittedRows
 from glmfast.diagnostics.goodness import quantile_groups
 from glmfast.errors import InputError
 
@@ -71,7 +71,7 @@ def binned_means(x: Floats, y: Floats, weights: Floats, bins: int) -> tuple[Floa
 
 
 def cloud(
-    ax: Any, cases: Cases, x: Floats, y: Floats, size: Floats | None = None, trend: bool = True
+    ax: Any, cases: FittedRows, x: Floats, y: Floats, size: Floats | None = None, trend: bool = True
 ) -> Any:
     """Points, or their density and the isolated ones. The three of largest size are labelled."""
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y) & (cases.counts > 0))

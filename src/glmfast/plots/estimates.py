@@ -9,12 +9,12 @@ import numpy as np
 
 from glmfast.errors import InputError, known_name
 from glmfast.inference import displays
+from glmfast.inference.fitted_formulas import fitted_formulas
 from glmfast.inference.intervals import Profile, critical_root
-from glmfast.inference.margins import fit_variables
-from glmfast.inference.refits import Refitter
+from glmfast.inference.significance import refitter_of
 from glmfast.plots import canvas
-from glmfast.results.coefficients import Coefficients
-from glmfast.results.fit import Fit, require_fit
+from glmfast.results.abilities import Trait
+from glmfast.results.fit import Fit, parts_of
 
 
 def coefficients(
@@ -22,30 +22,36 @@ def coefficients(
 ) -> Any:
     """Estimates with Wald intervals, of the named terms or of all but the intercept.
 
+    A penalised fit has no intervals.
+
     Examples
     --------
     >>> import glmfast as gf
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.coefficients(fit)
     """
-    known = {t.name: t for t in require_fit(fit, "gf.plots.coefficients", Coefficients)._terms}
+    parts = parts_of(fit, "gf.plots.coefficients")
+    known = {term.name: term for term in parts.terms}
     if terms is None:
         terms = [name for name, term in known.items() if term.factors]
     shown: list[int] = []
     for name in [terms] if isinstance(terms, str) else terms:
         shown += known[known_name("term", name, known)].columns
     shown = shown or list(range(len(fit.params)))
-    lower, upper = np.asarray(fit.conf_int(alpha))[shown].T
-    regular = fit._estimates.is_regular[shown]
+    lower, upper = parts.estimates.limits(alpha)[shown].T
+    regular = parts.estimates.is_regular[shown]
     names = [
-        canvas.literal(fit._labels[column]) + ("" if finite else " (no estimate)")
+        canvas.literal(parts.labels[column]) + ("" if finite else " (no estimate)")
         for column, finite in zip(shown, regular, strict=True)
     ]
     size = (6.4, float(np.clip(1 + 0.22 * len(shown), 3, 40)))
-    ax = canvas.axes(ax, "Coefficients", f"Estimate and {100 * (1 - alpha):g}% interval", "", size)
+    has_intervals = parts.has(Trait.LIKELIHOOD)
+    label = f"Estimate and {100 * (1 - alpha):g}% interval" if has_intervals else "Estimate"
+    ax = canvas.axes(ax, "Coefficients", label, "", size)
     heights = np.arange(len(shown))
     ax.axvline(0, color=canvas.GUIDE, linewidth=0.8, linestyle="--")
-    ax.hlines(heights[regular], lower[regular], upper[regular], color=canvas.POINTS)
+    if has_intervals:
+        ax.hlines(heights[regular], lower[regular], upper[regular], color=canvas.POINTS)
     ax.plot(np.asarray(fit.params)[shown][regular], heights[regular], "o", color=canvas.POINTS)
     inches = ax.get_position().height * ax.figure.get_figure(root=True).get_figheight()
     every = int(len(shown) * 0.15 / inches) + 1  # as many names as can be read
@@ -71,17 +77,21 @@ def effects(
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.effects(fit, "x1")
     """
+    parts = parts_of(fit, "gf.plots.effects")
     table = displays.effects(fit, variables, alpha, offset=offset)
     first, *others = table.columns[:-4]
     groups = list(table.groupby(others, sort=False)) if others else [((), table)]
     if len(groups) > len(canvas.GROUPS):
+        remedy = f"Choose some values, as in {{{first!r}: None, {others[0]!r}: [...]}}."
         raise InputError(
             f"{len(groups)} curves cannot be told apart, and the limit is {len(canvas.GROUPS)}. "
-            f"Choose some values, as in {{{first!r}: None, {others[0]!r}: [...]}}."
+            + (remedy if parts.has(Trait.MEAN) else "Draw some classes from gf.effects.")
         )
-    known = fit_variables(fit, "gf.plots.effects")
-    discrete = first in known.names and known.levels(first) is not None
-    band = f"Mean of {fit._facts.response_name}, {100 * (1 - alpha):g}% band"
+    formulas = [own.variables for own in fitted_formulas(parts, "gf.plots.effects")]
+    discrete = any(first in own.names and own.levels(first) is not None for own in formulas)
+    band = f"{'Mean' if parts.has(Trait.MEAN) else 'Probability'} of {parts.facts.response_name}"
+    if parts.has(Trait.LIKELIHOOD):
+        band += f", {100 * (1 - alpha):g}% band"
     ax, lines = canvas.axes(ax, "Effect display", first, band), []
     for place, (_, part) in enumerate(groups):
         color = canvas.GROUPS[place]
@@ -112,8 +122,9 @@ def profile(fit: Fit, coefficient: str, alpha: float = 0.05, *, ax: Any = None) 
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.profile(fit, "x1")
     """
-    (column,) = require_fit(fit, "gf.plots.profile")._positions([coefficient])
-    curve, critical = Profile(Refitter(fit, "gf.plots.profile"), column), critical_root(fit, alpha)
+    parts = parts_of(fit, "gf.plots.profile")
+    (column,), refitter = parts.positions([coefficient]), refitter_of(parts, "gf.plots.profile")
+    curve, critical = Profile(parts, refitter, column), critical_root(parts, alpha)
     if curve.aliased:
         raise InputError(f"{coefficient!r} is aliased, so it has no profile.")
     if not curve.unit > 0:
@@ -127,10 +138,10 @@ def profile(fit: Fit, coefficient: str, alpha: float = 0.05, *, ax: Any = None) 
         low, high = (low, low + width) if np.isfinite(limits[0]) else (high - width, high)
     values = np.linspace(1.15 * low - 0.15 * high, 1.15 * high - 0.15 * low, 25)
     rises = np.array([curve.root(value) for value in values]) ** 2
-    kind = "penalised deviance" if fit._facts.firth else "deviance"
+    rise = refitter.criterion if fit.scale == 1 else f"{refitter.criterion} / dispersion"
     digits = 3 + int(np.log10(1 + abs(low) / (high - low)))
     title = f"Profile, {100 * (1 - alpha):g}%: {limits[0]:.{digits}g} to {limits[1]:.{digits}g}"
-    ax = canvas.axes(ax, title, coefficient, f"Rise in {kind}" + " / dispersion" * (fit.scale != 1))
+    ax = canvas.axes(ax, title, coefficient, f"Rise in {rise}")
     ax.plot(values, rises, color=canvas.POINTS, label="Profile")
     if not curve.separated:
         parabola = ((values - curve.estimate) / curve.unit) ** 2
@@ -152,7 +163,7 @@ def convergence(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.convergence(fit)
     """
-    require_fit(fit, "gf.plots.convergence", Coefficients)
+    parts_of(fit, "gf.plots.convergence")
     distances = np.maximum(fit.fit_history["distance"], np.finfo(float).eps)
     title = "Converged" if fit.converged else "Not converged"
     ax = canvas.axes(ax, title, "Steps taken", "Standard errors from the optimum")

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.cases import fitted_rows
 from glmfast.plots import canvas, rowwise
 from glmfast.plots.agreement import (
     draw_binned_residuals,
@@ -12,11 +13,12 @@ from glmfast.plots.agreement import (
     draw_roc,
     draw_rootogram,
 )
+from glmfast.results.abilities import Trait
 from glmfast.results.fit import Fit
 
 
 def diagnostics(fit: Fit) -> Any:
-    """A Figure with the six plots that suit the family.
+    """A Figure with the plots that suit the model: six for a GLM.
 
     Examples
     --------
@@ -24,14 +26,22 @@ def diagnostics(fit: Fit) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.diagnostics(fit)
     """
-    cases = Cases(fit, "gf.plots.diagnostics")
+    cases = fitted_rows(fit, "gf.plots.diagnostics")
+    drawings: list[Callable[[Any, Any], Any]] = [draw_binned_residuals, draw_calibration]
     if cases.is_binary:
-        drawings = [draw_binned_residuals, draw_calibration, draw_roc]
-    else:
+        drawings.append(draw_roc)
+    elif cases.parts.has(Trait.MEAN):
         third = draw_rootogram if cases.is_count and cases.mean(cases.mu) < 20 else draw_calibration
         drawings = [rowwise.draw_residuals_fitted, rowwise.draw_scale_location, third]
-    drawings += [rowwise.draw_qq, rowwise.draw_residuals_leverage, rowwise.draw_cooks_distance]
-    figure, grid = canvas.pyplot().subplots(2, 3, figsize=(12, 7), layout="constrained")
+    if cases.parts.has(Trait.ORDER):
+        drawings.append(rowwise.draw_qq)
+    if cases.has_leverage:
+        drawings += [rowwise.draw_residuals_leverage, rowwise.draw_cooks_distance]
+    down = 1 if len(drawings) < 4 else 2
+    across = len(drawings) // down
+    figure, grid = canvas.pyplot().subplots(
+        down, across, figsize=(4 * across, 3.5 * down), layout="constrained"
+    )
     for draw, ax in zip(drawings, grid.flat, strict=True):
         draw(cases, ax)
     return figure

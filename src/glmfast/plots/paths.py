@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from glmfast.errors import InputError
-from glmfast.penalized.fit import penalty_name
-from glmfast.penalized.path import Path
+from glmfast.penalized.path import Path, standardized_coefficients
 from glmfast.plots import canvas
+from glmfast.results.description import penalty_name
 
 
 def path(path: Path, *, ax: Any = None) -> Any:
@@ -22,8 +22,8 @@ def path(path: Path, *, ax: Any = None) -> Any:
     >>> drawn = gf.plots.path(gf.elastic_net(model))
     """
     ax, order = _axes(path, ax, "path", "Standardised coefficient")
-    values = path.params.to_numpy()[order] * path._columns.spreads
-    sizes = np.abs(values).max(axis=0) * (np.arange(values.shape[1]) != path._columns.intercept)
+    values = standardized_coefficients(path)[order]
+    sizes = np.abs(values).max(axis=0)
     ranked = np.argsort(-sizes)[: min(np.count_nonzero(sizes), 500)]
     named, others = ranked[: len(canvas.GROUPS) - 1], ranked[len(canvas.GROUPS) - 1 :]
     ax.plot(path.alphas[order], values[:, others], color="#bbbbbb", linewidth=0.6)

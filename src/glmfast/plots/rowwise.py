@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from glmfast.diagnostics.cases import Cases
-from glmfast.diagnostics.tails import has_distribution, quantile_residuals
+from glmfast.diagnostics.cases import Cases, fitted_rows
+from glmfast.diagnostics.fitted_rows import FittedRows
 from glmfast.plots import canvas
 from glmfast.results.fit import Fit
 
@@ -22,11 +22,11 @@ def residuals_fitted(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.residuals_fitted(fit)
     """
-    return draw_residuals_fitted(Cases(fit, "gf.plots.residuals_fitted"), ax)
+    return draw_residuals_fitted(fitted_rows(fit, "gf.plots.residuals_fitted"), ax)
 
 
-def draw_residuals_fitted(cases: Cases, ax: Any) -> Any:
-    ax = canvas.axes(ax, "Residuals against fitted", "Linear predictor", "Deviance residual")
+def draw_residuals_fitted(cases: FittedRows, ax: Any) -> Any:
+    ax = canvas.axes(ax, "Residuals against fitted", _horizontal(cases), "Deviance residual")
     canvas.guide(ax)
     return canvas.cloud(ax, cases, cases.eta, cases.deviance)
 
@@ -40,12 +40,12 @@ def qq(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.qq(fit)
     """
-    return draw_qq(Cases(fit, "gf.plots.qq"), ax)
+    return draw_qq(fitted_rows(fit, "gf.plots.qq"), ax)
 
 
-def draw_qq(cases: Cases, ax: Any) -> Any:
-    if has_distribution(cases):
-        label, values = "Quantile residual", quantile_residuals(cases, 0)
+def draw_qq(cases: FittedRows, ax: Any) -> Any:
+    if cases.has_tails:
+        label, values = "Quantile residual", cases.quantile_residuals(0)
     else:
         label, values = "Standardised deviance residual", cases.standardized(cases.deviance)
     rows = np.flatnonzero(np.isfinite(values) & (cases.counts > 0))
@@ -75,11 +75,11 @@ def scale_location(fit: Fit, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.scale_location(fit)
     """
-    return draw_scale_location(Cases(fit, "gf.plots.scale_location"), ax)
+    return draw_scale_location(fitted_rows(fit, "gf.plots.scale_location"), ax)
 
 
-def draw_scale_location(cases: Cases, ax: Any) -> Any:
-    ax = canvas.axes(ax, "Scale-location", "Linear predictor", "√|standardised residual|")
+def draw_scale_location(cases: FittedRows, ax: Any) -> Any:
+    ax = canvas.axes(ax, "Scale-location", _horizontal(cases), "√|standardised residual|")
     return canvas.cloud(ax, cases, cases.eta, np.sqrt(np.abs(cases.standardized(cases.deviance))))
 
 
@@ -127,3 +127,9 @@ def draw_cooks_distance(cases: Cases, ax: Any) -> Any:
     kept = cases.training.labels.kept
     positions = (np.arange(len(cases.rows)) if kept is None else kept).astype(np.float64)
     return canvas.cloud(ax, cases, positions, cases.cooks_distance(), trend=False)
+
+
+def _horizontal(cases: FittedRows) -> str:
+    if len(cases.predictors) == 1:
+        return "Linear predictor"
+    return f"{cases.distribution.link.name}(fitted mean)"

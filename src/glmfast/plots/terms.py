@@ -9,8 +9,9 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
+from glmfast.diagnostics.fitted_rows import FittedRows
 from glmfast.diagnostics.linearity import with_added
-from glmfast.inference.margins import fit_variables
+from glmfast.inference.fitted_formulas import fitted_formulas
 from glmfast.plots import canvas
 from glmfast.results.fit import Fit
 
@@ -33,7 +34,7 @@ def added_variable(fit: Fit, term: str, *, ax: Any = None) -> Any:
     slope, root = cases.solution.coefficients[position], np.sqrt(cases.information)
     root = np.divide(root, np.sqrt(cases.counts), np.zeros(len(x)), where=cases.counts > 0)
     x, residuals = root * x, root * cases.residuals("working")
-    response = f"{cases.response_name} | others"
+    response = f"{cases.parts.facts.response_name} | others"
     ax = canvas.axes(ax, "Added variable", f"{term} | others", response)
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, slope * ends, "--", color="black", linewidth=0.9, zorder=3)
@@ -50,7 +51,7 @@ def component_residual(fit: Fit, term: str, *, ax: Any = None) -> Any:
     >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
     >>> drawn = gf.plots.component_residual(fit, "x1")
     """
-    cases = Cases(fit, "gf.plots.component_residual")
+    cases = FittedRows(fit, "gf.plots.component_residual")
     name, x, levels = _horizontal(cases, term)
     component, residuals = cases.component(cases.term(term)), cases.residuals("working")
     ax = canvas.axes(ax, "Component plus residual", name, "Partial residual")
@@ -88,33 +89,34 @@ def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
     cases.require_maximum_likelihood()
     estimates, _, eta = with_added(cases, spline)
     component = estimates[position] * x + spline @ estimates[-spline.shape[1] :]
-    residuals = cases.training.residuals("working", eta)
+    residuals = cases.distribution.residuals("working", cases.rows, eta[np.newaxis])
     ax = canvas.axes(ax, "CERES", term, "CERES residual")
     partial = component - cases.mean(component) + residuals
     return canvas.cloud(ax, cases, x, partial, np.abs(residuals))
 
 
 def _single_column(cases: Cases, term: str) -> tuple[int, Floats]:
-    named = str(term) in cases.fit._names
-    position, *others = cases.fit._positions([term]) if named else cases.term(term).columns
+    named = str(term) in cases.parts.names
+    position, *others = cases.parts.positions([term]) if named else cases.term(term).columns
     suits = not others and bool(cases.is_regular[position])
     cases.require(suits, "one column with a finite estimate", "gf.plots.component_residual")
     return position, cases.rows.design.column(position)
 
 
-def _horizontal(cases: Cases, name: str) -> tuple[str, Floats, Sequence[object] | None]:
+def _horizontal(cases: FittedRows, name: str) -> tuple[str, Floats, Sequence[object] | None]:
     """What to plot a term against: its label, its values, and the levels if those are codes."""
     term = cases.term(name)
-    finite = not cases.fit._estimates.is_separated[list(term.columns)].any()
+    finite = not cases.parts.estimates.is_separated[list(term.columns)].any()
     cases.require(finite, "a term with finite estimates", "gf.plots.profile")
-    layout: Any = getattr(cases.fit._encoding, "layout", None)
+    layout: Any = getattr(cases.parts.predictors[0].encoding, "layout", None)
     own = [p for a, p in layout.predictors.items() if {a.text} == term.factors] if layout else []
     if own and own[0].levels is not None:
-        inputs = cases.training.inputs
+        inputs = cases.training.inputs[0]
         value = own[0].expression.evaluate(inputs.columns, inputs.labels)
         return name, 1.0 * own[0].codes(value.factor, inputs.labels), own[0].levels
     if len(term.columns) == 1:
         return name, cases.rows.design.column(term.columns[0]), None
     sources = [column for predictor in own for column in predictor.expression.columns]
     cases.require(len(sources) == 1, "a term of one variable", "gf.plots.effects")
-    return sources[0], fit_variables(cases.fit, cases.purpose).numbers(sources[0]), None
+    (formula,) = fitted_formulas(cases.parts, cases.purpose)
+    return sources[0], formula.variables.numbers(sources[0]), None

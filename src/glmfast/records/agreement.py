@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,6 @@ from glmfast.plain import from_plain
 from glmfast.records.checks import Damage, require
 
 Record = Mapping[str, Any]
-
-
-def check_agreement(kind: str, record: Record, widths: Sequence[int]) -> None:
-    """`widths` has the number of columns that each of the record's encodings gives."""
-    require(all(widths), "it has no columns")
-    _CHECKS[kind](record, widths)
 
 
 def array_width(encoding: Record) -> int:
@@ -40,72 +34,19 @@ def spellings(level: Any) -> list[str]:
     return [str(level), f"{float(level)}"] if type(level) is int else [str(level)]
 
 
-def _glm(record: Record, widths: Sequence[int]) -> None:
-    _check_estimates(record, widths[0])
+def check_names(saved: Sequence[str], expected: Sequence[str]) -> None:
+    """The names must be those that the encodings and the form give."""
+    require(len(saved) == len(expected), _misfit(len(expected)))
+    for name, own in zip(saved, expected, strict=True):
+        same = name == own or name.replace(".0", "") == own.replace(".0", "")  # as in `spellings`
+        require(same, f"its coefficient {name!r} should be {own!r}")
 
 
-def _penalized(record: Record, widths: Sequence[int]) -> None:
-    vectors = [record[key] for key in ("coefficients", "errors") if record[key] is not None]
-    require(all(len(vector["floats"]) == widths[0] for vector in vectors), _misfit(widths[0]))
-
-
-def _multinomial(record: Record, widths: Sequence[int]) -> None:
-    count = _count_classes(record)
-    require(_form(record)["baseline"] < count, "its baseline is not among its classes")
-    _check_joint(record, (count - 1) * widths[0])
-    others = [*_form(record)["classes"]]
-    del others[_form(record)["baseline"]]
-    _check_names(_names(record)[:: widths[0]], others, ":")
-
-
-def _ordinal(record: Record, widths: Sequence[int]) -> None:
-    _check_joint(record, widths[0] - 1 + _count_classes(record) - 1)
-    _check_names(_names(record)[widths[0] - 1 :], _form(record)["classes"][:-1], "|")
-
-
-def _counts(record: Record, widths: Sequence[int]) -> None:
-    _check_joint(record, sum(widths) + (_form(record)["family"] == "negative_binomial"))
-    parts = ["count"] * widths[0] + ["zero"] * widths[1]
-    _check_names(_names(record)[: len(parts)], parts, "_")
-
-
-_CHECKS: dict[str, Callable[[Record, Sequence[int]], None]] = {
-    "glm": _glm,
-    "penalized": _penalized,
-    "multinomial": _multinomial,
-    "ordinal": _ordinal,
-    "zero_inflated": _counts,
-    "hurdle": _counts,
-}
-
-
-def _form(record: Record) -> Any:
-    return from_plain(record["facts"]["form"])
-
-
-def _count_classes(record: Record) -> int:
-    classes = _form(record)["classes"]
-    require(len(set(classes)) == len(classes) > 1, "it needs two or more different classes")
-    return len(classes)
-
-
-def _names(record: Record) -> list[str]:
-    return record["facts"]["names"]["tuple"]
-
-
-def _check_names(names: Sequence[str], owners: Sequence[Any], separator: str) -> None:
-    """Each coefficient is named for its class or its part."""
-    for name, owner in zip(names, owners, strict=True):
-        is_named = any(name.startswith(start + separator) for start in spellings(owner))
-        require(is_named, f"its coefficient {name!r} is not that of {owner!r}")
-
-
-def _check_joint(record: Record, width: int) -> None:
-    require(len(_names(record)) == width, _misfit(width))
-    _check_estimates(record, width)
-
-
-def _check_estimates(record: Record, width: int) -> None:
+def check_estimates(record: Record, width: int) -> None:
+    if "estimates" not in record:
+        vectors = [record[key] for key in ("coefficients", "errors") if record[key] is not None]
+        require(all(len(vector["floats"]) == width for vector in vectors), _misfit(width))
+        return
     estimates = record["estimates"]
     basis, spaces = estimates["basis"], [estimates["aliased"], estimates["separated"]]
     kept, replaced = basis["kept"]["integers"], basis["replaced"]["integers"]

@@ -55,6 +55,9 @@ class Section:
     def plus(self, **entries: Check | Entry) -> Section:
         return Section(**{**self.entries, **entries})
 
+    def without(self, *keys: str) -> Section:
+        return Section(**{key: entry for key, entry in self.entries.items() if key not in keys})
+
     def write(self, instance: Any) -> dict[str, Any]:
         return {key: to_plain(getattr(instance, name)) for key, name in self._attributes().items()}
 

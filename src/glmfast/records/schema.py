@@ -39,6 +39,10 @@ _COVARIANCE_TYPE = one_of("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 _UNIT = one_of("s", "ms", "us", "ns")
 
 
+def _since_format_2(check: Check) -> Entry:
+    return Entry(check, optional=True)
+
+
 def _entry(value: Any, key: str) -> Any:
     """For choosing among the forms of a value that has not been checked yet."""
     return value.get(key) if isinstance(value, dict) else None
@@ -83,7 +87,7 @@ _PREDICTOR = Section(
     text=TEXT,
     is_code=FLAG,
     columns=list_of(TEXT),
-    types=Entry(object_of(chosen(_column_type)), optional=True),  # since format 2
+    types=_since_format_2(object_of(chosen(_column_type))),
     constants=object_of(plain_value),
     functions=list_of(TEXT),
     states=plain_value,
@@ -130,7 +134,7 @@ _ESTIMATES = Section(
     aliased=NULL_SPACE,
     separated=NULL_SPACE,
     covariance=matrix,
-    vanished=Entry(_INDICES, optional=True),
+    vanished=_since_format_2(_INDICES),
 )
 
 # What a summary shows besides the coefficients.
@@ -146,8 +150,9 @@ _LIKELIHOOD_FACTS = _FACTS.plus(
     rank=COUNT,
 )
 _DISPERSION = chosen(lambda value: NUMBER if type(value) is dict else between(-1e-6, math.inf))
-GLM_FACTS = _LIKELIHOOD_FACTS.plus(
-    convention=one_of("statsmodels", "r"),
+_CONVENTION = one_of("statsmodels", "r")
+_GLM_FACTS = _LIKELIHOOD_FACTS.plus(
+    convention=_CONVENTION,
     firth=FLAG,
     deviances=tuple_of(NUMBER),
     n_dropped=COUNT,
@@ -159,43 +164,48 @@ GLM_FACTS = _LIKELIHOOD_FACTS.plus(
     scale_estimated=FLAG,
     shape_estimated=FLAG,
     shape_se=NUMBER,
-    var_weights=Entry(or_null(TEXT), optional=True),
+    var_weights=_since_format_2(or_null(TEXT)),
 )
-PENALIZED_FACTS = _FACTS.plus(
-    alpha=NUMBER, l1_ratio=between(0, 1), deviance=NUMBER, effective_df=NUMBER, scale=NUMBER
+_PENALIZED_FACTS = _FACTS.plus(
+    alpha=Entry(NUMBER, attribute="penalty"),
+    l1_ratio=between(0, 1),
+    deviance=NUMBER,
+    effective_df=NUMBER,
+    scale=NUMBER,
+    n_observations=_since_format_2(POSITIVE),
+    pearson_chi2=_since_format_2(NUMBER),
 )
-JOINT_FACTS = _LIKELIHOOD_FACTS.plus(names=tuple_of(TEXT), form=plain_value, llf=NUMBER)
-_TOTALS = Section(
-    null_deviance=NUMBER,
-    llf=NUMBER,
-    llnull=NUMBER,
-    maxima=Entry(Section(fit=NUMBER, null=NUMBER), optional=True),  # since format 2
-)
+_MAXIMA = _since_format_2(Section(fit=NUMBER, null=NUMBER))
 
-# The kinds of model. `files` writes and checks the heading, which all of them have.
+
+# The three layouts of a record. `files` writes and checks the heading, which all of them have.
 
 _ONE_PREDICTOR = Section(family=chosen(_family), encoding=_ENCODING)
+GLM = _ONE_PREDICTOR.plus(
+    facts=_GLM_FACTS,
+    totals=Section(null_deviance=NUMBER, llf=NUMBER, llnull=NUMBER, maxima=_MAXIMA),
+    estimates=_ESTIMATES,
+)
+PENALIZED = _ONE_PREDICTOR.plus(
+    facts=_PENALIZED_FACTS,
+    coefficients=_COEFFICIENTS,
+    errors=or_null(Section(floats=list_of(NUMBER))),
+)
 
 
-def _joint(n_formulas: int, **form: Check) -> Section:
+def joint(n_formulas: int, form: Section) -> Section:
+    """Of a model with several predictors, whose own file declares the keys of its form."""
+
     def encodings(value: Any, place: str) -> None:
         list_of(_ENCODING)(value, place)
         satisfying(f"a list of {n_formulas}", lambda items: len(items) == n_formulas)(value, place)
 
-    facts = JOINT_FACTS.plus(form=pairs_of(Section(**form)))
-    return Section(encodings=encodings, facts=facts, estimates=_ESTIMATES)
-
-
-_COUNTS = _joint(2, family=one_of("poisson", "negative_binomial"), largest=COUNT)
-KINDS = {
-    "glm": _ONE_PREDICTOR.plus(facts=GLM_FACTS, totals=_TOTALS, estimates=_ESTIMATES),
-    "penalized": _ONE_PREDICTOR.plus(
-        facts=PENALIZED_FACTS,
-        coefficients=_COEFFICIENTS,
-        errors=or_null(Section(floats=list_of(NUMBER))),
-    ),
-    "multinomial": _joint(1, classes=tuple_of(LEVEL), baseline=COUNT),
-    "ordinal": _joint(1, classes=tuple_of(LEVEL), link=one_of("logit", "probit", "cloglog")),
-    "zero_inflated": _COUNTS,
-    "hurdle": _COUNTS,
-}
+    facts = _LIKELIHOOD_FACTS.plus(
+        names=tuple_of(TEXT),
+        form=pairs_of(form),
+        llf=NUMBER,
+        convention=_since_format_2(_CONVENTION),
+        df_tests=_since_format_2(FINITE),
+    )
+    totals = _since_format_2(Section(llnull=_since_format_2(NUMBER), maxima=_MAXIMA))
+    return Section(encodings=encodings, facts=facts, totals=totals, estimates=_ESTIMATES)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,12 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.design.inputs import Inputs
 from glmfast.design.matrix import Design
-from glmfast.errors import InputError
-from glmfast.results.cluster_sums import Clusters
+from glmfast.errors import InputError, withholding_warnings
+from glmfast.families import Family
+from glmfast.solver.newton import deviance_noise
+from glmfast.solver.passes import Information, Objective
+from glmfast.solver.rows import Clusters, Rows
+from glmfast.solver.solve import Solution
 
 # Sums have the same bits on one processor, but a pickled fit may be checked on another.
 _ROUNDING = 1e-14
@@ -26,14 +32,14 @@ def changed_data() -> InputError:
 
 
 @dataclass(frozen=True, eq=False)
-class Checksum:
+class DesignChecksum:
     """A sum of each column in which every row has another weight, so that their order counts."""
 
     design: Design
     sums: Floats
 
     @classmethod
-    def of(cls, design: Design) -> Checksum:
+    def of(cls, design: Design) -> DesignChecksum:
         return cls(design, design.transposed_times(_row_weights(design)))
 
     def check(self) -> None:
@@ -52,6 +58,40 @@ class Checksum:
         return bool(np.all(same | close))
 
 
+def design_check(
+    rows: Rows, family: Family, solution: Solution, tolerance: float
+) -> Callable[[], None]:
+    """An ordinary GLM's deviance serves as its checksum, at no cost. That of a hard one is less
+    exact, and does not depend on aliased columns or separated rows."""
+    hard = solution.n_separated_rows or solution.on_boundary or len(solution.basis.replaced)
+    if hard or len(solution.aliased) or not solution.converged:
+        return DesignChecksum.of(rows.design).check
+    return partial(_check_deviance, rows, family, solution, tolerance)
+
+
+def _check_deviance(rows: Rows, family: Family, solution: Solution, tolerance: float) -> None:
+    objective = Objective(rows, family)
+    summary = objective.summarize(solution.coefficients, Information.none)
+    allowed = (1e-9 + 10 * tolerance**2) * solution.deviance
+    allowed += deviance_noise(objective, summary) + objective.near_exact_below
+    allowed += 1e-20 * (summary.weighted_eta2 + summary.weight)
+    if not abs(summary.deviance - solution.deviance) <= allowed < math.inf:
+        raise changed_data()
+
+
+def require_unchanged(is_same: Callable[[], bool]) -> None:
+    """By reading the data again."""
+    try:
+        with withholding_warnings():
+            same = is_same()
+    except MemoryError:
+        raise
+    except Exception as error:  # each library has its own for a column that is gone
+        raise changed_data() from error
+    if not same:
+        raise changed_data()
+
+
 def _row_weights(design: Design) -> Floats:
     weights = np.arange(2.0, design.n_rows + 2)
     return np.sqrt(weights, out=weights)
@@ -61,7 +101,7 @@ def _row_weights(design: Design) -> Floats:
 class WatchedInputs(Inputs):
     """With what a fit's deviance cannot vouch for."""
 
-    hidden: Checksum | None = None  # of the columns that the design holds only transformed
+    hidden: DesignChecksum | None = None  # of the columns that the design holds only transformed
     clusters: Sequence[Clusters] = ()  # as they were read for the covariance
 
 
@@ -91,7 +131,7 @@ def same_inputs(first: Inputs, second: Inputs) -> bool:
     return (
         first.encoding.column_names == second.encoding.column_names
         and all(map(np.array_equal, arrays(first), arrays(second)))
-        and Checksum.of(first.design).matches(second.design)
+        and DesignChecksum.of(first.design).matches(second.design)
     )
 
 
@@ -107,11 +147,11 @@ def _with_own_codes(inputs: Inputs) -> Inputs:
     return replace(inputs, columns={**inputs.columns, **copies}) if copies else inputs
 
 
-def _hidden_columns(inputs: Inputs) -> Checksum | None:
+def _hidden_columns(inputs: Inputs) -> DesignChecksum | None:
     from glmfast.design.columns import Numbers
 
     encoding: Any = inputs.encoding
     columns = [inputs.columns[name] for name in encoding.columns_needed(None, None)]
     in_design = set(map(id, inputs.design.dense))
     arrays = [c.values for c in columns if isinstance(c, Numbers) and id(c.values) not in in_design]
-    return Checksum.of(Design(inputs.design.n_rows, tuple(arrays))) if arrays else None
+    return DesignChecksum.of(Design(inputs.design.n_rows, tuple(arrays))) if arrays else None

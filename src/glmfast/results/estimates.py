@@ -1,44 +1,31 @@
-"""The coefficients and their covariance: all that Wald inference and prediction need."""
+"""The coefficients and their covariance, and the table in which any estimates are reported."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from glmfast import options
-from glmfast._types import Floats, Indices, Mask
+from glmfast._types import Floats, Mask
 from glmfast.caching import cached_property
-from glmfast.design.matrix import Design
-from glmfast.solver.basis import Basis
+from glmfast.results.covariance import Covariance, root_of_variance
 from glmfast.solver.rank import NullSpace
 
-
-def root_of_variance(variances: Floats) -> Floats:
-    """NaN for a negative variance, which a two-way clustered covariance can give."""
-    return np.sqrt(np.where(variances >= 0, variances, np.nan))
-
-
-def two_sided(statistics: ArrayLike, df: float | None) -> Floats:
-    """The p-values of t statistics, or without `df` of z statistics."""
-    lower = -np.abs(statistics)
-    return 2 * (scipy.special.ndtr(lower) if df is None else scipy.special.stdtr(df, lower))
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """The covariance is kept in the solver's basis, where its quadratic forms keep their digits."""
-
     coefficients: Floats  # 0 if aliased
-    basis: Basis
-    working_covariance: Floats
+    covariance: Covariance
     aliased: NullSpace
     separated: NullSpace
-    df: float | None  # of the t distribution, or None for the normal
-    # The coefficients whose robust variance is rounding error.
-    vanished: Indices = field(default_factory=lambda: np.empty(0, np.int64))
+    df: float | None = None  # of the t distribution, or None for the normal
 
     @cached_property
     def is_aliased(self) -> Mask:
@@ -54,50 +41,51 @@ class Estimates:
     def is_regular(self) -> Mask:
         return ~(self.is_aliased | self.is_separated)
 
-    @cached_property
-    def covariance(self) -> Floats:
-        """Of the model's coefficients: a generalised inverse, if some are not regular."""
-        return self.basis.covariance_to_model(self.working_covariance)
+    @property
+    def reported(self) -> Floats:
+        """A copy of the coefficients, with NaN for aliased ones."""
+        if len(self.aliased):
+            return np.where(self.is_aliased, np.nan, self.coefficients)
+        return self.coefficients.copy()
 
     @cached_property
     def standard_errors(self) -> Floats:
-        errors = root_of_variance(self.covariance.diagonal())
+        if (errors := self.covariance.errors()) is None:
+            return np.full(len(self.coefficients), np.nan)
         if len(self.aliased) or len(self.separated):
             errors[~self.is_regular] = np.nan
-        if len(self.vanished):
-            errors[self.vanished] = np.nan
         return errors
 
-    def covariance_of(self, contrasts: Floats) -> Floats:
+    def errors_of(self, contrasts: Floats) -> Floats:
         """Of contrasts · coefficients."""
-        working = self.basis.contrasts_to_working(contrasts)
-        covariance = working @ self.working_covariance @ working.T
-        unknown = self.only_vanished(contrasts)
-        covariance[unknown] = covariance[:, unknown] = np.nan
-        return covariance
+        return root_of_variance(self.covariance.of(contrasts).diagonal())
 
-    def only_vanished(self, contrasts: Floats) -> Mask:
-        """The contrasts that involve no coefficient with a variance."""
-        if not len(self.vanished):
-            return np.zeros(len(contrasts), bool)
-        used = np.count_nonzero(contrasts, axis=1)
-        return (used > 0) & (used == np.count_nonzero(contrasts[:, self.vanished], axis=1))
+    def limits(self, alpha: float) -> Floats:
+        """Wald's, in two columns."""
+        margin = critical_value(alpha, self.df) * self.standard_errors
+        return np.column_stack([self.coefficients - margin, self.coefficients + margin])
 
-    def prediction_errors(self, design: Design) -> Floats:
-        """The standard error of each row's linear predictor; NaN where it runs to infinity."""
-        variances = self.basis.apply(design).quadratic_forms(self.working_covariance)
-        unknown = self.separated.seen_by(design)
-        if len(self.vanished):
-            others = np.delete(np.arange(design.n_columns), self.vanished)
-            unknown |= design.select(others).quadratic_forms(np.eye(len(others))) == 0
-        return np.where(unknown, np.nan, root_of_variance(variances))
 
-    def pvalues(self, statistics: ArrayLike) -> Floats:
-        """Two-sided, for z or t statistics."""
-        return two_sided(statistics, self.df)
+def two_sided(statistics: ArrayLike, df: Any) -> Floats:
+    """The p-values of t statistics, or without `df` of z statistics."""
+    lower = -np.abs(statistics)
+    return 2 * (scipy.special.ndtr(lower) if df is None else scipy.special.stdtr(df, lower))
 
-    def critical_value(self, alpha: float) -> float:
-        tail = options.number("alpha", alpha, 0, 1) / 2
-        return -float(
-            scipy.special.ndtri(tail) if self.df is None else scipy.special.stdtrit(self.df, tail)
-        )
+
+def critical_value(alpha: float, df: Any) -> Any:
+    tail = options.number("alpha", alpha, 0, 1) / 2
+    return -(scipy.special.ndtri(tail) if df is None else scipy.special.stdtrit(df, tail))
+
+
+def estimate_table(
+    values: Floats, errors: Floats, df: Any, alpha: float, index: Any = None, null: Any = 0.0
+) -> pd.DataFrame:
+    """With Wald's tests and intervals. `df` is None, one number, or one for each estimate."""
+    import pandas as pd
+
+    margin = critical_value(alpha, df) * errors
+    with np.errstate(all="ignore"):
+        statistics = (values - null) / errors
+        limits = {"lower": values - margin, "upper": values + margin}
+    columns = {"estimate": values, "se": errors, "statistic": statistics}
+    return pd.DataFrame({**columns, "pvalue": two_sided(statistics, df), **limits}, index)

@@ -1,30 +1,44 @@
 """What a fit knows besides its estimates, as plain numbers and words that a file can hold."""
 
+import math
 from dataclasses import dataclass
+
+from glmfast.errors import Note
 
 
 @dataclass(frozen=True)
 class Facts:
+    """The defaults are for a kind of model that has no such thing."""
+
     response_name: str
-    convention: str
-    cov_type: str
-    firth: bool
     converged: bool
     iterations: int
-    deviances: tuple[float, ...]
-    distances: tuple[float, ...]
     n_rows: int  # with a positive weight
     n_observations: float  # with frequencies
-    n_dropped: int
-    n_clusters: int | None
     rank: int
-    null_has_intercept: bool
-    df_tests: float
-    deviance: float
-    pearson_chi2: float
-    scale: float
-    scale_estimated: bool
-    shape_estimated: bool
-    shape_se: float
-    notes: tuple[str, ...]
+    df_tests: float  # the denominator's, in an F test
+    notes: tuple[Note, ...]
+    convention: str = "statsmodels"
+    cov_type: str = "nonrobust"
+    n_clusters: int | None = None
+    n_dropped: int = 0
+    distances: tuple[float, ...] = ()
     var_weights: str | None = None  # their column; "" for an array or trials; None for none
+    # Of a family.
+    deviances: tuple[float, ...] = ()
+    deviance: float = math.nan
+    pearson_chi2: float = math.nan
+    scale: float = 1.0
+    scale_estimated: bool = False
+    shape_estimated: bool = False
+    shape_se: float = math.nan
+    null_has_intercept: bool = True
+    firth: bool = False
+    # Of a penalty.
+    penalty: float = 0.0
+    l1_ratio: float = math.nan
+    effective_df: float = math.nan
+
+    @property
+    def df_resid(self) -> float:
+        return self.n_observations - self.rank

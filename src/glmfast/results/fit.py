@@ -1,53 +1,51 @@
-"""A fitted generalized linear model."""
+"""A fitted model of any kind."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import os
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
-from glmfast.design.inputs import Encoding, RowLabels, Term
-from glmfast.errors import DataWarning, InputError, warn
+from glmfast.design.inputs import RowLabels
+from glmfast.distributions.base import Distribution
+from glmfast.distributions.family import FamilyDistribution
+from glmfast.errors import InputError
 from glmfast.families import Family
-from glmfast.families import records as family_records
-from glmfast.plain import from_plain, to_plain
-from glmfast.results import likelihood, null_model, prediction, rsquared, saving
+from glmfast.results import batches, rsquared, saving
+from glmfast.results.abilities import Kind, Trait
 from glmfast.results.coefficients import Coefficients
-from glmfast.results.estimates import Estimates
-from glmfast.results.facts import Facts
-from glmfast.results.predicting import Predicting
-from glmfast.results.summary import Summary, format_count, format_number, format_total
-from glmfast.results.training import Training, TrainingInMemory
-from glmfast.solver.power import best_dispersion
-from glmfast.solver.rows import Rows
-from glmfast.solver.solve import ShapedSolution
+from glmfast.results.description import summarize
+from glmfast.results.new_rows import Shifts, in_given_rows, linear_predictors, read_new_rows
+from glmfast.results.parts import Parts, as_pandas
+from glmfast.results.prediction import Prediction
+from glmfast.results.summary import Summary
 from glmfast.sources.opening import is_dask, open_source
 
 
-class Fit(Coefficients, Predicting, saving.Saveable):
+class Fit(Coefficients):
     """A fitted model: estimates, Wald inference, prediction and a summary.
+
+    Every kind of model gives one. What has no meaning for a kind raises `InputError`.
 
     Attributes
     ----------
-    family
-        The family, with its estimated `alpha` or `var_power`.
     model
-        The `GLM` that was fitted; None for a loaded model.
+        What was fitted, such as the `GLM`; None for a loaded model.
     converged
         Whether the optimum was reached.
-    deviance, pearson_chi2, scale
-        The deviance, Pearson's χ², and the dispersion behind the standard errors.
+    scale
+        The dispersion behind the standard errors.
     nobs, df_model, df_resid
         The rows with a positive weight, and the degrees of freedom.
     shape_se
-        The standard error of an estimated `alpha` or `var_power`; otherwise NaN.
+        The standard error of a family's estimated `alpha` or `var_power`; otherwise NaN.
     notes
         Every warning and decision, as sentences.
     path
@@ -65,74 +63,95 @@ class Fit(Coefficients, Predicting, saving.Saveable):
     array([2., 6.])
     """
 
-    _kind = "glm"
+    # A subclass that sets these two is a kind of model, which `glmfast.load` then knows.
+    _kind: ClassVar[Kind] = Kind(
+        "glm",
+        "Generalized linear model",
+        frozenset({Trait.LIKELIHOOD, Trait.FAMILY, Trait.MEAN, Trait.ORDER, Trait.COUNTS}),
+    )
+    _distribution: ClassVar[type[Distribution]] = FamilyDistribution
 
-    def __init__(
-        self,
-        estimates: Estimates,
-        facts: Facts,
-        family: Family,
-        encoding: Encoding,
-        training: Training | None = None,
-        model: Any = None,
-        chosen: Any = None,
-    ) -> None:
-        super().__init__(estimates, encoding.column_names, encoding.labelled, facts.df_tests)
-        self._facts, self._encoding, self._training = facts, encoding, training
-        self.family, self.model, self._options = family, model, chosen
-        self._coefficients, self._aliased = estimates.coefficients, estimates.aliased
+    def __init__(self, parts: Parts, model: Any = None) -> None:
+        facts = parts.facts
+        self._parts, self.model = parts, model
         self.path: Any = None
         self.converged, self.cov_type = facts.converged, facts.cov_type
-        self.deviance, self.pearson_chi2 = facts.deviance, facts.pearson_chi2
         self.scale, self.shape_se = facts.scale, facts.shape_se
-        self.nobs = facts.n_rows
-        self.df_model = facts.rank - facts.null_has_intercept
-        self.df_resid = facts.n_observations - facts.rank
-        self.notes = list(facts.notes)
+        self.nobs, self.df_model, self.df_resid = facts.n_rows, parts.df_model, facts.df_resid
+        self.notes = [note.text for note in facts.notes]
         self.fit_history: dict[str, Any] = {
             "iteration": facts.iterations,
             "deviance": list(facts.deviances),
             "distance": list(facts.distances),
         }
 
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            KINDS[cls._kind.name] = cls
+
+    def __repr__(self) -> str:
+        parts = self._parts
+        what = f"{parts.kind.title} of {parts.facts.response_name!r}"
+        if parts.has(Trait.FAMILY):
+            title, link = parts.distribution.title, parts.distribution.link.name
+            what = f"{title} fit of {parts.facts.response_name!r}, {link} link"
+        return f"<{what}: {len(parts.labels):,} coefficients, {self.nobs:,} rows>"
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit as a table, with intervals at the level 1 − alpha."""
+        return summarize(self._parts, alpha)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, without its training rows. `glmfast.load` reads it back.
+
+        The file is replaced whole or not at all. A read-only file raises PermissionError.
+        """
+        saving.save(self._parts, path)
+
+    # Totals.
+
+    @cached_property
+    def family(self) -> Family:
+        """The family, with its estimated `alpha` or `var_power`."""
+        return self._parts_for("fit.family").family.family
+
+    @cached_property
+    def deviance(self) -> float:
+        return self._parts_for("fit.deviance").facts.deviance
+
+    @cached_property
+    def pearson_chi2(self) -> float:
+        return self._parts_for("fit.pearson_chi2").facts.pearson_chi2
+
     @cached_property
     def null_deviance(self) -> float:
         """The deviance of the model with only the intercept and the offset."""
-        rows = self._trained("null_deviance").rows
-        return null_model.null_deviance(rows, self.family, self._facts.null_has_intercept)
+        return self._parts_for("fit.null_deviance").estimator.null_deviance
 
     @cached_property
     def llf(self) -> float:
         """The log-likelihood; NaN for a quasi family."""
-        return self._likelihood.of_fit(self.deviance)
+        return self._parts_for("fit.llf").estimator.llf
 
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood of the null model, which estimates its own `alpha` or `var_power`."""
-        if not self._facts.shape_estimated:
-            return self._likelihood.of_null(self.null_deviance)
-        if (null := self._null_with_own_shape) is None:
-            return math.nan
-        df_resid = self._facts.n_observations - null.solution.rank
-        scale = null.solution.dispersion(self._options.scale, df_resid)
-        own = likelihood.Likelihood(
-            self._likelihood.rows, null.family, self._facts.convention, scale
-        )
-        return own.of_fit(null.solution.deviance)
+        return self._parts_for("fit.llnull").estimator.llnull
 
     @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * self._n_parameters
+        return self._parts_for("fit.aic").aic
 
     @property
     def bic(self) -> float:
-        return -2 * self.llf + math.log(self._facts.n_observations) * self._n_parameters
+        return self._parts_for("fit.bic").bic
 
     bic_llf = bic
 
     @property
     def bic_deviance(self) -> float:
-        return self.deviance - self.df_resid * math.log(self._facts.n_observations)
+        size = self._parts_for("fit.bic").facts.n_observations
+        return self.deviance - self.df_resid * math.log(size)
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
         """How far the model improves on the null model.
@@ -147,17 +166,14 @@ class Fit(Coefficients, Predicting, saving.Saveable):
         kind = rsquared.read_kind(kind)
         if kind == "deviance":
             return 1 - self.deviance / self.null_deviance if self.null_deviance else math.nan
-        if self.family._is_quasi:
-            raise InputError(
-                f"a quasi family has no likelihood, so it has no {kind} R². Use kind='deviance'."
-            )
-        sizes = self._facts.n_observations, self._n_parameters
-        return rsquared.of_likelihoods(kind, *self._maxima, *sizes, self.family._is_discrete)
+        return rsquared.of_likelihoods(kind, self._parts_for("fit.pseudo_rsquared"))
+
+    # A value for each training row.
 
     @cached_property
     def fittedvalues(self) -> Any:
-        """The fitted mean of each row."""
-        return self._by_row(prediction.mean_of(self.family, self._eta))
+        """The fitted mean of each row; for classes, a table of their probabilities."""
+        return self._parts.by_row(self._parts.distribution.mean(self._eta))
 
     @property
     def mu(self) -> Any:
@@ -165,33 +181,104 @@ class Fit(Coefficients, Predicting, saving.Saveable):
 
     @cached_property
     def resid_response(self) -> Any:
-        """y − μ. As in statsmodels, a response of two columns has it in successes."""
-        residuals = self._residuals("response")
-        trials = self._trained_in_memory("residuals").rows.trials
-        if trials is not None and self._facts.convention == "statsmodels":
-            residuals *= trials
-        return self._by_row(residuals)
+        """y − μ. As in statsmodels, a binomial response of two columns has it in successes."""
+        parts, residuals = self._parts, self._residuals("response")
+        if parts.has(Trait.FAMILY) and parts.facts.convention == "statsmodels":
+            assert parts.training is not None
+            if (trials := parts.training.rows.trials) is not None:
+                residuals *= trials
+        return parts.by_row(residuals)
 
     @cached_property
     def resid_pearson(self) -> Any:
         """(y − μ) · √(weight / V(μ))."""
-        return self._by_row(self._residuals("pearson"))
+        return self._parts.by_row(self._residuals("pearson"))
 
     @cached_property
     def resid_deviance(self) -> Any:
         """The signed square root of each row's deviance."""
-        return self._by_row(self._residuals("deviance"))
+        return self._parts.by_row(self._residuals("deviance"))
 
     @cached_property
     def resid_working(self) -> Any:
         """(y − μ) · dη/dμ."""
-        return self._by_row(self._residuals("working"))
+        return self._parts.by_row(self._residuals("working"))
 
     @cached_property
     def resid_anscombe(self) -> Any:
         """Residuals on the scale that makes the response most nearly normal, divided by √scale."""
         with np.errstate(all="ignore"):
-            return self._by_row(self._residuals("anscombe") / np.sqrt(self.scale))
+            return self._parts.by_row(self._residuals("anscombe") / np.sqrt(self.scale))
+
+    @cached_property
+    def _eta(self) -> Floats:
+        return self._parts.fitted_predictors(self._parts.in_memory("fitted values and residuals"))
+
+    def _residuals(self, kind: str) -> Floats:
+        parts, eta = self._parts_for(f"fit.resid_{kind}"), self._eta
+        assert parts.training is not None
+        return parts.distribution.residuals(kind, parts.training.rows, eta)
+
+    # Prediction.
+
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        exog: Any = None,
+        key: str | Sequence[str] | None = None,
+    ) -> Any:
+        """The mean or the linear predictor of new rows. A row with a missing value gives NaN.
+
+        Parameters
+        ----------
+        new
+            Rows in the form that the model was fitted on; by default those it was fitted on.
+            `exog` is statsmodels' name for it. A source is read in parts, and a Dask collection
+            gives a lazy one.
+        offset, exposure
+            A number, a value per row or, in a formula model, a column's name. Required if the
+            model was given one as an array. One that was a column is found by its name.
+        which
+            ``"mean"`` or ``"linear"``.
+        key
+            A column of the new rows, or several, to index the result by. Without it, the result
+            has their index, or the one stored in their files, or else their positions.
+        """
+        which = options.one_of("which", which, self._parts.distribution.quantities)
+        keys, new = batches.key_names(key), _one_of_two(new, exog)
+        if is_dask(new):
+            light = type(self)(self._parts_for("fit.predict_batches").without_rows())
+            return batches.lazily(light, new, offset, exposure, which, keys)
+        if self._is_source(new):
+            return batches.joined(
+                self.predict_batches(new, offset=offset, exposure=exposure, which=which, key=key)
+            )
+        values, index = self._predicted(which, new, [Shifts(offset, exposure)])
+        index = batches.key_index(new, keys) if keys else index
+        return values if index is None else as_pandas(values, index, None)
+
+    def predict_batches(
+        self,
+        source: Any,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        key: str | Sequence[str] | None = None,
+    ) -> Iterator[Any]:
+        """As `predict` on a source that is read in parts, with a Series for each part.
+
+        An offset or an exposure must be a number or a column's name.
+        """
+        encoding = self._parts_for("fit.predict_batches").predictors[0].encoding
+        predict = partial(self.predict, offset=offset, exposure=exposure, which=which, key=key)
+        return batches.of_source(
+            encoding, predict, source, offset, exposure, batches.key_names(key)
+        )
 
     def get_prediction(
         self,
@@ -201,215 +288,62 @@ class Fit(Coefficients, Predicting, saving.Saveable):
         exposure: Any = None,
         which: str = "mean",
         exog: Any = None,
-    ) -> prediction.Prediction:
+    ) -> Prediction:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``."""
-        linear = options.one_of("which", which, ("mean", "linear")) == "linear"
-        if is_dask(new) or open_source(new) is not None:
+        return self._prediction(which, _one_of_two(new, exog), [Shifts(offset, exposure)])
+
+    def _is_source(self, new: Any) -> bool:
+        # To a model of arrays, a list of text is a row of bad numbers rather than of paths.
+        encoding = self._parts.predictors[0].encoding
+        if isinstance(new, list | tuple) and not hasattr(encoding, "formula"):
+            return False
+        return open_source(new) is not None
+
+    def _predicted(self, which: str, new: Any, shifts: Sequence[Shifts]) -> tuple[Floats, Any]:
+        """A quantity of each given row, and their index."""
+        rows = read_new_rows(self._parts, new, shifts)
+        values = self._parts.distribution.predict(which, linear_predictors(self._parts, rows))
+        return in_given_rows(values, rows[0].labels), rows[0].labels.index
+
+    def _prediction(self, which: str, new: Any, shifts: Sequence[Shifts]) -> Prediction:
+        parts = self._parts_for("fit.get_prediction")
+        which = options.one_of("which", which, parts.distribution.quantities)
+        if is_dask(new) or self._is_source(new):
             raise InputError(
                 "get_prediction needs rows in memory. Call it on each part, or use predict."
             )
-        rows = self._new_rows(new, exog, offset, exposure)
-        weights = None
-        if self._facts.var_weights is not None:
-            weights = partial(self._var_weights_of, exog if new is None else new)
-        return prediction.Prediction.of(
-            self._estimates, self.family, self.scale, rows, linear, weights
-        )
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit as a table, with intervals at the level 1 − alpha."""
-        facts, family = self._facts, self.family
-        covariance = facts.cov_type
-        if facts.n_clusters is not None:
-            covariance = f"{facts.n_clusters:,} clusters"
-        left = [
-            ("Response", facts.response_name),
-            ("Family", family._title),
-            ("Link", family.link.name),
-        ]
-        if family._shape_name is not None:
-            error = f" (se {self.shape_se:.3g})" if math.isfinite(self.shape_se) else ""
-            left.append((family._shape_name, f"{getattr(family, family._shape_name):.5g}{error}"))
-        left.append(("Rows", f"{facts.n_rows:,}"))
-        if facts.n_observations != facts.n_rows:
-            left.append(("Observations", format_count(facts.n_observations)))
-        steps = f"{facts.iterations} iteration{'s' * (facts.iterations != 1)}"
-        left += [
-            ("Covariance", covariance),
-            ("Converged", f"{'yes' if self.converged else 'NO'}, {steps}"),
-        ]
-        right = [
-            ("Deviance", format_total(self.deviance)),
-            ("Null deviance", format_total(self.null_deviance)),
-            ("Df model, residual", f"{self.df_model:,}, {format_count(self.df_resid)}"),
-            ("Pearson chi2", format_total(self.pearson_chi2)),
-            (
-                "Dispersion",
-                format_number(self.scale) if facts.scale_estimated else f"{self.scale:g} (fixed)",
-            ),
-        ]
-        if not math.isnan(self.llf):
-            right += [("Log-likelihood", format_total(self.llf)), ("AIC", format_total(self.aic))]
-        title = "Generalized linear model" + " with Firth's correction" * facts.firth
-        return Summary(title, left, right, *self._coefficient_table(alpha), facts.notes)
-
-    def __repr__(self) -> str:
-        return (
-            f"<{self.family._title} fit of {self._facts.response_name!r}, {self.family.link.name} "
-            f"link: {len(self._labels):,} coefficients, {self.nobs:,} rows>"
-        )
-
-    def _without_rows(self) -> Fit:
-        return Fit(self._estimates, self._facts, self.family, self._encoding)
-
-    def _trained(self, purpose: str) -> Training:
-        """The training data. Call its `check_unchanged` before reading the design."""
-        if self._training is None:
-            raise saving.without_rows(purpose)
-        return self._training
-
-    def _trained_in_memory(self, purpose: str) -> TrainingInMemory:
-        training = self._trained(purpose)
-        if not isinstance(training, TrainingInMemory):
-            raise InputError(
-                f"this model's data were read in parts, and all rows at once are needed for "
-                f"{purpose}. Use fit.predict(data), or fit a sample of the rows in memory."
-            )
-        return training
-
-    @property
-    def _terms(self) -> Sequence[Term]:
-        return self._encoding.terms
-
-    @property
-    def _link_name(self) -> str:
-        return self.family.link.name
-
-    @property
-    def _n_parameters(self) -> int:
-        facts = self._facts
-        counts_dispersion = facts.convention == "r" and self.family._has_dispersion
-        return facts.rank + facts.shape_estimated + counts_dispersion
-
-    @cached_property
-    def _eta(self) -> Floats:
-        return self._trained_in_memory("fitted values and residuals").linear_predictor()
-
-    def _residuals(self, kind: str) -> Floats:
-        return self._trained_in_memory("residuals").residuals(kind, self._eta)
-
-    @cached_property
-    def _likelihood(self) -> likelihood.Likelihood:
-        rows = self._trained("the likelihood").rows
-        return likelihood.Likelihood(rows, self.family, self._facts.convention, self.scale)
-
-    @cached_property
-    def _null_with_own_shape(self) -> ShapedSolution | None:
-        rows, intercept = self._likelihood.rows, self._facts.null_has_intercept
-        return null_model.null_with_own_shape(rows, self.family, intercept)
-
-    @cached_property
-    def _maxima(self) -> tuple[float, float]:
-        """The log-likelihoods of the fit and of the null model, each at its own dispersion."""
-        facts = self._facts
-        if self._training is None:
-            return self._maxima_of_old_file()
-        own = self._likelihood.maximized(self.deviance, facts.scale_estimated)
-        if not facts.shape_estimated:
-            return own, self._likelihood.maximized(self.null_deviance, facts.scale_estimated)
-        if self.family._has_dispersion:
-            own = best_dispersion(self._training.rows, self.family, self.deviance)[1]
-        null = self._null_with_own_shape
-        return own, math.nan if null is None else null.log_likelihood
-
-    def _maxima_of_old_file(self) -> tuple[float, float]:
-        facts = self._facts
-        if self.family._linear and self.deviance > 0:
-            gain = facts.n_observations / 2 * math.log(self.null_deviance / self.deviance)
-            return self.llf, self.llf - gain
-        if facts.shape_estimated or (facts.scale_estimated and facts.convention != "r"):
-            warn(
-                "This file has the null model only at the fit's dispersion and shape, which "
-                "overstates a pseudo-R². Fit the model again, or use kind='deviance'.",
-                DataWarning,
-            )
-        return self.llf, self.llnull
-
-    @property
-    def _likelihood_divisor(self) -> float:
-        """As in statsmodels, a count's log-likelihood is divided by any dispersion."""
-        if self.family._has_dispersion:
-            return 1.0
-        return self._likelihood.dispersion(self.deviance, null=False)
-
-    def _var_weights_of(self, new: Any) -> Floats | None:
-        if new is None:
-            return self._own_rows()[0].variance_weights
-        if not (name := self._facts.var_weights):
-            return None
-        from glmfast.design.frames import Frame
-        from glmfast.formulas.encoding import as_floats
-
-        frame = Frame(new)
-        if name not in frame.names:
-            return None
-        return as_floats(frame.column(name), name, RowLabels(frame.n_rows))
-
-    def _by_row(self, values: Floats) -> Any:
-        if not self._labelled:
-            return values
-        import pandas as pd
-
-        return pd.Series(
-            values, self._trained_in_memory("row results").labels.kept_index(), copy=False
-        )
-
-    def _own_rows(self) -> tuple[Rows, RowLabels]:
-        training = self._trained_in_memory("a prediction without new rows")
-        training.check_unchanged()
-        return training.rows, training.labels
-
-    def _record(self) -> dict[str, Any]:
-        return {
-            "family": family_records.to_record(self.family),
-            "encoding": saving.encoding_record(self._encoding),
-            "facts": saving.plain_fields(self._facts),
-            "totals": self._totals_record(),
-            "estimates": saving.estimates_record(self._estimates),
-        }
-
-    def _totals_record(self) -> dict[str, Any]:
-        """What a fit computes from its rows on first use, and a file must therefore hold."""
-        totals = {"null_deviance": self.null_deviance, "llf": self.llf, "llnull": math.nan}
-        record = {name: to_plain(value) for name, value in totals.items()}
-        with suppress(InputError, OSError):  # these scan a source, which may be gone by now
-            record["llnull"] = to_plain(self.llnull)
-            if self._training is not None or "_maxima" in vars(self):
-                record["maxima"] = dict(
-                    zip(("fit", "null"), map(to_plain, self._maxima), strict=True)
-                )
-        return record
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any], functions: Mapping[str, Any]) -> Fit:
-        encoding = saving.encoding_from(record["encoding"], functions)
-        estimates = saving.estimates_from(record["estimates"], len(encoding.column_names))
-        family = family_records.from_record(record["family"], functions)
-        fit = cls(estimates, saving.from_fields(Facts, record["facts"]), family, encoding)
-        totals = dict(record["totals"])
-        if maxima := totals.pop("maxima", None):
-            fit._maxima = float(from_plain(maxima["fit"])), float(from_plain(maxima["null"]))
-        vars(fit).update({name: float(from_plain(value)) for name, value in totals.items()})
-        return fit
+        weights = None if parts.facts.var_weights is None else partial(_var_weights, parts, new)
+        return Prediction.of(parts, read_new_rows(parts, new, shifts), which, weights)
 
 
-def require_fit(fit: Any, purpose: str, kind: type = Fit) -> Any:
-    if not isinstance(fit, kind):
-        hint = " Call its fit() first." * hasattr(fit, "fit")
-        hint += " Use its refit(), which has no penalty." * hasattr(fit, "refit")
-        if isinstance(fit, Coefficients):
-            hint = " The manual's page on further models lists what does."
+KINDS: dict[str, type[Fit]] = {"glm": Fit}
+
+
+def parts_of(fit: Any, function: str) -> Parts:
+    """How every function of a fit begins. It refuses a kind of model that the function is not for."""
+    if not isinstance(fit, Fit):
+        hint = " Call its fit() first." if hasattr(fit, "fit") else ""
         raise InputError(
-            f"{purpose} needs the fit of a GLM, and does not apply to a {type(fit).__name__}.{hint}"
+            f"{function} needs a fitted model, and does not apply to a {type(fit).__name__}.{hint}"
         )
-    return fit
+    return fit._parts_for(function)
+
+
+def _one_of_two(new: Any, exog: Any) -> Any:
+    if new is not None and exog is not None:
+        raise InputError("new and exog are two names for the same rows. Give one.")
+    return exog if new is None else new
+
+
+def _var_weights(parts: Parts, new: Any) -> Floats | None:
+    if new is None:
+        return parts.in_memory("a prediction without new rows").rows.variance_weights
+    if not (name := parts.facts.var_weights):
+        return None
+    from glmfast.design.frames import Frame
+    from glmfast.formulas.encoding import as_floats
+
+    frame = Frame(new)
+    if name not in frame.names:
+        return None
+    return as_floats(frame.column(name), name, RowLabels(frame.n_rows))

@@ -6,10 +6,10 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 
 from glmfast import options
 from glmfast.errors import InputError, did_you_mean
+from glmfast.results.estimates import estimate_table, two_sided
 from glmfast.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -61,27 +61,18 @@ class Fits:
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        return 2 * scipy.special.stdtr(self._df, -self.tvalues.abs())
+        return two_sided(self.tvalues, self._df)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per model and coefficient: the key, `term`, its test and interval, `status`."""
-        margin = (
-            -scipy.special.stdtrit(self._df, options.number("alpha", alpha, 0, 1) / 2) * self.bse
-        )
-        columns = {
-            "estimate": self.params,
-            "se": self.bse,
-            "statistic": self.tvalues,
-            "pvalue": self.pvalues,
-            "lower": self.params - margin,
-            "upper": self.params + margin,
-        }
         width = self.params.shape[1]
+        values, errors = self.params.to_numpy().ravel(), self.bse.to_numpy().ravel()
+        columns = estimate_table(values, errors, self._df.repeat(width), alpha)
         table = self.params.index.repeat(width).to_frame(index=False)
         table = table.rename(columns={name: f"{name}_" for name in (*columns, "term", "status")})
         return table.assign(
             term=list(self.params.columns) * len(self),
-            **{name: values.to_numpy().ravel() for name, values in columns.items()},
+            **{name: column.to_numpy() for name, column in columns.items()},
             status=self.status.to_numpy().repeat(width),
         )
 

@@ -1,72 +1,65 @@
-"""A fit as a record without training rows, and a checked record as a fit."""
+"""A fit's parts as a record without training rows, and a checked record as parts."""
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from glmfast.design.arrays import ArrayEncoding
 from glmfast.design.inputs import Encoding
-from glmfast.errors import InputError
+from glmfast.distributions.base import Distribution
+from glmfast.distributions.family import FamilyDistribution
+from glmfast.distributions.joint import JointDistribution
+from glmfast.distributions.linear_predictor import LinearPredictor
+from glmfast.errors import InputError, Note
+from glmfast.families import records as family_records
 from glmfast.plain import from_plain, to_plain
 from glmfast.records import files, schema
-from glmfast.records.agreement import array_width, check_agreement
-from glmfast.records.checks import Damage, require
+from glmfast.records.agreement import array_width, check_estimates, check_names
+from glmfast.records.checks import Damage, Section, require
+from glmfast.results.abilities import Kind, Trait
+from glmfast.results.covariance import Covariance, DenseCovariance, DiagonalOnly
 from glmfast.results.estimates import Estimates
+from glmfast.results.estimator import Estimator
+from glmfast.results.facts import Facts
+from glmfast.results.parts import Parts
 from glmfast.solver.basis import Basis
 from glmfast.solver.rank import NullSpace
 
-_FACTS = {
-    "Facts": schema.GLM_FACTS,
-    "JointFacts": schema.JOINT_FACTS,
-    "PenalizedFacts": schema.PENALIZED_FACTS,
-}
+Record = Mapping[str, Any]
 
 
-class Saveable:
-    _kind: str
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, without its training rows. `glmfast.load` reads it back.
-
-        The file is replaced whole or not at all. A read-only file raises PermissionError.
-        """
-        record = self._record()
-        try:
-            schema.KINDS[self._kind](record, "")
-        except Damage as error:
-            raise InputError(
-                f"the model cannot be saved, as gf.load would refuse it: {error}."
-            ) from None
-        files.write(path, self._kind, record)
-
-    def _record(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any], functions: Mapping[str, Any]) -> Saveable:
-        """The record has passed its schema, and its parts agree."""
-        raise NotImplementedError
-
-
-def read(
-    path: str | os.PathLike[str], functions: Mapping[str, Any], classes: Sequence[type[Saveable]]
-) -> Saveable:
-    by_kind = {cls._kind: cls for cls in classes}
+def save(parts: Parts, path: str | os.PathLike[str]) -> None:
+    layout = _layout(parts.kind, type(parts.distribution))
+    record = _record(parts, layout)
     try:
-        kind, record, changed = files.read(path)
-        if kind not in by_kind:
-            require(not changed, f"its kind of model is {kind!r}")
+        layout(record, "")
+    except Damage as error:
+        raise InputError(
+            f"the model cannot be saved, as gf.load would refuse it: {error}."
+        ) from None
+    files.write(path, parts.kind.name, record)
+
+
+def load(
+    path: str | os.PathLike[str],
+    functions: Mapping[str, Any],
+    kinds: Mapping[str, tuple[Kind, type[Distribution]]],
+) -> Parts:
+    try:
+        name, record, changed = files.read(path)
+        if name not in kinds:
             raise InputError(
-                f"{os.fspath(path)!r} holds a kind of model, {kind!r}, that needs a newer glmfast."
+                f"{os.fspath(path)!r} holds a kind of model, {name!r}, that needs a newer glmfast."
             )
-        schema.KINDS[kind](record, "")
-        encodings = record["encodings"] if "encodings" in record else [record["encoding"]]
-        check_agreement(kind, record, [_width(item, functions) for item in encodings])
+        parts = _parts(*kinds[name], record, functions)
         # The checksum comes last, as it cannot say where the damage is.
         require(not changed, "its checksum shows that it was changed after saving")
-        return by_kind[kind]._from_record(record, functions)
+        return parts
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
@@ -76,22 +69,145 @@ def read(
         ) from error
 
 
-def without_rows(purpose: str) -> InputError:
-    return InputError(
-        f"a loaded model has no training rows, and those are needed for {purpose}. "
-        "Fit the model again on the data."
+def _layout(kind: Kind, distribution: type[Distribution]) -> Section:
+    if issubclass(distribution, JointDistribution):
+        return schema.joint(len(distribution.prefixes), distribution.form_schema)
+    return schema.GLM if Trait.LIKELIHOOD in kind.traits else schema.PENALIZED
+
+
+def _facts_layout(layout: Section) -> Section:
+    """Without the keys that hold no field of `Facts` as it is."""
+    section = layout.entries["facts"].check
+    assert isinstance(section, Section)
+    return section.without("notes", "names", "form", "llf")
+
+
+def _record(parts: Parts, layout: Section) -> dict[str, Any]:
+    distribution, estimates = parts.distribution, parts.estimates
+    encodings = [_encoding_record(predictor.encoding) for predictor in parts.predictors]
+    facts = _facts_layout(layout).write(parts.facts)
+    facts["notes"] = to_plain(tuple(note.text for note in parts.facts.notes))
+    record: dict[str, Any]
+    if isinstance(distribution, JointDistribution):
+        named = {
+            "names": tuple(parts.labels),
+            "form": distribution.form,
+            "llf": parts.estimator.llf,
+        }
+        facts |= {key: to_plain(value) for key, value in named.items()}
+        record = {"encodings": encodings, "facts": facts}
+    else:
+        family = family_records.to_record(parts.family.family)
+        record = {"family": family, "encoding": encodings[0], "facts": facts}
+    if not isinstance(estimates.covariance, DenseCovariance):
+        errors = to_plain(estimates.covariance.errors())
+        return record | {"coefficients": to_plain(estimates.coefficients), "errors": errors}
+    record["totals"] = _totals_record(parts)
+    record["estimates"] = {
+        "coefficients": to_plain(estimates.coefficients),
+        "df": to_plain(estimates.df),
+        "basis": schema.BASIS.write(estimates.covariance.basis),
+        "aliased": schema.NULL_SPACE.write(estimates.aliased),
+        "separated": schema.NULL_SPACE.write(estimates.separated),
+        "covariance": to_plain(estimates.covariance.working),
+        "vanished": to_plain(estimates.covariance.vanished),
+    }
+    return record
+
+
+def _totals_record(parts: Parts) -> dict[str, Any]:
+    """What a fit computes from its rows on first use."""
+    estimator, record = parts.estimator, {}
+    if parts.has(Trait.FAMILY):
+        totals = {
+            "null_deviance": estimator.null_deviance,
+            "llf": estimator.llf,
+            "llnull": math.nan,
+        }
+        record = {name: to_plain(value) for name, value in totals.items()}
+    with suppress(InputError, OSError):  # these need the rows, whose source may be gone by now
+        record["llnull"] = to_plain(estimator.llnull)
+        if (maxima := estimator.maxima) is not None:
+            record["maxima"] = {"fit": to_plain(maxima[0]), "null": to_plain(maxima[1])}
+    return record
+
+
+def _parts(
+    kind: Kind, distribution_type: type[Distribution], record: Record, functions: Record
+) -> Parts:
+    layout = _layout(kind, distribution_type)
+    layout(record, "")
+    saved = record["encodings"] if "encodings" in record else [record["encoding"]]
+    encodings = [_encoding(item, functions) for item in saved]
+    widths = [_width(item, encoding) for item, encoding in zip(saved, encodings, strict=True)]
+    require(all(widths), "it has no columns")
+    totals = _totals(record)
+    distribution: Distribution
+    if issubclass(distribution_type, JointDistribution):
+        joint = distribution_type.from_form(from_plain(record["facts"]["form"]))
+        check_estimates(record, size := joint.n_parameters(widths))
+        labels: Sequence[Any] = from_plain(record["facts"]["names"])
+        check_names(labels, joint.names(encodings))
+        facts, estimates = _facts(layout, record), _estimates(record)
+        distribution = joint.with_own(estimates.coefficients[size - len(joint.own_names) :])
+        predictors = joint.predictors(encodings)
+    else:
+        check_estimates(record, widths[0])
+        facts, estimates = _facts(layout, record), _estimates(record)
+        family = family_records.from_record(record["family"], functions)
+        shape_error = facts.shape_se if facts.shape_estimated else None
+        distribution = FamilyDistribution(family, facts.scale, shape_error)
+        labels, predictors = encodings[0].column_names, (LinearPredictor.of_all(encodings[0]),)
+    return Parts(kind, labels, predictors, distribution, estimates, facts, Estimator(totals))
+
+
+def _totals(record: Record) -> dict[str, Any]:
+    saved = dict(record.get("totals", {}))
+    if "llf" in record["facts"]:
+        saved["llf"] = record["facts"]["llf"]
+    maxima = saved.pop("maxima", None)
+    totals: dict[str, Any] = {name: float(from_plain(value)) for name, value in saved.items()}
+    if maxima:
+        totals["maxima"] = float(from_plain(maxima["fit"])), float(from_plain(maxima["null"]))
+    return totals
+
+
+def _facts(layout: Section, record: Record) -> Facts:
+    """Format 1 lacks some of them for some kinds, and they follow from the others."""
+    fields = _facts_layout(layout).read(dict, record["facts"])
+    fields["notes"] = tuple(map(Note, from_plain(record["facts"]["notes"])))
+    fields.setdefault("n_observations", fields["n_rows"])
+    if "rank" not in fields:
+        fields["rank"] = sum(map(bool, record["coefficients"]["floats"]))
+    facts = Facts(**{"df_tests": math.nan, **fields})
+    if "df_tests" in fields:
+        return facts
+    clusters = facts.n_clusters
+    return replace(facts, df_tests=facts.df_resid if clusters is None else clusters - 1)
+
+
+def _estimates(record: Record) -> Estimates:
+    if "estimates" not in record:
+        coefficients, errors = from_plain(record["coefficients"]), from_plain(record["errors"])
+        nothing = NullSpace.empty(len(coefficients))
+        known = Covariance() if errors is None else DiagonalOnly(errors)
+        return Estimates(coefficients, known, nothing, nothing)
+    saved = record["estimates"]
+    covariance = DenseCovariance(
+        schema.BASIS.read(Basis, saved["basis"]),
+        from_plain(saved["covariance"]),
+        from_plain(saved.get("vanished", {"integers": []})),
+    )
+    return Estimates(
+        from_plain(saved["coefficients"]),
+        covariance,
+        schema.NULL_SPACE.read(NullSpace, saved["aliased"]),
+        schema.NULL_SPACE.read(NullSpace, saved["separated"]),
+        from_plain(saved["df"]),
     )
 
 
-def plain_fields(facts: Any) -> dict[str, Any]:
-    return _FACTS[type(facts).__name__].write(facts)
-
-
-def from_fields(kind: type, record: Mapping[str, Any]) -> Any:
-    return _FACTS[kind.__name__].read(kind, record)
-
-
-def encoding_record(encoding: Any) -> dict[str, Any]:
+def _encoding_record(encoding: Any) -> dict[str, Any]:
     if not isinstance(encoding, ArrayEncoding):
         from glmfast.formulas.records import to_record
 
@@ -102,7 +218,7 @@ def encoding_record(encoding: Any) -> dict[str, Any]:
         raise InputError(f"the model cannot be saved: of its columns' names, {error}.") from None
 
 
-def encoding_from(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Encoding:
+def _encoding(record: Record, functions: Record) -> Encoding:
     if "formula" not in record:
         return schema.ARRAY_ENCODING.read(ArrayEncoding, record)
     from glmfast.formulas.records import from_record
@@ -110,34 +226,6 @@ def encoding_from(record: Mapping[str, Any], functions: Mapping[str, Any]) -> En
     return from_record(record, functions)
 
 
-def estimates_record(estimates: Estimates) -> dict[str, Any]:
-    return {
-        "coefficients": to_plain(estimates.coefficients),
-        "df": to_plain(estimates.df),
-        "basis": schema.BASIS.write(estimates.basis),
-        "aliased": schema.NULL_SPACE.write(estimates.aliased),
-        "separated": schema.NULL_SPACE.write(estimates.separated),
-        "covariance": to_plain(estimates.working_covariance),
-        "vanished": to_plain(estimates.vanished),
-    }
-
-
-def estimates_from(record: Mapping[str, Any], width: int) -> Estimates:
-    return Estimates(
-        from_plain(record["coefficients"]).reshape(width),
-        schema.BASIS.read(Basis, record["basis"]),
-        from_plain(record["covariance"]),
-        schema.NULL_SPACE.read(NullSpace, record["aliased"]),
-        schema.NULL_SPACE.read(NullSpace, record["separated"]),
-        from_plain(record["df"]),
-        from_plain(record.get("vanished", {"integers": []})),
-    )
-
-
-def _width(encoding: Mapping[str, Any], functions: Mapping[str, Any]) -> int:
+def _width(record: Record, encoding: Any) -> int:
     """Counted without naming the columns, of which a damaged interaction could have billions."""
-    if "formula" not in encoding:
-        return array_width(encoding)
-    from glmfast.formulas.records import from_record
-
-    return sum(from_record(encoding, functions).layout.widths.values())
+    return sum(encoding.layout.widths.values()) if "formula" in record else array_width(record)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-Facts = Sequence[tuple[str, str]]
+Lines = Sequence[tuple[str, str]]
 
 
 def format_number(value: float, digits: int = 5) -> str:
@@ -51,8 +51,8 @@ class Summary:
     """
 
     _title: str
-    _left: Facts
-    _right: Facts
+    _left: Lines
+    _right: Lines
     _headings: Sequence[str]
     coefficients: pd.DataFrame
     _notes: Sequence[str]
@@ -126,7 +126,7 @@ def _format_statistic(value: float) -> str:
     return f"{value:.2f}" if abs(value) < 1e6 else format_number(value, 3)
 
 
-def _fact_lines(facts: Facts) -> list[str]:
+def _fact_lines(facts: Lines) -> list[str]:
     names = max((len(name) for name, _ in facts), default=0)
     values = [_printable(value) for _, value in facts]
     widest = max(map(_width, values), default=0)

@@ -11,22 +11,11 @@ import scipy
 
 from glmfast._types import Floats, Indices
 from glmfast.errors import InputError
-from glmfast.results.estimates import Estimates, root_of_variance
+from glmfast.results.estimates import Estimates, critical_value, estimate_table, two_sided
 from glmfast.results.hypotheses import read_hypothesis
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class SingularCovariance(InputError):
-    """A joint test asks more than the covariance can tell."""
-
-    def __init__(self, df: int) -> None:
-        super().__init__(
-            f"the covariance is singular or indefinite for these {df} restrictions, as it is when "
-            "there are too few clusters. Test fewer at once."
-        )
-        self.df = df
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +26,8 @@ class TTest:
     sd: Floats
     statistic: Floats
     pvalue: Floats
-    _estimates: Estimates = field(repr=False)
+    _null: Floats = field(repr=False)
+    _df: float | None = field(repr=False)
 
     @property
     def tvalue(self) -> Floats:
@@ -45,15 +35,13 @@ class TTest:
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """The lower and the upper limit of each effect."""
-        margin = self._estimates.critical_value(alpha) * self.sd
+        margin = critical_value(alpha, self._df) * self.sd
         return np.column_stack([self.effect - margin, self.effect + margin])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         from glmfast.results.frames import Table
 
-        lower, upper = self.conf_int(alpha).T
-        columns = {"estimate": self.effect, "se": self.sd, "statistic": self.statistic}
-        return Table(columns | {"pvalue": self.pvalue, "lower": lower, "upper": upper})
+        return Table(estimate_table(self.effect, self.sd, self._df, alpha, null=self._null))
 
     summary = summary_frame
 
@@ -89,12 +77,12 @@ class WaldTest:
 def t_test(estimates: Estimates, names: Sequence[str], hypothesis: Any) -> TTest:
     matrix, values, infinite = _read(estimates, names, hypothesis)
     effect = matrix @ estimates.coefficients
-    errors = np.where(
-        infinite, np.nan, root_of_variance(estimates.covariance_of(matrix).diagonal())
-    )
+    errors = np.where(infinite, np.nan, estimates.errors_of(matrix))
     with np.errstate(all="ignore"):
         statistic = (effect - values) / errors
-    return TTest(effect, errors, statistic, estimates.pvalues(statistic), estimates)
+    return TTest(
+        effect, errors, statistic, two_sided(statistic, estimates.df), values, estimates.df
+    )
 
 
 def wald_test(
@@ -103,7 +91,9 @@ def wald_test(
     matrix, values, infinite = _read(estimates, names, hypothesis)
     statistic, df = np.nan, len(matrix)
     if not infinite.any():
-        statistic, df = _quadratic_form(estimates, matrix, matrix @ estimates.coefficients - values)
+        statistic, df = estimates.covariance.quadratic_form(
+            matrix, matrix @ estimates.coefficients - values
+        )
     if df_denom is None:
         return WaldTest(statistic, float(scipy.special.chdtrc(df, statistic)), df)
     return WaldTest(
@@ -126,33 +116,8 @@ def absence_statistic(estimates: Estimates, columns: Indices) -> tuple[int, floa
         matrix = null_space(staying.T, 1e-9).T @ matrix
     if not len(matrix) or estimates.separated.seen_in(matrix).any():
         return len(matrix), np.nan if len(matrix) else 0.0
-    statistic, df = _quadratic_form(estimates, matrix, matrix @ estimates.coefficients)
+    statistic, df = estimates.covariance.quadratic_form(matrix, matrix @ estimates.coefficients)
     return df, statistic
-
-
-def _quadratic_form(estimates: Estimates, matrix: Floats, misses: Floats) -> tuple[float, int]:
-    """The χ² statistic and its degrees of freedom. Rows that repeat others add nothing."""
-    covariance = estimates.working_covariance
-    scales = np.sqrt(np.abs(covariance.diagonal()))
-    if np.isnan(scales).any() or not scales.any():
-        return np.nan, len(matrix)
-    scales[scales == 0] = 1.0
-    # Orthonormal rows first: those of an ill-conditioned model are nearly parallel, and their
-    # covariance would square that.
-    working = estimates.basis.contrasts_to_working(matrix) * scales
-    lengths = np.linalg.norm(working, axis=1)
-    left, singular, right = np.linalg.svd(working / lengths[:, np.newaxis], full_matrices=False)
-    df = int(np.count_nonzero(singular > 1e-13 * singular[0]))
-    misses = misses / lengths
-    along = left[:, :df].T @ misses
-    if np.linalg.norm(misses - left[:, :df] @ along) > 1e-8 * (1 + np.linalg.norm(misses)):
-        raise InputError("the rows of the hypothesis contradict each other.")
-    spread, axes = np.linalg.eigh(
-        right[:df] @ (covariance / np.outer(scales, scales)) @ right[:df].T
-    )
-    if spread[0] <= 1e-11 * spread[-1] or estimates.only_vanished(matrix).any():
-        raise SingularCovariance(df)
-    return float(np.sum((axes.T @ (along / singular[:df])) ** 2 / spread)), df
 
 
 def _read(

@@ -37,7 +37,7 @@ _NEARLY_POISSON = 0.1
 _MANY_ROWS = 1000
 
 
-class _Point(NamedTuple):
+class _AlphaPoint(NamedTuple):
     """The profile at one α. Its derivatives are by log α, but at zero by α."""
 
     alpha: float
@@ -55,7 +55,7 @@ class _Point(NamedTuple):
 def estimate_alpha(
     rows: AnyRows, family: Family, settings: Settings, guess: Floats | None
 ) -> ShapedSolution:
-    profile = _Profile(rows, family, settings, guess)
+    profile = _AlphaProfile(rows, family, settings, guess)
     peak = _highest(profile.peaks())
     error = math.nan
     if 0 < peak.alpha < _MOST_ALPHA and peak.information > 0:
@@ -70,24 +70,24 @@ def estimate_alpha(
     )
 
 
-def _highest(points: list[_Point]) -> _Point:
+def _highest(points: list[_AlphaPoint]) -> _AlphaPoint:
     return max(points, key=lambda point: point.log_likelihood)
 
 
 @dataclass
-class _Profile:
+class _AlphaProfile:
     rows: AnyRows
     family: Family
     settings: Settings
     guess: Floats | None
-    visited: dict[float, _Point] = field(default_factory=dict)
+    visited: dict[float, _AlphaPoint] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._largest, squares, fourths = self.rows.reduce(_count_sizes, _join_sizes)
         # The information about a small α goes with the squares of the counts.
         self._many_large_counts = squares * squares >= _MANY_ROWS * fourths and fourths < math.inf
 
-    def peaks(self) -> list[_Point]:
+    def peaks(self) -> list[_AlphaPoint]:
         """From those of a sample where many rows decide the matter, and otherwise from a grid."""
         found = [self._climb(self.at(alpha)) for alpha in self._peaks_of_sample()]
         if found and self._rests_on_many_rows(_highest(found)):
@@ -107,12 +107,12 @@ class _Profile:
             found.append(points[0]._replace(settled=True))
         return found
 
-    def at(self, alpha: float) -> _Point:
+    def at(self, alpha: float) -> _AlphaPoint:
         if alpha not in self.visited:
             family = self.family._with(alpha=alpha)
             solution = solve(self.rows, family, self.settings, self._start_for(alpha))
             sums = self.rows.total(partial(_sums, family, solution.coefficients))
-            self.visited[alpha] = _Point(alpha, solution, *sums)
+            self.visited[alpha] = _AlphaPoint(alpha, solution, *sums)
         return self.visited[alpha]
 
     def _start_for(self, alpha: float) -> Floats | None:
@@ -127,17 +127,17 @@ class _Profile:
         if sample is not None:
             rough = replace(self.settings, max_iterations=12, tolerance=0.3)
             with suppress(InputError):  # all rows will show what is wrong, if anything is
-                peaks = _Profile(sample.rows, self.family, rough, self.guess).peaks()
+                peaks = _AlphaProfile(sample.rows, self.family, rough, self.guess).peaks()
                 return sorted({peak.alpha for peak in peaks})
         return []
 
-    def _rests_on_many_rows(self, peak: _Point) -> bool:
+    def _rests_on_many_rows(self, peak: _AlphaPoint) -> bool:
         """A row adds at most about a half to the information about log α."""
         totals = self.rows.totals
         rows_behind = peak.information * totals.n_rows / totals.weight if peak.alpha else 0.0
         return self._many_large_counts or rows_behind >= _MANY_ROWS / 2
 
-    def _walk_grid(self, start: _Point) -> None:
+    def _walk_grid(self, start: _AlphaPoint) -> None:
         """Up and then down, each until a bound shows that nothing beyond is as likely."""
         point = start
         while point.saturated >= self._best() and point.alpha < _MOST_ALPHA:
@@ -153,7 +153,7 @@ class _Profile:
     def _best(self) -> float:
         return _highest(list(self.visited.values())).log_likelihood
 
-    def _climb(self, point: _Point, low: float = -1.0, high: float = math.inf) -> _Point:
+    def _climb(self, point: _AlphaPoint, low: float = -1.0, high: float = math.inf) -> _AlphaPoint:
         """To a root of the slope, which is known to be positive at `low` and negative at `high`."""
         least, previous = _LEAST_OVERDISPERSION / self._largest, None
         for _ in range(self.settings.max_iterations + 1):
@@ -180,7 +180,7 @@ class _Profile:
         return point
 
 
-def _bend(point: _Point, previous: _Point | None) -> float:
+def _bend(point: _AlphaPoint, previous: _AlphaPoint | None) -> float:
     """Minus the profile's second derivative by log α.
 
     β and α are nearly orthogonal, so that at fixed means mostly serves. Where a far row couples

@@ -15,7 +15,7 @@ from glmfast.solver import newton, separation
 from glmfast.solver.basis import LARGEST_INFLATION
 from glmfast.solver.cholesky import SMALLEST_PIVOT
 from glmfast.solver.newton import Settings
-from glmfast.solver.passes import Objective, faint_below, has_wall
+from glmfast.solver.passes import Objective, has_wall, near_exact_below
 from glmfast.solver.rows import Rows
 
 # Beyond this many entries a model is faster by itself, with a warm start and all threads.
@@ -103,7 +103,7 @@ def solve_batch(
             starts[:, start] = levels / design.take(slice(0, 1)).column(start)[0]
         elif start is not None:
             starts[:] = start
-        faint = faint_below(family, means, batch.sums(batch.weights) / batch.n_rows)
+        near_exact = near_exact_below(family, means, batch.sums(batch.weights) / batch.n_rows)
 
     def places(vector: Floats | None) -> Indices:
         by_model = vector is not None and vector.ndim == 2
@@ -117,7 +117,9 @@ def solve_batch(
         np.column_stack(
             [places(None), batch.counts[chosen], places(batch.response), places(batch.weights)]
         ),
-        np.column_stack([batch.sums(batch.observations), np.broadcast_to(faint, count)])[chosen],
+        np.column_stack([batch.sums(batch.observations), np.broadcast_to(near_exact, count)])[
+            chosen
+        ],
         batch.response,
         batch.weights,
         batch.offset,
@@ -152,7 +154,7 @@ def solve_small(objective: Objective, settings: Settings, constant: int) -> tupl
         objective.kernel,
         _rules(family, settings),
         rows.totals.n_observations,
-        objective.faint_below,
+        objective.near_exact_below,
         rows.response,
         rows.weights,
         rows.offset,

@@ -110,11 +110,11 @@ class Bordered(NamedTuple):
         return self.complement.log_determinant + float(np.log(self.diagonal).sum())
 
 
-Factor = Cholesky | Bordered
-_Kind = TypeVar("_Kind", bound=Factor)
+Factorization = Cholesky | Bordered
+_Kind = TypeVar("_Kind", bound=Factorization)
 
 
-def factorize(matrix: Floats, shift: float = 0.0) -> Factor:
+def factorize(matrix: Floats, shift: float = 0.0) -> Factorization:
     """In whichever order of the columns is fastest."""
     if len(matrix) >= _SMALLEST_BORDERED:
         start, stop = _lapack.longest_diagonal_block(matrix)

@@ -17,7 +17,7 @@ from glmfast.solver import newton, start, warmup
 from glmfast.solver.basis import LARGEST_INFLATION, Basis
 from glmfast.solver.cholesky import factorize
 from glmfast.solver.newton import History, Settings
-from glmfast.solver.passes import Information, Objective, Summary, row_terms
+from glmfast.solver.passes import Information, Objective, PassSummary, row_terms
 from glmfast.solver.rank import NullSpace, find_rank
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import Solution
@@ -32,7 +32,7 @@ _LONGEST_MOVE = 3.0
 @dataclass(frozen=True)
 class AdjustedPoint:
     coefficients: Floats
-    summary: Summary
+    summary: PassSummary
     inverse: Floats  # of the expected information
     score: Floats  # adjusted
     penalized_deviance: float  # deviance − log det X'WX
@@ -146,7 +146,7 @@ def _find_root(
         history.deviances.append(point.summary.deviance)
         history.distances.append(math.sqrt(max(point.decrement, 0.0)))
         # The scoring step can understate the distance several times over in a small sample.
-        wanted = (settings.tolerance / 10) ** 2 * min(1.0, objective.faint_below * 1e8 or 1.0)
+        wanted = (settings.tolerance / 10) ** 2 * min(1.0, objective.near_exact_below * 1e8 or 1.0)
         plain = newton.Point(point.coefficients, point.summary, Information.expected)
         if point.decrement <= max(wanted, newton.rounding_decrement(objective, plain)):
             return point, True

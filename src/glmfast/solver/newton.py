@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.solver.cholesky import Factor, factorize, shifted
-from glmfast.solver.passes import Information, Summary
+from glmfast.solver.cholesky import Factorization, factorize, shifted
+from glmfast.solver.passes import Information, PassSummary
 
 # The relative error of a sum over rows, or of η, with room to spare.
 ROUNDING = 16 * float(np.finfo(np.float64).eps)
@@ -36,9 +36,9 @@ class Minimizable(Protocol):
 
     def summarize(
         self, coefficients: Floats, information: Information, deviance: bool = True
-    ) -> Summary: ...
+    ) -> PassSummary: ...
 
-    def dispersion(self, summary: Summary) -> float: ...
+    def dispersion(self, summary: PassSummary) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -68,14 +68,14 @@ class History:
 
 class Point(NamedTuple):
     coefficients: Floats
-    summary: Summary
+    summary: PassSummary
     kind: Information  # of the information in the summary
 
 
 class Step(NamedTuple):
     change: Floats
     decrement: float  # score' · information⁻¹ · score: the fall in deviance that it promises
-    factor: Factor
+    factor: Factorization
     reliable: bool
 
 
@@ -93,16 +93,16 @@ def evaluate(
 
 
 def minimize(
-    objective: Minimizable, point: Point, settings: Settings, history: History, *, patient: bool
+    objective: Minimizable, point: Point, settings: Settings, history: History, *, persistent: bool
 ) -> Descent:
     """Descend from a valid point until there is nothing to gain, or something to look into.
 
-    Unless `patient`, it returns early when it is blocked or drifting.
+    Unless `persistent`, it returns early when it is blocked or drifting.
     """
     watch = _Watch()
     while True:
         point, step = newton_step(objective, point)
-        outcome = watch.judge(objective, point, step, settings, patient)
+        outcome = watch.judge(objective, point, step, settings, persistent)
         if outcome is None and history.iterations >= settings.max_iterations:
             outcome = Outcome.ITERATION_LIMIT
         if outcome is not None:
@@ -112,7 +112,7 @@ def minimize(
         better, left_range = halve_until_better(objective, point, step.change)
         if better is None:
             return Descent(point, step, Outcome.STALLED)
-        if patient and watch.slow_steps >= 2:
+        if persistent and watch.slow_steps >= 2:
             better = double_while_better(objective, point, better)
         watch.blocked_steps += left_range
         point = better
@@ -174,20 +174,20 @@ def double_while_better(objective: Minimizable, origin: Point, reached: Point) -
     return further if further.summary.objective < math.inf else reached
 
 
-def dispersion_guess(objective: Minimizable, summary: Summary, settings: Settings) -> float:
+def dispersion_guess(objective: Minimizable, summary: PassSummary, settings: Settings) -> float:
     return min(objective.dispersion(summary), settings.dispersion)
 
 
-def eta_size(objective: Minimizable, summary: Summary) -> float:
+def eta_size(objective: Minimizable, summary: PassSummary) -> float:
     """Σ W · (the change in η that alters a mean by its own size)²."""
     return summary.weighted_eta2 if objective.relative else summary.weight
 
 
-def deviance_noise(objective: Minimizable, summary: Summary) -> float:
+def deviance_noise(objective: Minimizable, summary: PassSummary) -> float:
     """The rounding error of the deviance. Smaller changes mean nothing."""
     size = summary.weighted_eta2 + eta_size(objective, summary)
     return ROUNDING * (
-        abs(summary.deviance) + abs(summary.barrier) + min(size, 1e6 * summary.deviance)
+        abs(summary.deviance) + abs(summary.barrier) + min(size, 1e6 * abs(summary.deviance))
     )
 
 
@@ -229,7 +229,7 @@ class _Watch:
     blocked_steps: int = 0
 
     def judge(
-        self, objective: Minimizable, point: Point, step: Step, settings: Settings, patient: bool
+        self, objective: Minimizable, point: Point, step: Step, settings: Settings, persistent: bool
     ) -> Outcome | None:
         previous, self.decrement = self.decrement, step.decrement
         slow = previous is not None and step.decrement > SLOW * previous
@@ -239,13 +239,13 @@ class _Watch:
         settled = step.decrement <= wanted
         if not settled and step.decrement < 1e-9 * (summary.weight + summary.weighted_eta2):
             settled = step.decrement <= rounding_decrement(objective, point)
-        # A patient descent takes one damped step, so that its caller cannot loop on the spot.
-        if not step.reliable and (settled or previous is not None or not patient):
+        # A persistent descent takes one damped step, so that its caller cannot loop on the spot.
+        if not step.reliable and (settled or previous is not None or not persistent):
             return Outcome.ILL_CONDITIONED
         if settled:
             return Outcome.CONVERGED
-        if not patient and self.blocked_steps >= 3:
+        if not persistent and self.blocked_steps >= 3:
             return Outcome.BLOCKED
-        if not patient and self.slow_steps >= 4:
+        if not persistent and self.slow_steps >= 4:
             return Outcome.DRIFTING
         return None

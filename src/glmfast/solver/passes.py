@@ -20,27 +20,27 @@ Information: TypeAlias = _core.Information
 TERMS = ("score", "information", "deviance", "pearson")
 
 # A row whose Pearson term is this share of a typical one is fitted all but exactly.
-_FAINT = 1e-8
+_NEAR_EXACT = 1e-8
 
 
-class Summary(NamedTuple):
+class PassSummary(NamedTuple):
     """Sums over rows at some coefficients. Those of different rows add."""
 
     score: Floats  # X'r: minus half the gradient of the objective
     information: Any  # X'WX, or None if it was not asked for
-    faint_norms: Floats  # bounds on sqrt(diag(X'WX)) over the faint rows
+    near_exact_norms: Floats  # bounds on sqrt(diag(X'WX)) over the near-exact rows
     deviance: float
     pearson: float
     barrier: float
     weight: float  # Σ |W|
     weighted_eta2: float  # Σ |W| η²
     invalid_rows: float
-    faint_rows: float
+    near_exact_rows: float
 
-    def plus(self, other: Summary) -> Summary:
+    def plus(self, other: PassSummary) -> PassSummary:
         with np.errstate(all="ignore"):
-            norms = np.hypot(self.faint_norms, other.faint_norms)
-            return Summary._make(add(self, other))._replace(faint_norms=norms)
+            norms = np.hypot(self.near_exact_norms, other.near_exact_norms)
+            return PassSummary._make(add(self, other))._replace(near_exact_norms=norms)
 
     @property
     def objective(self) -> float:
@@ -79,7 +79,7 @@ class Objective:
     def gram_cost(self) -> float:
         return self.rows.gram_cost
 
-    def dispersion(self, summary: Summary) -> float:
+    def dispersion(self, summary: PassSummary) -> float:
         """The smaller estimate, so that neither units nor a bad point can relax the stop."""
         spread = summary.deviance if summary.deviance < summary.pearson else summary.pearson
         return spread / self.rows.totals.n_observations if spread > 0 else 0.0
@@ -95,19 +95,19 @@ class Objective:
         return math.isfinite(self.interval[0]) or math.isfinite(self.interval[1])
 
     @cached_property
-    def faint_below(self) -> float:
+    def near_exact_below(self) -> float:
         if not self.family._variance.edges:
             return 0.0
         totals = self.rows.totals
         return float(
-            faint_below(
+            near_exact_below(
                 self.family, np.float64(totals.mean_response), totals.weight / totals.n_rows
             )
         )
 
     def summarize(
         self, coefficients: Floats, information: _core.Information, deviance: bool = True
-    ) -> Summary:
+    ) -> PassSummary:
         """One pass. Without `deviance`, only the score and the information are meaningful."""
         progress.advance("passes")
         request = Request(
@@ -117,9 +117,9 @@ class Objective:
             information,
             deviance,
             self.barrier,
-            self.faint_below if deviance else 0.0,
+            self.near_exact_below if deviance else 0.0,
         )
-        return self.rows.reduce(request.summarize, Summary.plus)
+        return self.rows.reduce(request.summarize, PassSummary.plus)
 
 
 def has_wall(family: Family) -> bool:
@@ -137,12 +137,12 @@ def has_wall(family: Family) -> bool:
     )
 
 
-def faint_below(family: Family, mean_response: Any, mean_weight: Any) -> Any:
+def near_exact_below(family: Family, mean_response: Any, mean_weight: Any) -> Any:
     """Below this Pearson term, a response on the edge of its range may be separated."""
     variance = family._variance
     distances = [abs(mean_response - edge) for edge in variance.edges] or [0.0]
     spread, distance = variance(mean_response), functools.reduce(np.minimum, distances)
-    return _FAINT * mean_weight * distance / (abs(spread) + 1e-300) * distance * (spread > 0)
+    return _NEAR_EXACT * mean_weight * distance / (abs(spread) + 1e-300) * distance * (spread > 0)
 
 
 class Request(NamedTuple):
@@ -154,13 +154,13 @@ class Request(NamedTuple):
     information: _core.Information
     deviance: bool = True
     barrier: float = 0.0
-    faint_below: float = 0.0
+    near_exact_below: float = 0.0
 
-    def summarize(self, rows: Rows) -> Summary:
+    def summarize(self, rows: Rows) -> PassSummary:
         if self.kernel is None:
-            return functools.reduce(Summary.plus, map(self._in_numpy, rows.chunks()))
+            return functools.reduce(PassSummary.plus, map(self._in_numpy, rows.chunks()))
         design = rows.design
-        score, gram, faint, *totals = _core.summarize(
+        score, gram, near_exact, *totals = _core.summarize(
             design.selected,
             rows.response,
             rows.weights,
@@ -170,17 +170,17 @@ class Request(NamedTuple):
             self.deviance,
             self.information,
             self.barrier,
-            self.faint_below,
+            self.near_exact_below,
             design.gram_columns,
             design.n_threads,
         )
-        faint = np.sqrt(np.abs(faint)) if totals[-1] else faint
+        near_exact = np.sqrt(np.abs(near_exact)) if totals[-1] else near_exact
         if design.mapping is None:
-            return Summary(score, gram, faint, *totals)
-        faint = design.bound_from_stored(faint)
-        return Summary(design.from_stored(score), design.finish_gram(gram), faint, *totals)
+            return PassSummary(score, gram, near_exact, *totals)
+        near_exact = design.bound_from_stored(near_exact)
+        return PassSummary(design.from_stored(score), design.finish_gram(gram), near_exact, *totals)
 
-    def _in_numpy(self, rows: Rows) -> Summary:
+    def _in_numpy(self, rows: Rows) -> PassSummary:
         """The same pass for a user's link or variance. Only the products with X are compiled."""
         eta, prior = rows.linear_predictor(self.coefficients), rows.prior_weights
         observed = self.information == Information.observed
@@ -188,11 +188,13 @@ class Request(NamedTuple):
             rows, self.family, eta, *TERMS, observed=observed
         )
         used = prior > 0
-        faint = used & (pearson < self.faint_below)
-        faint &= np.isin(rows.response, self.family._variance.edges)
-        faint_squares = np.zeros(len(self.coefficients))
-        if faint.any():
-            faint_squares = np.diag(rows.design.take(np.flatnonzero(faint)).gram(weights[faint]))
+        near_exact = used & (pearson < self.near_exact_below)
+        near_exact &= np.isin(rows.response, self.family._variance.edges)
+        near_exact_squares = np.zeros(len(self.coefficients))
+        if near_exact.any():
+            near_exact_squares = np.diag(
+                rows.design.take(np.flatnonzero(near_exact)).gram(weights[near_exact])
+            )
         barrier, invalid = 0.0, 0
         with np.errstate(all="ignore"):
             sizes = np.abs(weights).sum(), np.sum(np.abs(weights) * eta**2)
@@ -204,10 +206,10 @@ class Request(NamedTuple):
                         barrier -= 2 * self.barrier * np.sum(prior * np.log(distance))
                         score += self.barrier * prior * inward / distance
                         weights += self.barrier * prior / distance**2
-            totals = deviance.sum(), pearson.sum(), barrier, *sizes, invalid, faint.sum()
+            totals = deviance.sum(), pearson.sum(), barrier, *sizes, invalid, near_exact.sum()
         wanted = None if self.information == Information.none else weights
         product, gram = rows.design.accumulate(score, wanted)
-        return Summary(product, gram, np.sqrt(np.abs(faint_squares)), *map(float, totals))
+        return PassSummary(product, gram, np.sqrt(np.abs(near_exact_squares)), *map(float, totals))
 
 
 def row_terms(
@@ -225,6 +227,13 @@ def row_terms(
         )
         terms = dict(zip((name for name in TERMS if name in names), arrays, strict=True))
     return [terms[name] for name in names]
+
+
+def leverages(rows: Rows, family: Family, eta: Floats, inverse_information: Floats) -> Floats:
+    """Of one observation of each row. The design is in the inverse information's basis."""
+    found = rows.design.quadratic_forms(inverse_information)
+    found *= row_terms(rows, family, eta, "information")[0]
+    return rows.per_observation(found)
 
 
 def _terms_in_numpy(rows: Rows, family: Family, eta: Floats, observed: bool) -> list[Floats]:

@@ -31,7 +31,7 @@ _AT_END = 1e-4
 _SPIKY_BELOW = 1.2
 
 
-class _Point(NamedTuple):
+class _PowerPoint(NamedTuple):
     power: float
     solution: Solution
     dispersion: float
@@ -41,7 +41,7 @@ class _Point(NamedTuple):
 def estimate_power(
     rows: AnyRows, family: Family, settings: Settings, guess: Floats | None
 ) -> ShapedSolution:
-    profile = _Profile(rows, family, settings, guess)
+    profile = _PowerProfile(rows, family, settings, guess)
     peak = max(map(profile.climb, profile.brackets()), key=lambda point: point.log_likelihood)
     room, error = min(peak.power - _GRID[0], _GRID[-1] - peak.power), math.nan
     if room > _AT_END:
@@ -61,26 +61,26 @@ def estimate_power(
 
 
 @dataclass
-class _Profile:
+class _PowerProfile:
     rows: AnyRows
     family: Family
     settings: Settings
     guess: Floats | None
-    visited: list[_Point] = field(default_factory=list)
+    visited: list[_PowerPoint] = field(default_factory=list)
 
     def brackets(self) -> list[int]:
         """The places on the grid that are more likely than their neighbours, in a sample if any."""
         if sample := warmup.sample_of(Objective(self.rows, self.family._with(var_power=1.5))):
             rough = replace(self.settings, max_iterations=12, tolerance=0.1)
             with suppress(InputError):  # all rows will show what is wrong, if anything is
-                return _Profile(sample.rows, self.family, rough, self.guess).brackets()
+                return _PowerProfile(sample.rows, self.family, rough, self.guess).brackets()
         # From the middle outward, so that each fit starts from its neighbour's.
         order = sorted(_GRID, key=lambda power: abs(power - 1.5))
         heights = {power: self.at(power, 1e-3).log_likelihood for power in order}
         padded = [-math.inf, *(heights[power] for power in _GRID), -math.inf]
         return [k for k in range(len(_GRID)) if padded[k] <= padded[k + 1] >= padded[k + 2]]
 
-    def climb(self, place: int) -> _Point:
+    def climb(self, place: int) -> _PowerPoint:
         """To the peak beside a place on the grid, or further on if a sample misjudged it."""
         from scipy.optimize import minimize_scalar
 
@@ -101,13 +101,13 @@ class _Profile:
                 return peak
             place = onward[0]
 
-    def at(self, power: float, tolerance: float = 1e-7) -> _Point:
+    def at(self, power: float, tolerance: float = 1e-7) -> _PowerPoint:
         family = self.family._with(var_power=power)
         nearest = min(self.visited, key=lambda point: abs(point.power - power), default=None)
         start = self.guess if nearest is None else nearest.solution.coefficients
         solution = solve(self.rows, family, self.settings, start)
         best = best_dispersion(self.rows, family, solution.deviance, tolerance)
-        self.visited.append(_Point(power, solution, *best))
+        self.visited.append(_PowerPoint(power, solution, *best))
         return self.visited[-1]
 
 

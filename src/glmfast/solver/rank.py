@@ -20,6 +20,8 @@ from glmfast.solver.stream import AnyRows
 _OWN_SHARE = 1e-11
 # A part this small of a dependency is rounding error.
 _NEGLIGIBLE = 1e-9
+# A row's terms count as cancelling to within this share of their size.
+CANCELLATION = 1e-7
 
 
 class ExtremeColumn(InputError):
@@ -55,16 +57,22 @@ class NullSpace:
         directions[outer] = self.directions
         return NullSpace(outer[self.columns], directions)
 
+    def generic_direction(self) -> Floats:
+        """One that every row sees which sees any."""
+        return self.directions @ generic_weights(len(self))
+
     def seen_by(self, design: Design) -> Mask:
         """The rows of another design whose prediction the training data leave open."""
         if not len(self):
             return np.zeros(design.n_rows, bool)
-        return design.signs(self.directions @ _mixture(len(self)), 1e-7) != 0
+        return design.signs(self.generic_direction(), CANCELLATION) != 0
 
     def seen_in(self, contrasts: Floats) -> Mask:
         """The same for a few rows of coefficients."""
         sizes = np.abs(contrasts) @ np.abs(self.directions)
-        return np.count_nonzero(np.abs(contrasts @ self.directions) > 1e-7 * sizes, axis=1) > 0
+        return (
+            np.count_nonzero(np.abs(contrasts @ self.directions) > CANCELLATION * sizes, axis=1) > 0
+        )
 
 
 def find_rank(rows: AnyRows) -> tuple[Basis, NullSpace]:
@@ -115,7 +123,7 @@ def _all_aliased(
     if not factor.reliable:
         return False
     direction = np.zeros(len(norms))
-    direction[columns] = _mixture(len(columns)) / norms[columns]
+    direction[columns] = generic_weights(len(columns)) / norms[columns]
     direction[others] = -factor.solve(gram[others] @ direction)[0]
     (square,) = rows.total(
         lambda chunk: (np.sum(chunk.prior_weights * chunk.design.times(direction) ** 2),)
@@ -158,13 +166,13 @@ def _check_extremes(rows: AnyRows, norms: Floats) -> None:
         raise ExtremeColumn
     faded = np.flatnonzero(norms < 1e-140)
     if len(faded):
-        mixture = _mixture(len(faded))
+        mixture = generic_weights(len(faded))
         if rows.select(faded).reduce(
             lambda chunk: np.any(chunk.design.times(mixture)[chunk.prior_weights > 0]), max
         ):
             raise ExtremeColumn
 
 
-def _mixture(count: int) -> Floats:
+def generic_weights(count: int) -> Floats:
     """Fixed weights that no structure in the data will cancel."""
     return np.random.default_rng(0).uniform(1, 2, count)

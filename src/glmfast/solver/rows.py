@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmfast._types import Floats, Indices, Mask
+from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.solver.basis import Basis
@@ -95,16 +95,24 @@ class Rows:
     @property
     def variance_weights(self) -> Floats:
         """The weight of a single observation: all but the frequency."""
-        if self.frequencies is None:
-            return self.prior_weights
-        used = self.frequencies > 0
-        return np.divide(self.prior_weights, self.frequencies, np.zeros(len(self)), where=used)
+        return self.per_observation(self.prior_weights)
 
     @property
     def observation_counts(self) -> Floats:
         """How many observations each row stands for."""
         frequencies = 1.0 if self.frequencies is None else self.frequencies
         return np.where(self.prior_weights > 0, frequencies, 0.0)
+
+    def per_observation(self, values: Floats) -> Floats:
+        """Each row's value divided by its frequency."""
+        if self.frequencies is None:
+            return values
+        used = self.frequencies > 0
+        return np.divide(values, self.frequencies, np.zeros(values.shape), where=used)
+
+    def counted(self, counts: Floats) -> Rows:
+        """With other frequencies, as in a resample."""
+        return replace(self, weights=counts * self.variance_weights, frequencies=counts)
 
     def linear_predictor(self, coefficients: Floats) -> Floats:
         eta = self.design.times(coefficients)
@@ -180,3 +188,14 @@ class Rows:
         if "totals" in vars(self):
             vars(rows)["totals"] = self.totals
         return rows
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Codes from 0 to `count` − 1, one for each row."""
+
+    codes: Codes
+    count: int
+
+    def n_used(self, rows: Rows) -> int:
+        return int(np.count_nonzero(np.bincount(self.codes, rows.weights)))

@@ -29,23 +29,25 @@ class Search:
         self.rank_known = False
         self.on_boundary = False
 
-    def descend(self, point: Point, *, patient: bool, settings: Settings | None = None) -> Descent:
+    def descend(
+        self, point: Point, *, persistent: bool, settings: Settings | None = None
+    ) -> Descent:
         """Minimize, and change to better-conditioned columns whenever that is what stops it."""
         settings = settings or self.settings
         idle = 0
         while True:
             before = self.history.iterations
             descent = newton.minimize(
-                self.objective, point, settings, self.history, patient=patient
+                self.objective, point, settings, self.history, persistent=persistent
             )
             troubled = descent.outcome in (Outcome.ILL_CONDITIONED, Outcome.STALLED)
             idle = idle + 1 if self.history.iterations == before else 0
             if not troubled or idle > 3:
                 return descent
-            if self.rank_known and (not patient or descent.outcome == Outcome.STALLED):
+            if self.rank_known and (not persistent or descent.outcome == Outcome.STALLED):
                 return descent
             point = self.recondition(descent.point) or descent.point
-            if point is descent.point and not patient:
+            if point is descent.point and not persistent:
                 return descent
 
     def recondition(self, point: Point) -> Point | None:
@@ -74,7 +76,7 @@ class Search:
         summary = self.objective.summarize(coefficients, Information.none)
         totals = self.objective.rows.totals
         dispersion = newton.dispersion_guess(self.objective, summary, self.settings)
-        strength = 0.1 * max(summary.deviance, self.objective.faint_below) / totals.weight
+        strength = 0.1 * max(summary.deviance, self.objective.near_exact_below) / totals.weight
         if totals.mean_response > 0:
             # A stronger barrier could outgrow the deviance, and push the means to infinity.
             mean = totals.mean_response
@@ -91,7 +93,7 @@ class Search:
                 break
             strength *= _BARRIER_SHRINK
             coefficients = self._along_path(descent, strength)
-        descent = self.descend(point, patient=True, settings=self._stage_settings())
+        descent = self.descend(point, persistent=True, settings=self._stage_settings())
         reached = descent.outcome == Outcome.CONVERGED or gain <= 100 * enough
 
         self.objective = replace(self.objective, barrier=0.0)
@@ -101,7 +103,7 @@ class Search:
         # From inside, a full step lands on the optimum; beside an edge, it runs into that.
         beyond = self.objective.summarize(point.coefficients + 1.5 * step.change, Information.none)
         if not beyond.invalid_rows:
-            final = self.descend(point, patient=True, settings=self._stage_settings())
+            final = self.descend(point, persistent=True, settings=self._stage_settings())
             if final.outcome == Outcome.CONVERGED and point.kind == final.point.kind:
                 return final
             point, step = final.point, final.step
@@ -124,7 +126,7 @@ class Search:
             if moved is None:
                 break
             if descent.outcome == Outcome.CONVERGED and not self.on_boundary:
-                descent = self.descend(moved, patient=True)
+                descent = self.descend(moved, persistent=True)
             else:
                 descent = Descent(*newton.newton_step(self.objective, moved), descent.outcome)
         return descent, inverse
@@ -147,7 +149,7 @@ class Search:
         wanted = 1e-3 * self.objective.barrier * totals.weight / totals.n_rows
         tolerance = math.sqrt(wanted / dispersion) if dispersion else self.settings.tolerance
         return self.descend(
-            point, patient=True, settings=replace(self._stage_settings(), tolerance=tolerance)
+            point, persistent=True, settings=replace(self._stage_settings(), tolerance=tolerance)
         )
 
     def _along_path(self, descent: Descent, strength: float) -> Floats:

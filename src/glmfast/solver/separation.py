@@ -16,9 +16,9 @@ from glmfast.design.matrix import Design
 from glmfast.families import Family
 from glmfast.families.variances import PowerVariance
 from glmfast.solver.basis import Basis
+from glmfast.solver.linear_programmes import SIGN_TOLERANCE, UnsolvedProgramme, improving_direction
 from glmfast.solver.newton import Descent
 from glmfast.solver.passes import Objective, row_terms
-from glmfast.solver.programs import SIGN_TOLERANCE, UnsolvedProgramme, improving_direction
 from glmfast.solver.rank import NullSpace, find_rank
 from glmfast.solver.rows import Rows
 from glmfast.solver.start import typical_mean
@@ -42,12 +42,15 @@ def ruled_out(objective: Objective, descent: Descent, variances: Floats) -> bool
 
     Along a separating d, scaled so that d'X'WXd = 1, the decrement is at least the sum of
     Pearson term · W (x'd)² over the rows. So if the decrement is far below every Pearson term that
-    is not faint, the faint rows must hold nearly all of d'X'WXd. Their leverages bound that share.
+    is not near zero, the near-exact rows must hold nearly all of d'X'WXd. Their leverages bound that share.
     """
-    if descent.step.decrement >= objective.faint_below / 2:
+    if descent.step.decrement >= objective.near_exact_below / 2:
         return False
     summary = descent.point.summary
-    return not summary.faint_rows or float(summary.faint_norms @ np.sqrt(variances)) ** 2 < 0.5
+    return (
+        not summary.near_exact_rows
+        or float(summary.near_exact_norms @ np.sqrt(variances)) ** 2 < 0.5
+    )
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Suspects:
     family: Family
     coefficients: Floats
     change: Floats
-    faint_below: float
+    near_exact_below: float
 
     def __call__(self, rows: Rows) -> Mask:
         (now,) = row_terms(rows, self.family, rows.linear_predictor(self.coefficients), "pearson")
@@ -65,7 +68,7 @@ class Suspects:
             eta = rows.linear_predictor(self.coefficients + self.change)
         (then,) = row_terms(rows, self.family, eta, "pearson")
         on_edge = (rows.prior_weights > 0) & (_sides(rows, self.family) != 0)
-        return on_edge & ((then < 0.9 * now) | (now < 100 * self.faint_below))
+        return on_edge & ((then < 0.9 * now) | (now < 100 * self.near_exact_below))
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def find_separation(objective: Objective, descent: Descent) -> Separation | None
     Raises UnsolvedProgramme if it can show neither such a direction nor that there is none.
     """
     coefficients, change = descent.point.coefficients, descent.step.change
-    suspects = Suspects(objective.family, coefficients, change, objective.faint_below)
+    suspects = Suspects(objective.family, coefficients, change, objective.near_exact_below)
     others = objective.rows.without(suspects)
     if others.totals.n_rows == objective.rows.totals.n_rows:
         return None

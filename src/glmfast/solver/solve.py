@@ -16,10 +16,10 @@ from glmfast.families import Family, Poisson
 from glmfast.solver import newton, separation, start, warmup
 from glmfast.solver.basis import Basis
 from glmfast.solver.batch import solve_small
+from glmfast.solver.linear_programmes import UnsolvedProgramme
 from glmfast.solver.merging import merged_rows
 from glmfast.solver.newton import Descent, History, Outcome, Point, Settings
 from glmfast.solver.passes import Information, Objective, has_wall, row_terms
-from glmfast.solver.programs import UnsolvedProgramme
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
 from glmfast.solver.search import Search
@@ -184,13 +184,13 @@ def _is_better(solution: Solution, best: Solution) -> bool:
 
 def _solve_from(search: Search, point: Point) -> Solution:
     can_separate = bool(separation.open_edges(search.model.family))
-    descent = search.descend(point, patient=False)
+    descent = search.descend(point, persistent=False)
     if descent.outcome not in (Outcome.CONVERGED, Outcome.ITERATION_LIMIT):
         with suppress(UnsolvedProgramme):  # the question comes up again at the end
             if can_separate and (separated := _solve_separated(search, descent)):
                 return separated
         if not has_wall(search.model.family):
-            descent = search.descend(descent.point, patient=True)
+            descent = search.descend(descent.point, persistent=True)
     if _may_touch_edge(search, descent):
         descent = search.follow_barrier(descent.point.coefficients)
 
@@ -209,7 +209,7 @@ def _may_touch_edge(search: Search, descent: Descent) -> bool:
     """Beside an edge the expected information is infinite, and any point looks converged."""
     if not has_wall(search.model.family) or descent.outcome == Outcome.ITERATION_LIMIT:
         return False
-    return descent.outcome != Outcome.CONVERGED or descent.point.summary.faint_rows > 0
+    return descent.outcome != Outcome.CONVERGED or descent.point.summary.near_exact_rows > 0
 
 
 def _finish(search: Search, descent: Descent, inverse: Floats) -> Solution:

@@ -11,8 +11,8 @@ from glmfast._types import Floats
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.solver.cholesky import factorize, shifted
+from glmfast.solver.linear_programmes import inside_interval
 from glmfast.solver.passes import Information, Objective, row_terms
-from glmfast.solver.programs import inside_interval
 from glmfast.solver.rank import ExtremeColumn
 from glmfast.solver.rows import Rows
 from glmfast.solver.stream import AnyRows

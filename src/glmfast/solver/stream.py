@@ -26,27 +26,29 @@ class Scan(Protocol):
 
 
 class Scanner:
-    """Lets a small job ride on whichever scan comes next, rather than cost one of its own."""
+    """Adds a small job to whichever scan comes next, rather than cost one of its own."""
 
     def __init__(self, scan: Scan) -> None:
         self._scan = scan
-        self._waiting: list[Rider] = []
+        self._waiting: list[DeferredSum] = []
 
-    def ride(self, function: Callable[[Rows], Any], combine: Callable[[Any, Any], Any]) -> Rider:
-        self._waiting.append(rider := Rider(self, function, combine))
-        return rider
+    def defer(
+        self, function: Callable[[Rows], Any], combine: Callable[[Any, Any], Any]
+    ) -> DeferredSum:
+        self._waiting.append(job := DeferredSum(self, function, combine))
+        return job
 
     def run(self) -> None:
-        riders = self._waiting
-        functions, combines = [r.function for r in riders], [r.combine for r in riders]
-        self._waiting = [rider for rider in riders if rider.lasting]
+        jobs = self._waiting
+        functions, combines = [r.function for r in jobs], [r.combine for r in jobs]
+        self._waiting = [job for job in jobs if job.lasting]
         results = self._scan(partial(_each, functions), partial(_combine_each, combines))
         self._waiting = []
-        for rider, result in zip(riders, results, strict=True):
-            rider.results.append(result)
+        for job, result in zip(jobs, results, strict=True):
+            job.results.append(result)
 
 
-class Rider:
+class DeferredSum:
     def __init__(self, scanner: Scanner, function: Any, combine: Any) -> None:
         self.function, self.combine, self._scanner = function, combine, scanner
         self.results: list[Any] = []
@@ -68,7 +70,7 @@ class Stream:
     scanner: Scanner
     n_rows: int
     pattern: Rows  # one row with the chunks' columns
-    summed: Rider  # gives the totals
+    summed: DeferredSum  # gives the totals
     held_sample: Stream | None = None
     changes: tuple[Change, ...] = ()
 
@@ -77,7 +79,7 @@ class Stream:
     @classmethod
     def of(cls, scan: Scan, n_rows: int, pattern: Rows, sample: Stream | None = None) -> Stream:
         scanner = Scanner(scan)
-        return cls(scanner, n_rows, pattern, scanner.ride(_totals, Totals.plus), sample)
+        return cls(scanner, n_rows, pattern, scanner.defer(_totals, Totals.plus), sample)
 
     def __len__(self) -> int:
         return self.n_rows
@@ -94,14 +96,16 @@ class Stream:
     def totals(self) -> Totals:
         return self.summed.result()
 
-    def later(self, function: Callable[[Rows], Any], combine: Callable[[Any, Any], Any]) -> Rider:
+    def later(
+        self, function: Callable[[Rows], Any], combine: Callable[[Any, Any], Any]
+    ) -> DeferredSum:
         """`reduce`, as a part of the next scan."""
-        return self.scanner.ride(partial(_after, self.changes, function), combine)
+        return self.scanner.defer(partial(_after, self.changes, function), combine)
 
     def reduce(self, function: Callable[[Rows], Any], combine: Callable[[Any, Any], Any]) -> Any:
-        rider = self.later(function, combine)
-        rider.lasting = False
-        return rider.result()
+        job = self.later(function, combine)
+        job.lasting = False
+        return job.result()
 
     def total(self, function: Callable[[Rows], tuple[Any, ...]]) -> tuple[Any, ...]:
         return self.reduce(partial(Rows.total, function=function), add)

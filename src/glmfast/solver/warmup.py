@@ -70,7 +70,7 @@ def guess_from_sample(objective: Objective, settings: Settings) -> Guess | None:
     # loose stop also keeps a level that is separated in the sample from running off.
     width = len(coefficients)
     rough = Settings(12, max(1.0, 0.7 * math.sqrt(width)), settings.dispersion)
-    descent = newton.minimize(sample, point, rough, History(), patient=True)
+    descent = newton.minimize(sample, point, rough, History(), persistent=True)
     point, step = descent.point, descent.step
     if descent.outcome != Outcome.CONVERGED:
         point = _despite_empty_columns(sample, point, rough)
@@ -94,7 +94,7 @@ def _despite_empty_columns(sample: Objective, point: newton.Point, rough: Settin
     history = History()
     while history.iterations < rough.max_iterations:
         before = history.iterations
-        point = newton.minimize(sample, point, rough, history, patient=True).point
+        point = newton.minimize(sample, point, rough, history, persistent=True).point
         if history.iterations == before:
             break
     return point

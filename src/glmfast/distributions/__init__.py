@@ -1,0 +1,1 @@
+"""What a model says of a row's response, given the row's linear predictors."""

@@ -1,0 +1,155 @@
+"""From a GLM's checked rows and options to the parts of its fit."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.distributions.family import FamilyDistribution
+from glmfast.distributions.linear_predictor import LinearPredictor
+from glmfast.errors import DataWarning, InputError, Note
+from glmfast.families import Family
+from glmfast.fitting import null_model
+from glmfast.fitting.data import Prepared
+from glmfast.fitting.glm_estimator import GLMEstimator, glm_scores, solve_model
+from glmfast.fitting.notes import family_notes
+from glmfast.fitting.options import FitOptions
+from glmfast.fitting.preparation import row_notes
+from glmfast.fitting.sandwich import sandwich_meat
+from glmfast.fitting.shape_scores import shape_influence
+from glmfast.fitting.wald_estimates import infer
+from glmfast.fitting.weight_notes import weight_notes
+from glmfast.results.changes import design_check
+from glmfast.results.facts import Facts
+from glmfast.results.fit import Fit
+from glmfast.results.parts import Parts
+from glmfast.results.training import Training
+from glmfast.solver.rows import Rows
+from glmfast.solver.solve import ShapedSolution, Solution
+from glmfast.solver.stream import AnyRows, Stream
+
+
+def fit_glm(prepared: Prepared, model: Any, chosen: FitOptions, start: Floats | None) -> Parts:
+    """`model` is the `GLM`."""
+    rows, encoding, family = prepared.rows, prepared.encoding, model.family
+    names = [str(name) for name in encoding.column_names]
+    null_level = None
+    if isinstance(rows, Stream) and rows.has_offset and not family._shape_unknown:
+        null_level = null_model.approach_null(rows, family)
+    try:
+        shaped = solve_model(rows, family, chosen, start, prepared.response_name, encoding.constant)
+    except (InputError, OverflowError):  # the latter from squaring a huge response
+        prepared.refuse_bad_values()
+        raise
+    solution, totals = shaped.solution, rows.totals
+    is_robust = chosen.covariance.kind != "nonrobust"
+    observed = is_robust and chosen.convention == "statsmodels" and not shaped.family._canonical
+    scores_of = partial(glm_scores, shaped, chosen.covariance.needs_leverages, observed)
+    inferred = infer(solution, rows, prepared.clusters, chosen, names, scores_of)
+    notes = [*prepared.notes, *row_notes(rows, prepared.n_given)]
+    notes += _fit_notes(rows, shaped, chosen, names) + inferred.notes
+    facts = Facts(
+        response_name=prepared.response_name,
+        converged=solution.converged,
+        iterations=shaped.steps or solution.history.iterations,
+        n_rows=totals.n_rows,
+        n_observations=totals.n_observations,
+        rank=solution.rank,
+        df_tests=inferred.df_tests,
+        notes=tuple(notes),
+        convention=chosen.convention,
+        cov_type=chosen.covariance.kind,
+        n_clusters=inferred.n_clusters,
+        n_dropped=prepared.n_given - len(rows),
+        distances=tuple(solution.history.distances),
+        var_weights=_var_weights_name(prepared, model._specification),
+        deviances=tuple(solution.history.deviances),
+        deviance=solution.deviance,
+        pearson_chi2=solution.pearson,
+        scale=solution.dispersion(chosen.scale, totals.n_observations - solution.rank),
+        scale_estimated=isinstance(chosen.scale, str),
+        shape_estimated=family._shape_unknown,
+        shape_se=_shape_error(prepared, shaped, chosen),
+        null_has_intercept=chosen.convention == "statsmodels" or _has_intercept(prepared),
+        firth=chosen.firth,
+    )
+    specifications = () if model._specification is None else (model._specification,)
+    if isinstance(rows, Rows) and prepared.inputs is not None:
+        check = design_check(rows, shaped.family, solution, chosen.settings.tolerance)
+        training = Training((rows,), (prepared.inputs,), (check,), specifications, model._data)
+    else:
+        training = Training((rows,), (), (), specifications)
+    estimator = GLMEstimator(training, shaped, chosen, facts, model)
+    if isinstance(rows, Stream):
+        estimator.gather_totals(null_level)
+    shape_error = facts.shape_se if facts.shape_estimated else None
+    return Parts(
+        Fit._kind,
+        encoding.column_names,
+        (LinearPredictor.of_all(encoding),),
+        FamilyDistribution(shaped.family, facts.scale, shape_error),
+        inferred.estimates,
+        facts,
+        estimator,
+        training,
+    )
+
+
+def _fit_notes(
+    rows: AnyRows, shaped: ShapedSolution, chosen: FitOptions, names: list[str]
+) -> list[Note]:
+    solution, totals = shaped.solution, rows.totals
+    estimated, model_based = isinstance(chosen.scale, str), chosen.covariance.kind == "nonrobust"
+    df_scale = totals.n_rows - solution.rank if estimated and model_based else 0
+    notes = family_notes(shaped, chosen.settings, names, df_scale)
+    if estimated or not model_based:
+        notes += _residual_notes(rows, shaped.family, solution)
+    weighted = totals.weight != totals.n_rows or getattr(rows, "weights", None) is not None
+    if model_based and weighted:
+        notes += weight_notes(rows, shaped.family, solution.coefficients)
+    return notes
+
+
+def _residual_notes(rows: AnyRows, family: Family, solution: Solution) -> list[Note]:
+    """For standard errors that rest on residuals, of which there may be none to speak of."""
+    if rows.totals.n_observations <= solution.rank:
+        text = "There are no residual degrees of freedom, so the standard errors are NaN."
+        return [Note(text, DataWarning)]
+    some = rows if isinstance(rows, Rows) else rows.held_sample or rows
+    largest = some.reduce(lambda chunk: np.abs(chunk.response[:64]).max(), max)
+    mean = np.array(max(abs(rows.totals.mean_response), largest))
+    spread = float(family.variance(mean))
+    if spread > 0 and solution.pearson <= 1e-26 * rows.totals.weight * mean**2 / spread:
+        text = "The model fits every row exactly, so the standard errors are rounding error."
+        return [Note(text, DataWarning)]
+    return []
+
+
+def _shape_error(prepared: Prepared, shaped: ShapedSolution, chosen: FitOptions) -> float:
+    if chosen.covariance.kind == "nonrobust" or math.isnan(shaped.standard_error):
+        return shaped.standard_error
+    rows, rank = prepared.rows, shaped.solution.rank
+    if rows.totals.n_observations <= rank:
+        return math.nan
+    influence = shape_influence(rows, shaped, chosen.covariance.needs_leverages)
+    variance = sandwich_meat(rows, prepared.clusters, influence, chosen, rank).matrix.item()
+    return math.sqrt(variance) if variance > 0 else math.nan
+
+
+def _var_weights_name(prepared: Prepared, specification: Any) -> str | None:
+    if specification is not None and isinstance(specification.vectors.get("var_weights"), str):
+        return specification.vectors["var_weights"]
+    if (inputs := prepared.inputs) is not None:
+        return None if inputs.var_weights is None and inputs.response.values.ndim == 1 else ""
+    totals = prepared.rows.totals
+    return None if totals.weight == totals.n_observations else ""
+
+
+def _has_intercept(prepared: Prepared) -> bool:
+    """A column of a matrix may only look constant."""
+    column, inputs = prepared.encoding.constant, prepared.inputs
+    return column is not None and (inputs is None or np.ptp(inputs.design.column(column)) == 0)

@@ -1,0 +1,66 @@
+"""From a solution to its estimates, with the covariance that the options ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.errors import Note
+from glmfast.fitting.collapse import examine
+from glmfast.fitting.options import FitOptions
+from glmfast.fitting.sandwich import Scores, sandwich_meat
+from glmfast.results.covariance import DenseCovariance
+from glmfast.results.estimates import Estimates
+from glmfast.solver.cholesky import inverse_of_indefinite
+from glmfast.solver.rows import Rows
+from glmfast.solver.solve import Solution
+from glmfast.solver.stream import AnyRows
+
+
+class Inferred(NamedTuple):
+    estimates: Estimates
+    n_clusters: int | None
+    df_tests: float
+    notes: list[Note]
+
+
+def infer(
+    solution: Solution,
+    rows: AnyRows,
+    clusters: Sequence[Any],
+    chosen: FitOptions,
+    names: Sequence[str],
+    scores_of: Callable[[Rows], Scores],
+    of_parameters: Callable[[Floats], Floats] | None = None,
+) -> Inferred:
+    """With several predictors, `of_parameters` takes a matrix from their columns to parameters."""
+    totals, basis, inverse = rows.totals, solution.basis, solution.inverse_information
+    df_tests = df_resid = totals.n_observations - solution.rank
+    n_clusters = None
+    notes: list[Note] = []
+    if chosen.covariance.kind == "nonrobust":
+        scale = solution.dispersion(chosen.scale, df_resid)
+        covariance = DenseCovariance(basis, inverse if scale == 1 else scale * inverse)
+    elif df_resid <= 0:
+        covariance = DenseCovariance(basis, np.full_like(inverse, np.nan))
+    else:
+        meat = sandwich_meat(rows, clusters, scores_of, chosen, solution.rank)
+        bread = inverse if meat.information is None else inverse_of_indefinite(meat.information)
+        if of_parameters is None:
+            matrix, spread = meat.matrix, solution.pearson / df_resid
+        else:
+            matrix, spread = of_parameters(meat.matrix), totals.weight / totals.n_observations
+        tolerance, counts = chosen.settings.tolerance, meat.cluster_counts
+        found = examine(bread, matrix, inverse, spread, basis, names, counts, tolerance)
+        covariance = DenseCovariance(basis, found.covariance, found.vanished)
+        notes, n_clusters = meat.notes + found.notes, min(counts, default=None)
+        if n_clusters is not None and chosen.covariance.cluster_df:
+            df_tests = n_clusters - 1
+    df = df_tests if chosen.uses_t else None
+    estimates = Estimates(
+        solution.coefficients, covariance, solution.aliased, solution.separated, df
+    )
+    return Inferred(estimates, n_clusters, df_tests, notes)

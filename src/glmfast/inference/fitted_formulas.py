@@ -1,0 +1,53 @@
+"""A fit as marginal effects and effect displays see it: formulas whose variables can be set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.design.matrix import Design
+from glmfast.distributions.linear_predictor import LinearPredictor, moved_rows
+from glmfast.inference.scenarios import Variables, variables_of
+from glmfast.results.parts import Parts
+
+
+@dataclass(frozen=True, eq=False)
+class FittedFormula:
+    """It makes one predictor, or one for each class but the baseline.
+
+    `coefficients`, `aliased` and `separated` have a row for each column of the design, and a column
+    for each predictor. The last two are generic directions among those that the data leave open.
+    """
+
+    variables: Variables
+    predictor: LinearPredictor
+    coefficients: Floats
+    aliased: Floats
+    separated: Floats
+
+
+def fitted_formulas(parts: Parts, purpose: str) -> list[FittedFormula]:
+    training, estimates = parts.in_memory(purpose), parts.estimates
+    counts = parts.distribution.averaging_weights(training.rows)
+    vectors = (
+        estimates.coefficients,
+        estimates.aliased.generic_direction(),
+        parts.distribution.running_direction(estimates.separated),
+    )
+    pairs = zip(variables_of(training, counts), parts.predictors, strict=True)
+    return [FittedFormula(own, p, *map(p.coefficients, vectors)) for own, p in pairs]
+
+
+def sensitivities(design: Design, direction: Floats, jacobian: Floats) -> Floats:
+    """By outcome and row, how fast the mean changes as the row's predictors go along the direction.
+
+    The jacobian is by outcome, predictor and row. The fastest predictor moves at a speed of one.
+    """
+    found = np.zeros((len(jacobian), design.n_rows))
+    if len(rows := np.flatnonzero(moved_rows(design, direction))):
+        speeds = design.take(rows).times(direction).T
+        speeds /= np.abs(speeds).max(axis=0)
+        found[:, rows] = np.abs(np.einsum("okn,kn->on", jacobian[:, :, rows], speeds))
+    return found

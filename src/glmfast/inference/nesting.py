@@ -1,0 +1,96 @@
+"""Whether two fits are of the same rows, and whether one lies within the other."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.distributions.base import Nesting
+from glmfast.errors import InputError
+from glmfast.results.abilities import Trait
+from glmfast.results.parts import Parts
+from glmfast.results.training import Training
+from glmfast.solver.cholesky import factorize, shifted
+from glmfast.solver.rank import find_rank
+from glmfast.solver.rows import Rows
+
+
+def require_same_rows(first: Parts, other: Parts, position: int) -> None:
+    before, after = _training(first), _training(other)
+    one, two = before.scanned[0], after.scanned[0]
+    if len(one) != len(two):
+        cause = f"it has {len(two):,} rows against {len(one):,}"
+    elif not (before.in_memory and after.in_memory):
+        if _equal(np.array(one.totals), np.array(two.totals)):
+            return
+        cause = "the sums of the responses or the weights differ"
+    elif not _equal(_observed(first), _observed(other)):
+        cause = "the responses differ"
+    elif not _equal(before.rows.prior_weights, after.rows.prior_weights):
+        cause = "the weights differ"
+    elif before.labels.n_given == after.labels.n_given and not np.array_equal(
+        before.labels.kept,
+        after.labels.kept,  # type: ignore[arg-type]
+    ):
+        cause = "other rows were dropped"
+    else:
+        return
+    raise InputError(
+        f"fit {position} is on different rows from fit 1: {cause}. Drop the rows that have a "
+        "missing value in any model's columns, and fit all models to the rest."
+    )
+
+
+def nesting(smaller: Parts, larger: Parts) -> Nesting | None:
+    """None unless the larger model can give the smaller one's distribution, if only in a limit."""
+    if (found := larger.distribution.nesting(smaller.distribution)) is None:
+        return None
+    inner, outer = _training(smaller), _training(larger)
+    if inner.in_memory and outer.in_memory:
+        return found if all(map(_spans, outer.by_formula, inner.by_formula)) else None
+    # Two streams cannot be read side by side, so their formulas must tell.
+    if not (inner.specifications and outer.specifications):
+        return None
+    (one,), (two,) = inner.specifications, outer.specifications
+    alike = (one.vectors, one.formula.offsets) == (two.vectors, two.formula.offsets)
+    within = set(map(frozenset, one.formula.terms)) <= set(map(frozenset, two.formula.terms))
+    return found if alike and within else None
+
+
+def _spans(larger: Rows, smaller: Rows) -> bool:
+    """Whether a mixture of the smaller design's columns, and its offset, are in the larger one."""
+    weights = larger.prior_weights
+    norms = np.sqrt(smaller.design.weighted_squares(weights))
+    mixture = np.random.default_rng(0).uniform(1, 2, len(norms))
+    rest = smaller.design.times(np.divide(mixture, norms, np.zeros(len(norms)), where=norms > 0))
+    shift = sum(sign * r.offset for sign, r in ((1, smaller), (-1, larger)) if r.offset is not None)
+    rest += shift / np.sqrt(weights.sum())
+    design = find_rank(Rows(larger.design, rest, larger.weights))[0].apply(larger.design)
+    factor = shifted(factorize, design.gram(weights))
+    for _ in range(3):  # each round removes what rounding left of the last
+        rest -= design.times(factor.solve(design.transposed_times(weights * rest))[0])
+    return bool(np.sum(weights * rest**2) < 1e-20 * max(len(norms), 1))
+
+
+def _training(parts: Parts) -> Training:
+    """The caller has made sure that it is there, and unchanged."""
+    assert parts.training is not None
+    return parts.training
+
+
+def _observed(parts: Parts) -> Floats:
+    """The response, with classes by their order of appearance so that any coding of them agrees."""
+    training = _training(parts)
+    values = training.rows.response
+    if not parts.distribution.is_categorical:
+        return values
+    if not parts.has(Trait.FAMILY):
+        values = training.inputs[0].response.values
+    if values.ndim == 2 or np.any(values % 1):
+        return values
+    _, firsts, codes = np.unique(values, return_index=True, return_inverse=True)
+    return values if len(firsts) == 2 and values.max() == 1 else firsts[codes].astype(np.float64)
+
+
+def _equal(first: Floats, second: Floats) -> bool:
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-12, atol=0))

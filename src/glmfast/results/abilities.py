@@ -1,0 +1,74 @@
+"""Which kind of model answers which function: a function needs some traits, and a kind has some."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+from glmfast.errors import NotApplicable
+
+
+class Trait(Enum):
+    """The values complete "this function needs"."""
+
+    LIKELIHOOD = "a likelihood that was maximised without a penalty"
+    FAMILY = "a family with one linear predictor"
+    MEAN = "a response with a single mean"
+    ORDER = "a response whose values have an order"
+    COUNTS = "a distribution of counts"
+    THRESHOLDS = "the fit of gf.ordinal"
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str  # as in a saved file
+    title: str  # as in a summary
+    traits: frozenset[Trait]
+    hint: str = ""  # for a refusal
+
+    def answers(self, function: str) -> bool:
+        return self.traits.issuperset(NEEDS[function])
+
+    def require(self, function: str) -> None:
+        if not self.answers(function):
+            lacking = next(trait for trait in NEEDS[function] if trait not in self.traits)
+            raise NotApplicable(
+                f"{function} needs {lacking.value}, so it does not apply to a "
+                f"{self.title.lower()}. {self.hint}The manual's page on models lists what does."
+            )
+
+
+_NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
+    (): (
+        *("fit.summary", "fit.predict", "fit.save", "fit.fittedvalues", "fit.resid_response"),
+        *("fit.resid_pearson", "fit.resid_deviance", "gf.residuals", "gf.marginal_effects"),
+        *("gf.effects", "gf.plots.coefficients", "gf.plots.effects", "gf.plots.calibration"),
+        *("gf.plots.binned_residuals", "gf.plots.diagnostics"),
+    ),
+    (Trait.LIKELIHOOD,): (
+        *("fit.tvalues", "fit.pvalues", "fit.conf_int", "fit.cov_params", "fit.t_test"),
+        *("fit.wald_test", "fit.get_prediction", "fit.llf", "fit.llnull", "fit.aic", "fit.bic"),
+        *("fit.pseudo_rsquared", "gf.anova", "gf.compare", "gf.vuong", "gf.confint"),
+        *("gf.delta_method", "gf.ratios", "gf.bootstrap", "gf.step", "gf.plots.profile"),
+        "gf.plots.convergence",
+    ),
+    (Trait.ORDER,): ("gf.residuals(kind='quantile')", "gf.plots.qq"),
+    (Trait.MEAN,): ("gf.plots.residuals_fitted", "gf.plots.scale_location"),
+    (Trait.COUNTS,): ("gf.plots.rootogram",),
+    (Trait.THRESHOLDS,): ("gf.proportional_odds_test",),
+    (Trait.FAMILY,): (
+        *("fit.family", "fit.deviance", "fit.null_deviance", "fit.pearson_chi2"),
+        *("fit.resid_working", "fit.resid_anscombe", "fit.predict_batches"),
+        *("gf.residuals(kind='partial')", "gf.auc", "gf.brier_score", "gf.plots.roc"),
+        "gf.plots.component_residual",
+    ),
+    (Trait.FAMILY, Trait.LIKELIHOOD): (
+        *("prediction_interval", "gf.anova(test='score')", "gf.confint(method='score')"),
+        *("gf.residuals(kind='standardized')", "gf.quasi_variances", "gf.check", "gf.influence"),
+        *("gf.dfbeta", "gf.outlier_test", "gf.vif", "gf.condition_number", "gf.goodness_of_fit"),
+        *("gf.hosmer_lemeshow", "gf.overdispersion_test", "gf.zero_test", "gf.box_tidwell"),
+        *("gf.link_test", "gf.plots.residuals_leverage", "gf.plots.cooks_distance"),
+        *("gf.plots.added_variable", "gf.plots.ceres"),
+    ),
+}
+NEEDS = {function: traits for traits, functions in _NEEDED_BY.items() for function in functions}

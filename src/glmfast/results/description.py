@@ -1,0 +1,105 @@
+"""What the summary of a fit says."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from glmfast.results.abilities import Trait
+from glmfast.results.estimates import estimate_table
+from glmfast.results.parts import Parts
+from glmfast.results.summary import Lines, Summary, format_count, format_number, format_total
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def summarize(parts: Parts, alpha: float) -> Summary:
+    facts, title = parts.facts, parts.kind.title
+    notes = [note.text for note in facts.notes]
+    estimates = parts.estimates
+    table = estimate_table(
+        estimates.reported, estimates.standard_errors, estimates.df, alpha, list(parts.labels)
+    )
+    if not parts.has(Trait.LIKELIHOOD):
+        table = _without_tests(parts, table)
+        reason = why_no_tests(facts.l1_ratio)
+        notes.append(reason[0].upper() + reason[1:])
+        title, totals = f"{penalty_name(facts.l1_ratio)} fit", _penalty_lines(parts, len(table))
+        return Summary(title, _model_lines(parts), totals, list(table), table, notes)
+    if facts.firth:
+        title += " with Firth's correction"
+    limits = [f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
+    headings = ["estimate", "se", "z" if estimates.df is None else "t", "p-value", *limits]
+    return Summary(title, _model_lines(parts), _total_lines(parts), headings, table, notes)
+
+
+def penalty_name(l1_ratio: float) -> str:
+    return {0.0: "Ridge", 1.0: "Lasso"}.get(l1_ratio, "Elastic net")
+
+
+def why_no_tests(l1_ratio: float) -> str:
+    if l1_ratio:
+        return (
+            "there are no standard errors or p-values: the penalty chose the coefficients and "
+            "shrank them, so the usual ones would not hold. For tests, fit the chosen terms to "
+            "other data."
+        )
+    return (
+        "there are no p-values or intervals: ridge estimates are biased toward zero, and their "
+        "standard errors do not show that."
+    )
+
+
+def _model_lines(parts: Parts) -> Lines:
+    facts = parts.facts
+    lines = [("Response", facts.response_name), *parts.distribution.described()]
+    lines.append(("Rows", f"{facts.n_rows:,}"))
+    if facts.n_observations != facts.n_rows:
+        lines.append(("Observations", format_count(facts.n_observations)))
+    converged = "yes" if facts.converged else "NO"
+    if parts.has(Trait.LIKELIHOOD):
+        clusters = facts.n_clusters
+        lines.append(
+            ("Covariance", facts.cov_type if clusters is None else f"{clusters:,} clusters")
+        )
+        converged += (
+            ", 1 iteration" if facts.iterations == 1 else f", {facts.iterations} iterations"
+        )
+    return [*lines, ("Converged", converged)]
+
+
+def _total_lines(parts: Parts) -> Lines:
+    facts, llf = parts.facts, parts.estimator.llf
+    likelihood = [("Log-likelihood", format_total(llf)), ("AIC", format_total(parts.aic))]
+    if not parts.has(Trait.FAMILY):
+        df_resid = format_count(facts.df_resid)
+        return [*likelihood, ("BIC", format_total(parts.bic)), ("Df residual", df_resid)]
+    scale = format_number(facts.scale) if facts.scale_estimated else f"{facts.scale:g} (fixed)"
+    lines = [
+        ("Deviance", format_total(facts.deviance)),
+        ("Null deviance", format_total(parts.estimator.null_deviance)),
+        ("Df model, residual", f"{parts.df_model:,}, {format_count(facts.df_resid)}"),
+        ("Pearson chi2", format_total(facts.pearson_chi2)),
+        ("Dispersion", scale),
+    ]
+    return lines if math.isnan(llf) else lines + likelihood
+
+
+def _without_tests(parts: Parts, table: pd.DataFrame) -> pd.DataFrame:
+    """The coefficients that are not zero."""
+    columns = ["estimate"] if parts.estimates.covariance.errors() is None else ["estimate", "se"]
+    return table.loc[parts.estimates.coefficients != 0, columns]
+
+
+def _penalty_lines(parts: Parts, n_nonzero: int) -> Lines:
+    facts = parts.facts
+    lines = [
+        ("alpha", format_number(facts.penalty)),
+        ("l1_ratio", f"{facts.l1_ratio:g}"),
+        ("Deviance", format_total(facts.deviance)),
+        ("Not zero", f"{n_nonzero:,} of {len(parts.labels):,}"),
+    ]
+    if not facts.l1_ratio and not math.isnan(facts.effective_df):
+        lines.append(("Effective df", f"{facts.effective_df:.2f}"))
+    return lines

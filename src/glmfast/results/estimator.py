@@ -1,0 +1,103 @@
+"""What a fit rests on: its likelihood, its scores, and how to fit it again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from glmfast._types import Floats
+from glmfast.caching import cached_property
+from glmfast.design.inputs import Inputs, Term
+from glmfast.errors import InputError
+from glmfast.results.refitting import Refitter
+from glmfast.solver.newton import Settings
+from glmfast.solver.solve import Solution
+
+if TYPE_CHECKING:
+    from glmfast.formulas.reading import Specification
+
+
+class Trial(NamedTuple):
+    """A model of other terms, as far as a search needs it."""
+
+    coefficients: Mapping[Any, float]  # by name; none if they are no good as a start
+    llf: float
+    rank: int
+    deviance: float
+
+
+class Estimator:
+    """This base has only the totals that it is given, as a loaded model does.
+
+    With `totals`, the keys are the names of the cached properties below.
+    """
+
+    maximizes_likelihood = True
+    likelihood_divisor = 1.0  # by which `llf` has been divided
+    solution: Solution
+    settings: Settings
+
+    def __init__(self, totals: Mapping[str, Any] | None = None) -> None:
+        vars(self).update(totals or {})
+
+    @cached_property
+    def llf(self) -> float:
+        raise without_rows("the likelihood")
+
+    @cached_property
+    def llnull(self) -> float:
+        raise without_rows("the null model")
+
+    @cached_property
+    def null_deviance(self) -> float:
+        raise without_rows("the null model")
+
+    @cached_property
+    def maxima(self) -> tuple[float, float] | None:
+        """The log-likelihoods of the fit and of the null model, each at its own dispersion.
+
+        None for a file that lacks them.
+        """
+        return None
+
+    # The rest needs the training rows.
+
+    def steady_llf(self) -> float:
+        """At the dispersion that the deviance gives, where `llf` may have Pearson's."""
+        return self.llf
+
+    def log_likelihoods(self) -> Floats:
+        """Of one observation of each row."""
+        raise NotImplementedError
+
+    def influences(self) -> Iterator[Floats]:
+        """For each regular coefficient, how far each row's observations together move it."""
+        raise NotImplementedError
+
+    def refitter(self, for_score: bool = False) -> Refitter:
+        raise NotImplementedError
+
+    def replicates(
+        self, counts: Floats | None, responses: Floats | None, threads: int | None
+    ) -> Floats:
+        """The regular coefficients for each row of either matrix; NaN where there are none."""
+        raise NotImplementedError
+
+    def trial(self, inputs: Sequence[Inputs], near: Trial | None) -> Trial | None:
+        """On other designs of the same rows, without warnings. None unless it converges."""
+        raise NotImplementedError
+
+    def fit_formulas(self, specifications: Sequence[Specification]) -> Any:
+        """The whole fit of other formulas, with the same options."""
+        raise NotImplementedError
+
+    def fit_columns(self, terms: Sequence[Term]) -> Any:
+        """The same for some columns of a matrix."""
+        raise InputError("this model was not fitted from a formula, so its terms cannot change.")
+
+
+def without_rows(purpose: str) -> InputError:
+    return InputError(
+        f"a loaded model has no training rows, and those are needed for {purpose}. "
+        "Fit the model again on the data."
+    )

@@ -1,0 +1,94 @@
+"""From rows to predict for, to their linear predictors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmfast._types import Floats, Mask
+from glmfast.design.inputs import NewRows, RowLabels
+from glmfast.errors import BoundaryWarning, InputError, RankWarning, warn
+from glmfast.results.abilities import Trait
+from glmfast.results.parts import Parts
+
+
+class Shifts(NamedTuple):
+    """What the caller gave for one formula."""
+
+    offset: Any = None
+    exposure: Any = None
+
+
+def read_new_rows(parts: Parts, new: Any, shifts: Sequence[Shifts]) -> list[NewRows]:
+    """For each formula, on the rows that all of them can use. Without `new`, the fitted rows."""
+    if shifts[0].exposure is not None:
+        parts.distribution.link._require_log()
+    if new is None:
+        if any(shift is not None for own in shifts for shift in own):
+            raise InputError(
+                "an offset or an exposure needs the rows that it belongs to. Pass new."
+            )
+        training = parts.in_memory("a prediction without new rows")
+        index = training.labels.kept_index() if parts.labelled else None
+        labels = RowLabels(len(training.rows), None, index)
+        return [NewRows(rows.design, labels, rows.offset) for rows in training.by_formula]
+    shifts = [*shifts, *[Shifts()] * (len(parts.predictors) - len(shifts))]
+    found = [p.encoding.encode(new, *own) for p, own in zip(parts.predictors, shifts, strict=True)]
+    return found if len(found) == 1 else _on_common_rows(found)
+
+
+def linear_predictors(parts: Parts, rows: Sequence[NewRows]) -> Floats:
+    """Of the rows without a missing value. Warns of those that the model cannot vouch for."""
+    eta = parts.linear_predictors([own.design for own in rows], [own.offset for own in rows])
+    labels = rows[0].labels
+    if len(aliased := parts.estimates.aliased):
+        pairs = zip(parts.predictors, rows, strict=True)
+        moved = np.logical_or.reduce([p.moved_rows(own.design, aliased) for p, own in pairs])
+        if moved.any():
+            warn(
+                f"The data do not determine the prediction for {_some(moved, labels)}: it depends "
+                "on which of the aliased columns was left out.",
+                RankWarning,
+            )
+    if parts.has(Trait.FAMILY):
+        family = parts.family.family
+        low, high = sorted(family._ends)
+        if low > -np.inf or high < np.inf:
+            slack = 1e-6 * np.abs(eta).max(initial=0)
+            if (outside := (eta[0] < low - slack) | (eta[0] > high + slack)).any():
+                warn(
+                    f"The linear predictor gives no valid {family._title} mean under the "
+                    f"{family.link.name} link for {_some(outside, labels)}.",
+                    BoundaryWarning,
+                )
+    return eta
+
+
+def in_given_rows(values: Floats, labels: RowLabels) -> Floats:
+    """Along the last axis, with NaN in the places of the rows that had a missing value."""
+    if labels.kept is None:
+        return values
+    spread = np.full((*values.shape[:-1], labels.n_given), np.nan)
+    spread[..., labels.kept] = values
+    return spread
+
+
+def _on_common_rows(found: list[NewRows]) -> list[NewRows]:
+    if all(own.labels.kept is None for own in found):
+        return found
+    dropped = np.logical_or.reduce([own.labels.dropped() for own in found])
+    first = found[0].labels
+    labels = RowLabels(first.n_given, np.flatnonzero(~dropped), first.index, first.first)
+    common = []
+    for own in found:
+        kept = np.flatnonzero(~dropped[~own.labels.dropped()])
+        offset = None if own.offset is None else own.offset[kept]
+        common.append(NewRows(own.design.take(kept), labels, offset))
+    return common
+
+
+def _some(found: Mask, labels: RowLabels) -> str:
+    first = labels.position(int(np.argmax(found)))
+    return f"{np.count_nonzero(found):,} of the rows (the first is row {first})"

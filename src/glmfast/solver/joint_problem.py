@@ -1,0 +1,260 @@
+"""A model with several predictors, as an objective that the GLM's step control can minimize."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from glmfast import _core, progress
+from glmfast._types import Floats, Indices, Mask
+from glmfast.caching import cached_property
+from glmfast.design.matrix import Design, side_by_side
+from glmfast.solver.basis import Basis
+from glmfast.solver.cholesky import factorize
+from glmfast.solver.passes import Information, PassSummary
+from glmfast.solver.rank import NullSpace, find_rank
+from glmfast.solver.rows import Rows, add
+
+# The rows' terms exist for one chunk at a time, so memory does not grow with rows × classes².
+_VALUES_IN_CHUNK = 300_000
+
+
+class RowTerms(NamedTuple):
+    """For a weight of one, with a column for each row."""
+
+    log_likelihood: Floats
+    scores: Floats  # a row per predictor
+    information: Floats  # observed: a row per pair of predictors, or no rows if not asked for
+
+
+class RowLikelihood(Protocol):
+    @property
+    def concave(self) -> bool:
+        """Whether it has one peak, and an information that is never indefinite."""
+
+    def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
+        """`eta` has a row per predictor."""
+
+    def starts(self, objective: JointObjective) -> Iterable[Floats]: ...
+
+
+def pairs(count: int) -> list[tuple[int, int]]:
+    """The order of the rows of `RowTerms.information`."""
+    return [(a, b) for a in range(count) for b in range(a + 1)]
+
+
+def no_information(eta: Floats) -> Floats:
+    return np.empty((0, eta.shape[1]))
+
+
+class MadePositive(PassSummary):
+    """Its information serves for a step, but is not the observed one."""
+
+
+@dataclass(frozen=True)
+class ParameterBlock:
+    """Adds design · (signs · parameters[places]) of one part to some predictors."""
+
+    part: int
+    places: Indices
+    predictors: tuple[int, ...]
+    signs: Any = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`rows` has no columns, and its offset has a column per predictor."""
+
+    likelihood: RowLikelihood
+    rows: Rows
+    parts: tuple[Design, ...]
+    informative: tuple[Mask | bool | None, ...]  # the rows that decide a part's rank, if in doubt
+    blocks: tuple[ParameterBlock, ...]
+    to_reported: Floats | None = None  # from these parameters to those that a fit reports
+
+    @property
+    def size(self) -> int:
+        return 1 + max(int(block.places.max(initial=-1)) for block in self.blocks)
+
+    def without(self, absent: Indices) -> Problem:
+        """With some parameters held at zero, and the others renumbered."""
+        places = np.cumsum(~np.isin(np.arange(self.size), absent)) - 1
+        parts, blocks = list(self.parts), []
+        for block in self.blocks:
+            kept = np.flatnonzero(~np.isin(block.places, absent))
+            parts[block.part] = self.parts[block.part].select(kept)
+            signs = np.broadcast_to(block.signs, len(block.places))[kept]
+            blocks.append(replace(block, places=places[block.places[kept]], signs=signs))
+        return replace(self, parts=tuple(parts), blocks=tuple(blocks), to_reported=None)
+
+    def working(self) -> tuple[JointObjective, Floats, NullSpace]:
+        """On well-conditioned columns without the aliased ones: the objective, the matrix from its
+        parameters to the model's, and the aliased directions."""
+        from scipy import sparse
+
+        ranks = list(map(self._rank, self.parts, self.informative))
+        starts = np.cumsum([0, *(basis.rank for basis, _ in ranks)])
+        kept = np.unique(np.concatenate([b.places[ranks[b.part][0].kept] for b in self.blocks]))
+        transform, entries = np.zeros((self.size, len(kept))), []
+        dropped, directions = [], []
+        for block in self.blocks:
+            basis, aliased = ranks[block.part]
+            signs = np.broadcast_to(block.signs, len(block.places))
+            own = np.searchsorted(kept, block.places[basis.kept])
+            signed = basis.to_model(np.diag(signs[basis.kept]))
+            transform[np.ix_(block.places, own)] = signs[:, np.newaxis] * signed
+            for predictor in block.predictors:
+                slots = predictor * starts[-1] + starts[block.part] + np.arange(basis.rank)
+                entries.append((signs[basis.kept], slots, own))
+            spread = aliased.within(block.places, self.size)
+            spread.directions[block.places] *= np.outer(signs, signs[aliased.columns])
+            dropped.append(spread.columns)
+            directions.append(spread.directions)
+        values, slots, own = map(np.concatenate, zip(*entries, strict=True))
+        count = 1 + max(max(block.predictors) for block in self.blocks)
+        structure = sparse.csr_array((values, (slots, own)), (count * starts[-1], len(kept)))
+        design = Basis.stacked([basis for basis, _ in ranks]).apply(side_by_side(self.parts))
+        rows = self.rows.with_design(design.using_threads(self.rows.design.threads))
+        aliased = NullSpace(np.concatenate(dropped), np.hstack(directions))
+        if self.to_reported is not None:
+            transform = self.to_reported @ transform
+            aliased = replace(aliased, directions=self.to_reported @ aliased.directions)
+        return JointObjective(self.likelihood, rows, structure), transform, aliased
+
+    def _rank(self, part: Design, informative: Mask | bool | None) -> tuple[Basis, NullSpace]:
+        if informative is None:
+            return Basis.of(part.n_columns), NullSpace.empty(part.n_columns)
+        return find_rank(Rows(part, self.rows.response, self.rows.prior_weights * informative))
+
+
+@dataclass(frozen=True, eq=False)
+class JointObjective:
+    """Minus twice the log-likelihood. `structure` takes the parameters to a coefficient for each
+    predictor and column of the design."""
+
+    likelihood: RowLikelihood
+    rows: Rows
+    structure: Any
+    fixed: Floats | float = 0.0  # added to those coefficients, by parameters that are held
+
+    # What Newton's method asks of an objective.
+    information_kind, linear, relative = Information.expected, False, False
+
+    def dispersion(self, summary: PassSummary) -> float:
+        return min(1.0, self.rows.totals.weight / self.rows.totals.n_rows)
+
+    @property
+    def gram_cost(self) -> float:
+        return 0.5 + self.rows.gram_cost * self.count / 2
+
+    @property
+    def count(self) -> int:
+        """Of predictors."""
+        return self.structure.shape[0] // self.rows.n_columns
+
+    @property
+    def n_parameters(self) -> int:
+        return self.structure.shape[1]
+
+    def table(self, parameters: Floats) -> Floats:
+        """The coefficients, with a row for each predictor."""
+        return (self.structure @ parameters + self.fixed).reshape(self.count, -1)
+
+    def of_predictor(self, predictor: int) -> Rows:
+        """With that one's columns and offset."""
+        rows, width = self.rows, self.rows.n_columns
+        columns = self.structure[predictor * width : (predictor + 1) * width].nonzero()[0]
+        offset = None if rows.offset is None else rows.offset[:, predictor].copy()
+        return replace(rows, design=rows.design.select(columns), offset=offset)
+
+    def summarize(
+        self, coefficients: Floats, information: _core.Information, deviance: bool = True
+    ) -> PassSummary:
+        """Where the information is indefinite, its eigenvalues are made positive."""
+        summary = self.observed(coefficients, information != Information.none)
+        matrix = summary.information
+        if matrix is not None and not np.isfinite(matrix).all():
+            return summary._replace(deviance=math.inf)  # no step could be taken from here
+        if matrix is None or self.likelihood.concave:
+            return summary
+        if factorize(matrix).smallest_pivot > 0:
+            return summary
+        scales = np.sqrt(np.abs(matrix.diagonal())) + 1e-150
+        spread, axes = np.linalg.eigh(matrix / np.outer(scales, scales))
+        axes *= scales[:, np.newaxis]
+        return MadePositive(*summary._replace(information=(axes * np.abs(spread)) @ axes.T))
+
+    def observed(self, coefficients: Floats, information: bool = True) -> PassSummary:
+        progress.advance("passes")
+
+        def sums(rows: Rows, eta: Floats, terms: RowTerms) -> tuple[Any, ...]:
+            if rows.weights is not None:
+                terms = RowTerms._make(
+                    np.where(rows.weights > 0, rows.weights * t, 0.0) for t in terms
+                )
+            products, grams = rows.design.accumulate_each(terms.scores, terms.information)
+            return products, grams, terms.log_likelihood.sum()
+
+        products, grams, log_likelihood = self.total(coefficients, information, sums)
+        deviance, weight = -2 * float(log_likelihood), self.rows.totals.weight
+        matrix = self.assembled(grams) if information else None
+        score = self.structure.T @ products.ravel()
+        deviance = math.inf if math.isnan(deviance) else deviance
+        return PassSummary(score, matrix, score[:0], deviance, 0, 0, weight, self._magnitude, 0, 0)
+
+    def total(
+        self, coefficients: Floats, information: bool, function: Callable[..., tuple[Any, ...]]
+    ) -> tuple[Any, ...]:
+        """The sums of function(rows, eta, terms) over the chunks, added in order."""
+        table = self.table(coefficients)
+
+        def visit(rows: Rows) -> tuple[Any, ...]:
+            eta = rows.design.times(table.T).T
+            eta += 0 if rows.offset is None else rows.offset.T
+            with np.errstate(all="ignore"):
+                return function(rows, eta, self.likelihood.terms(rows.response, eta, information))
+
+        chunks, threads = self._chunks, self.rows.design.n_threads
+        with np.errstate(all="ignore"):
+            if len(chunks) == 1:
+                return visit(chunks[0])
+            with ThreadPoolExecutor(threads) as pool:
+                return functools.reduce(add, pool.map(visit, chunks))
+
+    def by_row(
+        self, coefficients: Floats, function: Callable[[Floats, RowTerms], Floats]
+    ) -> Floats:
+        """function(eta, terms) of all rows, which run along its last axis."""
+        (pieces,) = self.total(coefficients, False, lambda _, eta, terms: ([function(eta, terms)],))
+        return np.concatenate(pieces, axis=-1)
+
+    def assembled(self, grams: Floats) -> Floats:
+        """From a Gram matrix for each pair of predictors to a matrix of the parameters."""
+        width = self.rows.n_columns
+        whole = np.empty((self.count, width, self.count, width))
+        for gram, (a, b) in zip(grams, pairs(self.count), strict=True):
+            whole[a, :, b] = whole[b, :, a] = gram
+        return self.of_parameters(whole.reshape(self.count * width, -1))
+
+    def of_parameters(self, matrix: Floats) -> Floats:
+        return np.ascontiguousarray(self.structure.T @ (self.structure.T @ matrix).T)
+
+    @cached_property
+    def _magnitude(self) -> float:
+        """Of the terms that cancel in the log-likelihood, as y log y does for a large count."""
+        y = np.abs(self.rows.response.reshape(len(self.rows), -1)[:, 0])
+        return float(np.einsum("i,i", self.rows.prior_weights, 1 + y * np.log1p(y)))
+
+    @cached_property
+    def _chunks(self) -> list[Rows]:
+        size = max(_VALUES_IN_CHUNK // (len(pairs(self.count)) + 2 * self.count) // 128, 4) * 128
+        if len(self.rows) <= size:
+            return [self.rows]
+        rows = self.rows.using_threads(1)
+        return [rows.take(slice(start, start + size)) for start in range(0, len(rows), size)]

@@ -1,0 +1,209 @@
+"""The optimum of a model with several predictors, and the directions in which there is none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.errors import InputError
+from glmfast.families import Family
+from glmfast.solver import newton, warmup
+from glmfast.solver.basis import Basis
+from glmfast.solver.cholesky import factorize
+from glmfast.solver.joint_problem import JointObjective, MadePositive, Problem, pairs
+from glmfast.solver.newton import Descent, History, Outcome, Settings
+from glmfast.solver.rank import NullSpace
+from glmfast.solver.solve import Solution, solve
+
+# The likelihood is flat along a direction whose information is this share of that of unit weights.
+_FLAT = 1e-9
+_SAMPLE_ROWS = 10_000
+
+_Starts = Callable[[JointObjective], Iterable[Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedProblem:
+    """The solution's deviance is minus twice the log-likelihood, and its information the observed."""
+
+    problem: Problem
+    objective: JointObjective
+    working: Floats  # the objective's parameters at the optimum
+    solution: Solution
+
+
+class _Peak(NamedTuple):
+    """In the working parameters."""
+
+    coefficients: Floats
+    deviance: float
+    covariance: Floats  # the inverse of the observed information, where that is not flat
+    flat: Floats  # a column for each direction in which the estimates run off
+    converged: bool
+    history: History
+
+
+def solve_problem(
+    problem: Problem, settings: Settings, start: Floats | None = None
+) -> SolvedProblem:
+    """From the model's own starts, or else from these values of its parameters."""
+    objective, transform, aliased = problem.working()
+    kept = np.delete(np.arange(len(transform)), aliased.columns)
+    peak: _Peak | None
+    if start is None:
+        peak = _highest_peak(objective, problem.likelihood.starts, settings)
+    else:
+        working = np.linalg.solve(transform[kept], aliased.fold(start)[kept])
+        peak = _peak_from(objective, working, settings)
+    if peak is None:
+        raise InputError("start_params give no finite likelihood. Leave them out.")
+    flat = transform @ peak.flat
+    flat[np.abs(flat) < 1e-5 * (np.abs(transform) @ np.abs(peak.flat))] = 0
+    solution = Solution(
+        transform @ peak.coefficients,
+        Basis.of_matrix(transform, kept),
+        peak.covariance,
+        peak.deviance,
+        math.nan,
+        peak.converged,
+        peak.history,
+        aliased,
+        NullSpace(np.abs(flat).argmax(axis=0), flat),
+    )
+    return SolvedProblem(problem, objective, peak.coefficients, solution)
+
+
+def solve_holding(
+    solved: SolvedProblem, position: int, start: Floats, settings: Settings
+) -> tuple[Floats, float, bool]:
+    """The peak with one parameter as in `start`: where, its deviance, and whether it converged."""
+    from scipy import sparse
+
+    basis, objective = solved.solution.basis, solved.objective
+    transform = basis.to_model(np.eye(basis.rank))
+    # The parameter is its own working one plus a mix of the others, so that one follows from those.
+    pivot = int(np.searchsorted(basis.kept, position))
+    free = np.delete(np.arange(basis.rank), pivot)
+    embedding, origin = np.eye(basis.rank)[:, free], np.zeros(basis.rank)
+    embedding[pivot], origin[pivot] = -transform[position, free], start[position]
+    held = replace(
+        objective,
+        structure=objective.structure @ sparse.csr_array(embedding),
+        fixed=objective.structure @ origin,
+    )
+    starts = [np.linalg.solve(transform[basis.kept], start[basis.kept])]
+    if len(solved.solution.separated):  # far out, the usual starts are better than the estimates
+        starts += solved.problem.likelihood.starts(objective)
+    if not len(free):
+        return start, held.observed(origin[:0], False).deviance, True
+    peaks = [peak for own in starts if (peak := _peak_from(held, own[free], settings))]
+    if not peaks:
+        return start, math.inf, True
+    peak = min(peaks, key=lambda peak: (not peak.converged, peak.deviance))
+    return transform @ (origin + embedding @ peak.coefficients), peak.deviance, peak.converged
+
+
+def rough_fit(
+    objective: JointObjective, predictor: int, family: Family, y: Floats, weights: Floats
+) -> Floats:
+    """For a start: one predictor's parameters, from a few steps of a GLM."""
+    own = replace(objective.of_predictor(predictor), response=y, weights=weights, frequencies=None)
+    if own.totals.n_rows and own.totals.mean_response > family._means[0]:
+        with suppress(InputError):
+            return solve(own, family, Settings(4, 0.1)).coefficients
+    return np.zeros(own.n_columns)
+
+
+def _highest_peak(objective: JointObjective, starts: _Starts, settings: Settings) -> _Peak:
+    """Every start is tried, on a sample if the rows are many, and the best is carried on."""
+    history, width = History(), objective.n_parameters
+    size = max(_SAMPLE_ROWS, len(objective.rows) // 16, 60 * objective.rows.n_columns)
+    descent = None
+    if len(objective.rows) >= 3 * size:
+        sample = replace(objective, rows=objective.rows.sample(size))
+        rough = (
+            Settings(12, 0.5 * math.sqrt(width))
+            if objective.likelihood.concave
+            else Settings(25, 0.05)
+        )
+        if sample.rows.totals.n_rows and (found := _best(sample, starts, rough)):
+            point, _, outcome = found[0]
+            gain = objective.rows.totals.weight / sample.rows.totals.weight
+            information = gain * point.summary.information if outcome == Outcome.CONVERGED else None
+            error, weight = 1.5 * math.sqrt(width / size), objective.rows.totals.weight
+            guess = warmup.Guess(point.coefficients, information, error, 1.0, weight / 4)
+            descent = _descend(
+                objective, warmup.approach(objective, guess, settings, history), settings, history
+            )
+    solution = descent and _finish(objective, descent, settings, history)
+    # A sample may lack a class or a level, and then starts in a direction that has no way back.
+    if solution is None or not solution.converged or solution.flat.size:
+        if (found := _best(objective, starts, settings)) is None:
+            raise InputError("no start gives a finite likelihood. Check the size of the offsets.")
+        solution = _finish(objective, found[0], settings, found[1])
+    return solution
+
+
+def _peak_from(objective: JointObjective, start: Floats, settings: Settings) -> _Peak | None:
+    descent = _descend(objective, start, settings, history := History())
+    return descent and _finish(objective, descent, settings, history)
+
+
+def _best(
+    objective: JointObjective, starts: _Starts, settings: Settings
+) -> tuple[Descent, History] | None:
+    best = None
+    for start in starts(objective):
+        descent = _descend(objective, start, settings, history := History())
+        if descent and (
+            best is None or descent.point.summary.deviance < best[0].point.summary.deviance - 1e-7
+        ):
+            best = descent, history
+    return best
+
+
+def _descend(
+    objective: JointObjective, start: Floats, settings: Settings, history: History
+) -> Descent | None:
+    point = newton.evaluate(objective, start)
+    if point.summary.objective == math.inf:
+        return None
+    while True:
+        before = history.iterations
+        descent = newton.minimize(objective, point, settings, history, persistent=True)
+        # Damped steps go on where the information has become nearly singular.
+        if descent.outcome != Outcome.ILL_CONDITIONED or history.iterations == before:
+            return descent
+        point = descent.point
+
+
+def _finish(
+    objective: JointObjective, descent: Descent, settings: Settings, history: History
+) -> _Peak:
+    from scipy.linalg import eigh
+
+    point, converged = descent.point, descent.outcome == Outcome.CONVERGED
+    newton.record(history, objective, point, descent.step, settings)
+    summary = point.summary
+    if isinstance(summary, MadePositive):
+        summary = objective.observed(point.coefficients)
+    gram = objective.rows.design.gram(objective.rows.prior_weights)
+    reference = objective.assembled(np.array([gram * (a == b) for a, b in pairs(objective.count)]))
+    factor, flat = factorize(summary.information), np.empty((len(reference), 0))
+    covariance = factor.into_inverse() if factor.reliable else None
+    if covariance is None or np.max(covariance.diagonal() * reference.diagonal()) > 1e-3 / _FLAT:
+        spread, axes = eigh(summary.information, reference)
+        curved = spread > _FLAT
+        covariance = (axes[:, curved] / spread[curved]) @ axes[:, curved].T
+        sizes = np.abs(axes[:, ~curved]) * np.sqrt(reference.diagonal())[:, np.newaxis]
+        flat = np.where(sizes > 1e-5, axes[:, ~curved], 0.0)
+        distance = summary.score @ covariance @ summary.score / objective.dispersion(summary)
+        converged = spread[0] > -_FLAT and distance <= 100 * settings.tolerance**2
+        flat = flat if converged else flat[:, :0]
+    return _Peak(point.coefficients, summary.deviance, covariance, flat, bool(converged), history)
