@@ -198,3 +198,18 @@ def test_the_text_among_numbers_is_shown_even_if_its_row_is_left_out(dash, in_pa
     table = pd.DataFrame({"y": [2, 5, None, 3, 1], "x": ["0.5", "1.5", dash, "2.5", "3.5"]})
     with pytest.raises(gf.InputError, match=f"it has '{dash}' in"):
         gf.glm("y ~ x", (lambda: iter([table[:3], table[3:]])) if in_parts else table)
+
+
+@pytest.mark.parametrize(
+    "holder", ["arrow-backed pandas", "polars", "arrow in chunks", "parquet", "lazy"]
+)
+@pytest.mark.parametrize("as_dictionary", [False, True])
+def test_times_of_day_stay_apart_to_the_nanosecond(holder, as_dictionary, tmp_path):
+    times = pa.array(spread([3600 * 10**9 + k for k in (0, 1, 1000)]), pa.time64("ns"))
+    table = pa.table({"y": Y, "v": times.dictionary_encode() if as_dictionary else times})
+    data = FRAMES[holder](table) if holder in FRAMES else SOURCES[holder](table, tmp_path)
+    fit = gf.glm("y ~ 0 + C(v)", data)
+    names = [f"C(v)[01:00:00{fraction}]" for fraction in ("", ".000000001", ".000001")]
+    assert fit.params.to_dict() == pytest.approx(dict(zip(names, MEANS, strict=True)))
+    assert_allclose(clustered(data), CLUSTERED.bse)
+    assert fit.predict(data, key="v").index[1] == datetime.time(1)

@@ -123,6 +123,7 @@ class Other:
 
     series: pd.Series
     kind: str  # such as "dates"
+    exact: Factor | None = None  # tells apart what `series` has rounded
 
     def __len__(self) -> int:
         return len(self.series)
@@ -131,9 +132,12 @@ class Other:
         return self.series.isna().to_numpy()
 
     def take(self, rows: Indices) -> Other:
-        return Other(self.series.iloc[rows].reset_index(drop=True), self.kind)
+        exact = None if self.exact is None else self.exact.take(rows)
+        return Other(self.series.iloc[rows].reset_index(drop=True), self.kind, exact)
 
     def as_factor(self) -> Factor:
+        if self.exact is not None:
+            return self.exact
         try:
             codes, levels = pd.factorize(self.series, sort=True)
         except TypeError as error:
@@ -221,7 +225,8 @@ def _interpreted(stored: Unpacked, name: str) -> Column:
     for classes, kind in ((_DATES, "dates or durations"), (_COMPLEX, "complex numbers")):
         if any(issubclass(found, classes) for found in kinds):
             objects = pd.Series([*stored.values, None], dtype=np.dtype(object)).iloc[stored.codes]
-            return _other(objects.infer_objects(), name, kind)
+            exact = _factor(stored, stored.exact).as_factor() if stored.exact else None
+            return replace(_other(objects.infer_objects(), name, kind), exact=exact)
     if kinds == {str}:
         return _factor(stored, stored.values)
     return _factor(stored, [None if v is None else str(plain_level(v)) for v in stored.values])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -34,6 +35,7 @@ class Coded:
     declared: bool = False  # a factor by its type
     arranged: bool = False  # the user chose the sequence of its levels
     ordered: bool = False
+    exact: list[str] | None = None  # the text of each value, if Python's objects round them
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -86,6 +88,8 @@ def as_pandas(values: Any) -> pd.Series:
         listed = [*values.values, None] if (values.codes < 0).any() else values.values
         return as_pandas(listed).iloc[values.codes]
     if library_of(values) == "pyarrow":
+        if _has_nanosecond_times(values.type):
+            return as_pandas(_from_arrow(values))
         return values.to_pandas(integer_object_nulls=True)
     if library_of(values) == "polars":
         plain = str(values.dtype).endswith(("32", "64")) and not values.null_count()
@@ -123,6 +127,8 @@ def _from_arrow(values: Any) -> Unpacked:
     kind = values.type
     if isinstance(values, pa.Array):
         values = pa.chunked_array([values])
+    if _has_nanosecond_times(kind):
+        return _times_of_day(_from_arrow(values.cast(pa.time64("ns")).cast(pa.int64())))
     if types.is_dictionary(kind):
         coded = _from_dictionary(values)
         return replace(coded, declared=True, arranged=kind.ordered, ordered=kind.ordered)
@@ -145,6 +151,24 @@ def _from_arrow(values: Any) -> Unpacked:
     if _is_from_pandas(kind) or (types.is_temporal(kind) and not types.is_interval(kind)):
         return _from_pandas(values.to_pandas(date_as_object=False))
     return _from_pandas(pd.Series(values.to_pylist(), dtype=np.dtype(object)))
+
+
+def _has_nanosecond_times(kind: Any) -> bool:
+    return str(kind).removeprefix("dictionary<values=").startswith("time64[ns]")
+
+
+def _times_of_day(nanoseconds: Unpacked) -> Coded:
+    """Python's times end at the microsecond, so only their text tells closer ones apart."""
+    assert isinstance(nanoseconds, Plain)
+    codes, distinct = pd.factorize(nanoseconds.values)
+    if nanoseconds.gaps is not None:
+        codes[nanoseconds.gaps] = -1
+    times: list[datetime.time] = pd.DatetimeIndex(distinct.view("M8[ns]")).time.tolist()
+    texts = [
+        f"{time.isoformat('microseconds')}{rest:03}" if rest else str(time)
+        for time, rest in zip(times, (distinct % 1000).tolist(), strict=True)
+    ]
+    return Coded(codes, times, exact=texts)
 
 
 def is_arrow_text(kind: Any) -> bool:
@@ -194,6 +218,8 @@ def _from_polars(series: Any) -> Unpacked:
         if not series.null_count():
             return Plain(series.to_numpy())
         return Plain(series.fill_null(strategy="zero").to_numpy(), series.is_null().to_numpy())
+    if dtype == pl.Time:
+        return _times_of_day(_from_polars(series.to_physical()))
     if dtype in (pl.Date, pl.Duration, pl.Datetime):
         times, zone = pd.Series(series.to_numpy()), getattr(dtype, "time_zone", None)
         return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
