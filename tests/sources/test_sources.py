@@ -270,3 +270,22 @@ def test_a_filler_is_warned_of_only_if_some_part_has_a_gap():
     gf.glm("y ~ I(x.fillna(0))", chunks)
     with pytest.warns(gf.DataWarning, match="'z'"):
         gf.glm("y ~ I(z.fillna(0))", chunks)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda chunk: chunk,
+        lambda chunk: chunk.set_axis(np.arange(len(chunk))),
+        lambda chunk: chunk.dropna(),
+        lambda chunk: chunk[chunk["y"] > 0],
+        lambda chunk: chunk.sort_values("y"),
+    ],
+    ids=["as counted", "integers", "complete", "filtered", "sorted"],
+)
+def test_frames_that_each_count_from_zero_give_positions(change):
+    frames = [change(DATA[k : k + 1000].reset_index(drop=True)) for k in (0, 1000, 2000)]
+    fit, rows = gf.glm("y ~ x", DATA), pd.concat(frames, ignore_index=True)
+    expected = pd.Series(np.polyval(np.polyfit(DATA["x"], DATA["y"], 1), rows["x"]))
+    for found in (fit.predict(lambda: frames), pd.concat(fit.predict_batches(lambda: frames))):
+        pd.testing.assert_series_equal(found, expected)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,32 @@ def of_source(
             values = visit_part(lambda rows, _: predict(rows), frame, place)
             yield values if keys else values.set_axis(numbering.index_of(frame))
 
-    return batches()
+    return _without_restarts(batches()) if callable(data) and not keys else batches()
+
+
+def _without_restarts(batches: Iterator[Any]) -> Iterator[Any]:
+    """Frames that each counted their rows from zero, and were then filtered or sorted, repeat one
+    another's labels. The first two show that, and then all rows get their positions.
+    """
+    import pandas as pd
+
+    def may_be_count(batch: Any) -> bool:
+        return bool(batch.index.name is None and batch.index.dtype.kind in "iu")
+
+    first = next(batches, None)
+    if first is None:
+        return
+    waiting = [first]
+    if not may_be_count(first) or first.index.equals(pd.RangeIndex(len(first))):
+        yield waiting.pop()  # its labels do not depend on the next frame
+    following = list(islice(batches, 1))
+    restarts = may_be_count(first) and any(
+        may_be_count(second) and second.index.isin(first.index).any() for second in following
+    )
+    start = 0 if waiting else len(first)
+    for batch in chain(waiting, following, batches):
+        yield batch.set_axis(pd.RangeIndex(start, start + len(batch))) if restarts else batch
+        start += len(batch)
 
 
 class _Numbering:
