@@ -67,3 +67,15 @@ def test_a_column_of_a_dask_array_that_is_shuffled_apart():
     x = da.from_delayed(dask.delayed(block)(), (600, 3), float)
     with pytest.raises(gf.InputError, match="changed between scans"):
         gf.GLM(DATA["cost"], x).fit()
+
+
+@pytest.mark.parametrize("names", [["cost", "x"], ["cost", "x", "k", "gappy"]])
+def test_rows_that_move_between_long_chunks(names):
+    table, rng = pd.concat([DATA[names]] * 120, ignore_index=True), np.random.default_rng(0)
+
+    def source():
+        rows, cut = table.iloc[rng.permutation(len(table))], rng.integers(1000, 30_000)
+        return [rows[:cut], rows[cut:]]
+
+    formula = f"cost ~ {' + '.join(names[1:])}"
+    assert_allclose(gf.glm(formula, source).params, smf.ols(formula, table).fit().params, 1e-6)

@@ -30,6 +30,7 @@ _MIXED = 3
 _BLOCK_ROWS = 1 << 15  # so that what is computed from a block stays in cache
 
 Hashes = NDArray[np.uint32]
+Whole = dict[int, NDArray[Any]]  # the columns that are hashed, by their position
 Sums = Mapping[tuple[str, ...], Floats]
 
 
@@ -78,22 +79,22 @@ def checksum_of(part: Mapping[str, Any], with_slack: bool) -> Checksum:
     n_rows = count_rows(part)
     if not n_rows:
         return NO_ROWS
-    hashes, floats = np.ones(n_rows, np.uint32), {}
+    whole, floats = {}, {}
     for position, (name, column) in enumerate(part.items()):
         values = _values(column, name)
         if values.ndim == 1 and values.dtype.kind != "f":
-            _add_hashes(hashes, values, position)
+            whole[position] = values
         else:
             floats[name] = values
     if not floats:
-        return Checksum(n_rows, int(_scrambled(hashes).sum(dtype=np.uint64)), {}, {})
+        return Checksum(n_rows, int(_hashes(whole, slice(None)).sum(dtype=np.uint64)), {}, {})
     with np.errstate(all="ignore"):
         design = _side_by_side(floats.values(), n_rows)
-        hashed, products = _sums(design, hashes)
+        hashed, products = _sums(design, whole)
         if not np.isfinite(products).all():
-            finite = [_finite(v, hashes, k) for k, v in enumerate(floats.values(), len(part))]
+            finite = [_finite(v, whole, k) for k, v in enumerate(floats.values(), len(part))]
             design = _side_by_side(finite, n_rows)
-            hashed, products = _sums(design, hashes)
+            hashed, products = _sums(design, whole)
         names = tuple(floats)
         slack = {names: _slack(design)} if with_slack else {}
     return Checksum(n_rows, hashed, {names: products}, slack)
@@ -131,24 +132,24 @@ def _values(column: Any, name: str) -> Any:
     return pd.util.hash_array(values.astype(str).astype(object))
 
 
-def _add_hashes(hashes: Hashes, values: NDArray[Any], position: int) -> None:
-    if values.itemsize > 4:
-        values = values.view(np.uint64) * np.uint64(_ODD_64)
-        values >>= np.uint64(32)
-    multiplier = np.uint32(pow(_ODD_32, position + 1, 2**32))
-    hashes += np.multiply(values, multiplier, dtype=np.uint32, casting="unsafe")
-
-
-def _scrambled(hashes: Hashes) -> Hashes:
-    """Otherwise their sum would be the same for any pairing of the columns."""
-    for _ in range(2):
-        hashes = hashes ^ (hashes >> np.uint32(16))
+def _hashes(whole: Whole, rows: slice) -> Hashes:
+    """One for each row; or, without a column to hash, one for all."""
+    hashes = np.ones(len(next(iter(whole.values()))[rows]) if whole else 1, np.uint32)
+    for position, column in whole.items():
+        values = column[rows]
+        if values.itemsize > 4:
+            values = values.view(np.uint64) * np.uint64(_ODD_64)
+            values >>= np.uint64(32)
+        multiplier = np.uint32(pow(_ODD_32, position + 1, 2**32))
+        hashes += np.multiply(values, multiplier, dtype=np.uint32, casting="unsafe")
+    for _ in range(2):  # or else their sum would be the same for any pairing of the columns
+        hashes ^= hashes >> np.uint32(16)
         hashes *= np.uint32(_ODD_32)
     return hashes
 
 
-def _finite(values: Any, hashes: Hashes, position: int) -> Any:
-    """With zero for NaN and infinity, whose places go into the hashes."""
+def _finite(values: Any, whole: Whole, position: int) -> Any:
+    """With zero for NaN and infinity, whose places join the columns that are hashed."""
     if is_sparse(values):
         values = values.copy()
         values.data[~np.isfinite(values.data)] = 0
@@ -156,7 +157,7 @@ def _finite(values: Any, hashes: Hashes, position: int) -> Any:
     wrong = ~np.isfinite(values)
     if not wrong.any():
         return values
-    _add_hashes(hashes, wrong if wrong.ndim == 1 else wrong.sum(axis=1), position)
+    whole[position] = wrong if wrong.ndim == 1 else wrong.sum(axis=1)
     return np.where(wrong, 0, values)
 
 
@@ -165,18 +166,27 @@ def _side_by_side(floats: Collection[Any], n_rows: int) -> Design:
     return Design(n_rows, dense, sparse=next(filter(is_sparse, floats), None), threads=1)
 
 
-def _sums(design: Design, hashes: Hashes) -> tuple[int, Floats]:
+def _sums(design: Design, whole: Whole) -> tuple[int, Floats]:
     """That of the hashes, and the products."""
     hashed, products = 0, np.zeros((2, design.n_columns))
     shares = _shares(design)
-    mixed = design.select(np.arange(len(shares)))
+    mixed = _first_columns(design, len(shares))
     for start in range(0, design.n_rows, _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
-        scrambled = _scrambled(hashes[rows])
-        factors = np.stack([scrambled * 2.0**-32, mixed.take(rows).times(shares)])
-        hashed += int(scrambled.sum(dtype=np.uint64))
-        products += design.take(rows).accumulate_each(factors, factors[:0])[0]
+        block, hashes = design.take(rows), _hashes(whole, rows)
+        factors = np.empty((2, block.n_rows))
+        factors[0], factors[1] = hashes * 2.0**-32, mixed.take(rows).times(shares)
+        hashed += int(hashes.sum(dtype=np.uint64)) * (block.n_rows // len(hashes))
+        products += block.accumulate_each(factors, factors[:0])[0]
     return hashed, products
+
+
+def _first_columns(design: Design, count: int) -> Design:
+    """As views: the core would read whole rows of a matrix to select a few of its columns."""
+    columns = [c for part in design.dense for c in part.reshape(len(part), -1).T[:count]]
+    if len(columns) < count:
+        return design.select(np.arange(count))
+    return Design(design.n_rows, tuple(columns[:count]), threads=1)
 
 
 def _shares(design: Design) -> Floats:
