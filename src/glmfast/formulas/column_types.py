@@ -19,6 +19,7 @@ from glmfast.design.columns import Column, Factor, Level, Numbers, Other, look_u
 from glmfast.design.inputs import RowLabels
 from glmfast.design.text import first_text
 from glmfast.errors import DataWarning, InputError, did_you_mean, listing, warn
+from glmfast.formulas.dates import are_dates
 
 _UNICODE_FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
 _NUMBER_TYPES = {"b": "bool", "f": "float64"}
@@ -134,15 +135,20 @@ class DurationType:
 
 @dataclass(frozen=True)
 class OtherType:
-    dtype: str  # such as "period[M]" or "object"
+    dtype: str  # such as "period[M]", "object", or "date" for objects of that class
 
     def conform(self, column: Column, name: str, use: Use, labels: RowLabels) -> Column:
+        if self == UNKNOWN:
+            return column
+        if self.dtype == "date":
+            return _as_date_objects(column, name, labels)
         if not isinstance(column, Other) or self.dtype not in ("object", str(column.series.dtype)):
             raise _mismatch(name, f"values of the type {self.dtype}", column, labels, "astype")
         return column
 
 
 ColumnType = NumberType | TextType | CategoricalType | DateType | DurationType | OtherType
+UNKNOWN = OtherType("unknown")  # of every column in a file of format 1
 
 
 def type_of(column: Column) -> ColumnType:
@@ -162,7 +168,7 @@ def type_of(column: Column) -> ColumnType:
         return DateType(series.dt.unit, None if series.dt.tz is None else str(series.dt.tz))
     if series.dtype.kind == "m":
         return DurationType(series.dt.unit)
-    return OtherType(str(series.dtype))
+    return OtherType("date" if series.dtype == object and are_dates(series) else str(series.dtype))
 
 
 def places_among(known: Sequence[Level], levels: Sequence[Level]) -> Codes:
@@ -171,16 +177,8 @@ def places_among(known: Sequence[Level], levels: Sequence[Level]) -> Codes:
     found = [places.get(level, -1) for level in levels]
     if -1 in found:
         composed = {_composed(level): place for level, place in places.items()}
-        # A file of format 1 names a level that was stored as bytes by its repr.
-        found = [
-            places.get(level, composed.get(_composed(level), places.get(_as_bytes(level), -1)))
-            for level in levels
-        ]
+        found = [places.get(level, composed.get(_composed(level), -1)) for level in levels]
     return np.array(found, np.int32)
-
-
-def _as_bytes(level: Level) -> Level:
-    return repr(level.encode(errors="replace")) if isinstance(level, str) else level
 
 
 def _composed(level: Level) -> Level:
@@ -198,6 +196,18 @@ def _as_dates(column: Column) -> pd.Series:
     if not isinstance(column, Other):
         raise TypeError("a number is no date")
     return column.series if column.series.dtype.kind == "M" else pd.to_datetime(column.series)
+
+
+def _as_date_objects(column: Column, name: str, labels: RowLabels) -> Column:
+    """Those with a time of day stay as they are."""
+    if isinstance(column, Other) and column.series.dtype == object:
+        return column
+    try:
+        dates = _as_dates(column)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise _mismatch(name, "dates", column, labels, "pandas.to_datetime") from error
+    whole_days = dates.equals(dates.dt.normalize())
+    return Other(dates.dt.date if whole_days else dates, "dates or durations")
 
 
 def _mismatch(name: str, held: str, column: Column, labels: RowLabels, remedy: str) -> Mismatch:

@@ -23,7 +23,7 @@ from glmfast.design.frames import Frame, unknown_column
 from glmfast.design.inputs import RowLabels
 from glmfast.design.text import quoted, refuse_disguised
 from glmfast.errors import InputError
-from glmfast.formulas import sizes, surprises
+from glmfast.formulas import dates, sizes, surprises
 from glmfast.formulas.code import Code, calls_in, dotted
 from glmfast.formulas.column_types import ColumnType, Mismatch, Use, type_of
 from glmfast.formulas.parsing import Atom
@@ -228,6 +228,7 @@ class Expression:
         """With each stateful transform handed its state, and called within the limits."""
         calls = calls_in(tree := copy.deepcopy(self.code.tree))
         surprises.watch_operands(tree)
+        dates.convert_operands(tree)
         for position in self.stateful_calls:
             self.states.setdefault(position, {})
             call, state = calls[position], ast.parse(f"__states__[{position}]", mode="eval").body
@@ -239,6 +240,7 @@ class Expression:
         """What the code returns, unchecked. `operands` is told what its operators were given."""
         names = {**KNOWN, **self.own, "__states__": self.states, "__limited__": sizes.call_limited}
         names[surprises.WATCHER] = partial(surprises.record_operand, operands)
+        names[dates.CONVERTER] = dates.as_datetime64
         for name, placeholder in self.code.columns.items():
             column, as_it_is = columns[name], self.code.is_only_coded(name)
             names[placeholder] = column if as_it_is else _as_series(column, self._use.exact)

@@ -13,7 +13,7 @@ from glmfast.design.columns import Column, Factor, Level, look_up, plain_level
 from glmfast.design.inputs import RowLabels
 from glmfast.design.text import first_text
 from glmfast.errors import InputError, did_you_mean, listing
-from glmfast.formulas import row_dependence
+from glmfast.formulas import row_dependence, untyped
 from glmfast.formulas.column_types import places_among
 from glmfast.formulas.contrasts import Coding, codings
 from glmfast.formulas.expressions import Expression, Numeric, Value
@@ -65,7 +65,9 @@ class Predictor:
                 f"{text!r} depends on all rows at once, so it would mean something else for new "
                 "rows. Fit again with center(), scale() or fixed numbers in its place."
             )
-        value = self.expression.evaluate(columns, labels)
+        value = self.expression.evaluate(
+            untyped.as_first_read(columns, self.expression, self.levels), labels
+        )
         if self.levels is None:
             if isinstance(value, Categorical):
                 raise InputError(

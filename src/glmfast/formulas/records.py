@@ -140,6 +140,8 @@ def _expression(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Expr
         name: schema.COLUMN_TYPES[held["kind"]].read(_COLUMN_TYPES[held["kind"]], held)
         for name, held in record.get("types", {}).items()
     }
+    if "types" not in record:
+        types = dict.fromkeys(columns, column_types.UNKNOWN)
     atom = Atom(text, record["is_code"])
     expression = Expression(atom, columns, own, from_plain(record["states"]), types)
     if (part := expression.unsafe_part()) is not None:
