@@ -20,7 +20,8 @@ CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 LAYERS = [
     *("_core", "_descent", "_lapack", "_types", "caching", "errors", "options", "plain"),
     *("progress", "runtime", "records", "families", "design", "sources", "formulas", "solver"),
-    *("results", "models", "penalized", "joint", "inference", "diagnostics", "plots"),
+    *("distributions", "results", "fitting", "penalized", "models", "joint"),
+    *("inference", "diagnostics", "plots"),
     *("loading", "sklearn"),
 ]
 

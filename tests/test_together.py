@@ -34,7 +34,7 @@ MATRIX = gf.add_constant(DATA[["x1", "x2", "x3"]].to_numpy())
 def new_rows(fit):
     return (
         DATA[:3]
-        if hasattr(getattr(fit, "_encoding", fit), "formula") or not isinstance(fit, gf.Fit)
+        if not isinstance(fit, gf.Fit) or hasattr(fit._parts.predictors[0].encoding, "formula")
         else MATRIX[:3]
     )
 

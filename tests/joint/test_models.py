@@ -14,9 +14,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
 import glmfast as gf
-from glmfast.families import links
-from glmfast.joint.classes import Cumulative, Multinomial
-from glmfast.joint.counts import Hurdle, ZeroInflated
+from glmfast.models.hurdle import Hurdle
+from glmfast.models.multinomial import Multinomial
+from glmfast.models.ordinal import Cumulative
+from glmfast.models.zero_inflated import ZeroInflated
 from glmfast.solver.joint_problem import pairs
 from tests.samples import policies
 
@@ -134,9 +135,10 @@ def test_vuong_against_r():
 @pytest.mark.parametrize(
     ("likelihood", "count"),
     [
-        (Multinomial(), 3),
-        *((Cumulative(link(), 4), 2) for link in (links.Logit, links.Probit, links.CLogLog)),
-        *((kind(), count) for kind in (ZeroInflated, Hurdle) for count in (2, 3)),
+        (Multinomial(range(4), 0), 3),
+        *((Cumulative(range(4), link), 2) for link in ("logit", "probit", "cloglog")),
+        *((kind("poisson", 3), 2) for kind in (ZeroInflated, Hurdle)),
+        *((kind("negative_binomial", 3), 3) for kind in (ZeroInflated, Hurdle)),
     ],
 )
 def test_derivatives_against_finite_differences(likelihood, count):
@@ -146,7 +148,6 @@ def test_derivatives_against_finite_differences(likelihood, count):
         np.sort(rng.normal(size=(count, 60)), axis=0)[::-1].copy(),
     )
     eta[0] += 0.3
-    y -= isinstance(likelihood, Multinomial)
     eta[2:] = -0.4
     terms = likelihood.terms(y, eta, True)
     for (a, b), information in zip(pairs(count), terms.information, strict=True):
@@ -226,7 +227,7 @@ def test_tests_effects_and_saving(name, tmp_path):
         assert_array_equal(back.predict(DATA), fit.predict(DATA))
 
     def by_predictions(params):
-        loaded._estimates.coefficients[:] = params
+        loaded._parts.estimates.coefficients[:] = params
 
         def mean(**changes):
             return np.atleast_1d(loaded.predict(DATA.assign(**changes)).mean())

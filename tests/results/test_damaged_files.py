@@ -121,7 +121,7 @@ def predictor(number, *place):
         ("multinomial", ("encodings",), [], "a list of 1"),
         ("multinomial", ("facts", "form", "pairs", 1, 1), 3, "its baseline"),
         ("ordinal", ("facts", "form", "pairs", 0, 1, "tuple"), [1, 2, 3], "its estimates"),
-        ("ordinal", ("facts", "form", "pairs", 0, 1, "tuple"), [4, 3, 2, 1], "not that of 4"),
+        ("ordinal", ("facts", "form", "pairs", 0, 1, "tuple"), [4, 3, 2, 1], "should be '4\\|3'"),
         ("transforms", predictor(1, "levels"), ["south", "north", "east"], "do not fit it"),
         ("hurdle", ("facts", "form", "pairs", 0, 1), "poisson", "its estimates"),
     ],

@@ -51,7 +51,8 @@ def _quantiles(
             low, high = sorted(family._ends)
             etas = np.clip(eta[part] + np.outer(nodes, errors[part]), low, high)
             means = family.link.inverse(etas.ravel()).reshape(etas.shape)
-            means = np.clip(means, family._means[0] + 1e-300, min(family._means[1], 1e300))
+            top = min(np.nextafter(family._means[1], 0), 1e300)
+            means = np.clip(means, family._means[0] + 1e-300, top)
             spread = noise[part] * np.hypot(1, doubt[part])
             quantiles[part] = _solve(
                 family, dispersion, means, masses, weights[part], share, mu[part], spread

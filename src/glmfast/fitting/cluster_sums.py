@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,12 @@ _FEW_CLUSTERS = 30
 _LARGEST_TABLE = 1 << 21
 
 
+class Grouping(NamedTuple):
+    outer: Floats  # Σ s s'
+    n_clusters: int
+    ids: Any = None  # of the clusters of a stream
+
+
 def with_intersection(ways: Sequence[Clusters]) -> list[Clusters]:
     if len(ways) < 2:
         return list(ways)
@@ -28,9 +34,9 @@ def with_intersection(ways: Sequence[Clusters]) -> list[Clusters]:
     return [first, second, Clusters(codes.astype(np.int32), len(distinct))]
 
 
-def cluster_meat(ways: Sequence[tuple[Floats, int]], corrected: bool) -> tuple[Floats, list[Note]]:
-    """From Σ s s' and the count of each grouping. Two-way: both, less their intersection."""
-    fewest = min(count for _, count in ways)
+def cluster_meat(ways: Sequence[Grouping], corrected: bool) -> tuple[Floats, list[Note]]:
+    """Two-way, it is that of both groupings, less their intersection."""
+    fewest = min(way.n_clusters for way in ways)
     if fewest < 2:
         raise InputError(
             "clustered standard errors need at least two clusters, but all rows are in one. "
@@ -44,7 +50,7 @@ def cluster_meat(ways: Sequence[tuple[Floats, int]], corrected: bool) -> tuple[F
         )
         notes.append(Note(message, doubtful=True))
     meat = np.zeros_like(ways[0][0])
-    for sign, (outer, count) in zip((1, 1, -1), ways, strict=False):
+    for sign, (outer, count, _) in zip((1, 1, -1), ways, strict=False):
         meat += sign * (count / (count - 1) if corrected else 1.0) * outer
     return meat, notes
 
@@ -107,9 +113,9 @@ class ClusterSums:
             sums.index = pd.MultiIndex.from_arrays([sums.index])
         return ClusterSums(sums)
 
-    def outer(self) -> tuple[Floats, int]:
-        sums = self.table.to_numpy()
-        return Design(len(sums), (sums,)).gram(np.ones(len(sums))), len(sums)
+    def grouping(self) -> Grouping:
+        sums, ids = self.table.to_numpy(), self.table.index.get_level_values(0)
+        return Grouping(Design(len(sums), (sums,)).gram(np.ones(len(sums))), len(sums), ids)
 
 
 def _cross_product(sums: list[Floats], like: Design) -> Floats:

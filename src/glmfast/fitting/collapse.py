@@ -38,8 +38,12 @@ def examine(
     names: Sequence[str],
     cluster_counts: Sequence[int],
     tolerance: float,
+    lone: Floats | None,
 ) -> Examined:
-    """bread · meat · bread, with its faults. Under the model, meat = dispersion · information."""
+    """bread · meat · bread, with its faults. Under the model, meat = dispersion · information.
+
+    The `lone` directions are known to rest on one cluster, whatever the meat shows.
+    """
     covariance = _product(bread, meat)
     notes: list[Note] = []
     if not (dispersion > 0 and len(meat) and np.isfinite(covariance).all()):
@@ -51,11 +55,12 @@ def examine(
     few = bool(cluster_counts) and min(cluster_counts) <= len(meat)
     two_way = len(cluster_counts) > 1
     singular = (two_way or not few) and Cholesky.of(meat).smallest_pivot < least / dispersion
-    if not (empty.any() or singular):
+    lone = np.empty((len(meat), 0)) if lone is None else lone
+    if not (empty.any() or singular or lone.size):
         return Examined(covariance, basis.kept[:0], notes)
 
     # Relative to the model-based errors, so that neither units nor contrasts matter.
-    root, inverse_root = _root(inverse_information)
+    root, inverse_root = matrix_root(inverse_information)
     spread, axes = np.linalg.eigh(root.T @ meat @ root)
     noise = max(least, _VANISHED_DIRECTION * dispersion)
     usual = np.sum(basis.to_model(root) ** 2, axis=1)
@@ -66,7 +71,8 @@ def examine(
         if repaired:
             back = inverse_root.T @ axes
             covariance = _product(bread, (back * np.maximum(spread, 0)) @ back.T)
-    collapsed = np.linalg.qr(inverse_root[:, empty])[0] if few else axes[:, np.abs(spread) < noise]
+    seen = inverse_root[:, empty] if few else axes[:, np.abs(spread) < noise]
+    collapsed = _orthonormal(np.hstack([seen, inverse_root @ lone]))
     variances = basis.covariance_to_model(covariance).diagonal()
     vanished = np.flatnonzero((usual > 0) & (variances < least * usual))
     lost = np.sum(basis.to_model(root @ collapsed) ** 2, axis=1)
@@ -82,7 +88,13 @@ def _product(bread: Floats, meat: Floats) -> Floats:
     return (covariance + covariance.T) / 2
 
 
-def _root(matrix: Floats) -> tuple[Floats, Floats]:
+def _orthonormal(columns: Floats) -> Floats:
+    lengths = np.linalg.norm(columns, axis=0)
+    axes, sizes, _ = np.linalg.svd(columns / np.where(lengths > 0, lengths, 1.0), False)
+    return axes[:, sizes > 1e-3]
+
+
+def matrix_root(matrix: Floats) -> tuple[Floats, Floats]:
     """R with R R' = matrix, and its left inverse. The matrix may be singular."""
     scales = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     spread, axes = np.linalg.eigh(matrix / np.outer(scales, scales))

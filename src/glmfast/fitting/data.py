@@ -95,12 +95,15 @@ class DataInMemory:
 
     def watch_design(self) -> None:
         """For a penalised path. The first call notes X, and later ones check it."""
+        self.check_design()
+        self._checksum = self._checksum or DesignChecksum.of(self._inputs.design)
+
+    def check_design(self) -> None:
+        """Once anything has been fitted to X, which is the caller's own memory."""
         if self._checksum is not None:
             self._checksum.check()
-        else:
-            if self._first_fit is not None:
-                self._first_fit[1].check_designs()
-            self._checksum = DesignChecksum.of(self._inputs.design)
+        elif self._first_fit is not None:
+            self._first_fit[1].check_designs()
 
     def compare_with_first_fit(self, later: Solution, training: Training) -> None:
         """A later fit must be of the same data. One with the same bits is, and needs no pass."""

@@ -107,7 +107,9 @@ class JointEstimator(Estimator):
     def trial(self, inputs: Sequence[Inputs], near: Trial | None) -> Trial | None:
         pairs = zip(self._by_formula, inputs, strict=True)
         solution = self._solve([rows.with_design(own.design) for rows, own in pairs], self.settings)
-        return solution and Trial({}, -solution.deviance / 2, solution.rank, math.nan)
+        if solution is None:
+            return None
+        return Trial({}, -solution.deviance / 2, solution.rank, math.nan)
 
     def fit_formulas(self, specifications: Sequence[Specification]) -> Any:
         return self._model._with_specifications(specifications).fit(**self._chosen.given)

@@ -103,6 +103,10 @@ def fit_many(
                 df_tests[position] = fit._parts.facts.df_tests
             advance("models")
     models = pd.DataFrame(table, keys)
+    if batch.weights is not None and settled.any():
+        # The batch does not judge the weights, so its largest model speaks for all.
+        fit = quietly(single, int(np.argmax(batch.n_rows * settled)))[0]
+        notes = [*notes, *(note for note in fit._parts.facts.notes if note.doubtful)]
     notes = [*notes, *_summed_up(keys, table["status"], warned)]
     warn_of(notes)
     return Fits(

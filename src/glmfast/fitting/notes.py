@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def family_notes(
     solution, family = shaped.solution, shaped.family
     separated, remedy = [], "Merge or remove those levels or columns"
     if solution.n_separated_rows:
-        separated = [names[k] for k in np.flatnonzero(solution.separated.directions.any(axis=1))]
+        separated = list(compress(names, np.count_nonzero(solution.separated.directions, axis=1)))
         if isinstance(family, Binomial | Poisson):
             remedy += ", or pass firth=True for finite estimates"
         remedy += "." + _diluted_dispersion(solution, df_scale)

@@ -11,7 +11,13 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.design.matrix import Design
 from glmfast.errors import Note
-from glmfast.fitting.cluster_sums import ClusterSums, cluster_meat, outer_sums, with_intersection
+from glmfast.fitting.cluster_sums import (
+    ClusterSums,
+    Grouping,
+    cluster_meat,
+    outer_sums,
+    with_intersection,
+)
 from glmfast.fitting.options import FitOptions
 from glmfast.solver.rows import Rows, add
 from glmfast.solver.stream import AnyRows
@@ -31,7 +37,7 @@ class Scores(NamedTuple):
 
 class Meat(NamedTuple):
     matrix: Floats  # by predictor and column of the design, both ways
-    cluster_counts: list[int]  # of each grouping
+    groupings: list[Grouping]
     information: Floats | None
     notes: list[Note]
 
@@ -39,7 +45,7 @@ class Meat(NamedTuple):
 class _Sums(NamedTuple):
     information: Any
     squares: Any  # None for clusters
-    clusters: Any  # for each grouping: Σ s s' and the count, or in a stream each cluster's sum s
+    clusters: Any  # each `Grouping`, or in a stream each cluster's sum s
 
 
 def sandwich_meat(
@@ -56,11 +62,11 @@ def sandwich_meat(
     if choice.kind != "cluster":
         factor = n_observations / df_resid if choice.kind == "HC1" else 1.0
         return Meat(factor * sums.squares, [], sums.information, [])
-    ways = [way.outer() if isinstance(way, ClusterSums) else way for way in sums.clusters]
+    ways = [way.grouping() if isinstance(way, ClusterSums) else way for way in sums.clusters]
     matrix, notes = cluster_meat(ways, choice.corrected)
     if choice.corrected and chosen.convention == "statsmodels":
         matrix *= (n_observations - 1) / df_resid
-    return Meat(matrix, [count for _, count in ways[:2]], sums.information, notes)
+    return Meat(matrix, ways[:2], sums.information, notes)
 
 
 def _sums(
@@ -72,7 +78,10 @@ def _sums(
         return _Sums(information, None, ClusterSums.of(design, scores[0], rows))
     if kind == "cluster":
         parts = [(design, own) for own in scores]
-        ways = [(outer_sums(parts, way), way.n_used(rows)) for way in with_intersection(clusters)]
+        ways = [
+            Grouping(outer_sums(parts, way), way.n_used(rows))
+            for way in with_intersection(clusters)
+        ]
         return _Sums(information, None, ways)
     count, width = len(scores), design.n_columns
     blocks = np.empty((count, width, count, width))

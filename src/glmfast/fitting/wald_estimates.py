@@ -10,6 +10,7 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.errors import Note
 from glmfast.fitting.collapse import examine
+from glmfast.fitting.lone_directions import lone_directions
 from glmfast.fitting.options import FitOptions
 from glmfast.fitting.sandwich import Scores, sandwich_meat
 from glmfast.results.covariance import DenseCovariance
@@ -53,8 +54,9 @@ def infer(
             matrix, spread = meat.matrix, solution.pearson / df_resid
         else:
             matrix, spread = of_parameters(meat.matrix), totals.weight / totals.n_observations
-        tolerance, counts = chosen.settings.tolerance, meat.cluster_counts
-        found = examine(bread, matrix, inverse, spread, basis, names, counts, tolerance)
+        tolerance, counts = chosen.settings.tolerance, [way.n_clusters for way in meat.groupings]
+        lone = lone_directions(rows, clusters, meat, scores_of, of_parameters or np.asarray, chosen)
+        found = examine(bread, matrix, inverse, spread, basis, names, counts, tolerance, lone)
         covariance = DenseCovariance(basis, found.covariance, found.vanished)
         notes, n_clusters = meat.notes + found.notes, min(counts, default=None)
         if n_clusters is not None and chosen.covariance.cluster_df:

@@ -57,6 +57,8 @@ def _reason(family: Family, coefficients: Floats, rows: Rows) -> str:
     # The mean of several trials, or a rate, would not be whole in every row.
     if family._is_discrete and _whole(y):
         return _not_repeats(weights)
+    if family._variance.edges and _whole(y * weights):
+        return ""  # counts for each unit of exposure
     return _not_precisions(family, coefficients, rows, weights)
 
 
@@ -75,7 +77,7 @@ def _not_precisions(family: Family, coefficients: Floats, rows: Rows, weights: F
         return ""
     products = (pearson / pearson.mean() - 1) * (weights / weights.mean() - 1)
     # Their mean is the share by which the variance of a weighted mean is understated.
-    if products.mean() < max(0.1, 4 * products.std() / len(products) ** 0.5):
+    if products.mean() < max(0.1, 5 * products.std() / len(products) ** 0.5):
         return ""
     return "Rows with large weights vary more than var_weights, which are precisions, allow."
 

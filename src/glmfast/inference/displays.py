@@ -100,7 +100,8 @@ def effects(
     _warn_of_gaps(grid, unknown, infinite & bandless & ~unknown)
     if quantity.columns is not None:
         table = table.reset_index("class")
-    places = pd.DataFrame({n + "_" * (n in table): v for n, v in grid.items()}).loc[table.index]
+    named = {f"{name}_" if name in table else name: values for name, values in grid.items()}
+    places = pd.DataFrame(named).loc[table.index]
     return pd.concat([own.reset_index(drop=True) for own in (places, table)], axis=1)
 
 

@@ -28,9 +28,8 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
         cause = "the responses differ"
     elif not _equal(before.rows.prior_weights, after.rows.prior_weights):
         cause = "the weights differ"
-    elif before.labels.n_given == after.labels.n_given and not np.array_equal(
-        before.labels.kept,
-        after.labels.kept,  # type: ignore[arg-type]
+    elif before.labels.n_given == after.labels.n_given and np.any(
+        before.labels.dropped() != after.labels.dropped()
     ):
         cause = "other rows were dropped"
     else:

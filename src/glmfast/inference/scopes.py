@@ -34,9 +34,8 @@ class Scope:
                 stays = own in self.fixed or len(current) == 1 or any(own < t for t in current)
                 if direction != "forward" and not stays:
                     yield "-", term, current - {own}
-            elif direction != "backward":
-                if all(t.factors in current for t in self.terms if t.factors < own):
-                    yield "+", term, current | {own}
+            elif direction != "backward" and current >= self._contained_in(own):
+                yield "+", term, current | {own}
 
     def inputs(self, terms: TermSet) -> Inputs:
         raise NotImplementedError
@@ -44,6 +43,9 @@ class Scope:
     def chosen(self, terms: TermSet) -> Any:
         """As the estimator takes them for the final fit."""
         raise NotImplementedError
+
+    def _contained_in(self, factors: Factors) -> set[Factors]:
+        return {term.factors for term in self.terms if term.factors < factors}
 
 
 class ColumnScope(Scope):

@@ -213,7 +213,9 @@ class GLM:
     @property
     def exog(self) -> Floats:
         """A dense copy of the design."""
-        return self._rows.design.to_dense()
+        design = self._rows.design
+        cast(DataInMemory, self._data).check_design()
+        return design.to_dense()
 
     @property
     def endog_names(self) -> str:

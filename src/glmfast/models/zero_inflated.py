@@ -24,6 +24,8 @@ from glmfast.results.count_fit import COUNT_TRAITS, CountFit
 from glmfast.solver.joint_problem import JointObjective, RowTerms, pairs
 from glmfast.solver.joint_solve import rough_fit
 
+_FEW_ROWS, _MOST_STEEP_COLUMNS = 300, 4
+
 
 def zero_inflated(
     formula: str,
@@ -87,7 +89,10 @@ class ZeroInflated(CountDistribution):
             np.r_[counts, rough_fit(objective, ZERO, Binomial(), 0.01 + share * (y == 0), weights)]
             for counts, share in ((positives, 0.98), (everyone, 0.59), (everyone, 0.1))
         ]
-        yield from self.with_alphas(starts, objective)
+        starts = self.with_alphas(starts, objective)
+        yield from starts
+        if len(y) <= _FEW_ROWS:
+            yield from _steep_starts(starts[2], objective)
 
     def explain_limits(self, running: list[str], eta: Floats) -> tuple[list[str], list[Note]]:
         if scipy.special.expit(eta[ZERO].max()) >= 1e-6:
@@ -129,6 +134,18 @@ class ZeroInflated(CountDistribution):
 
     def positive_peaks(self, y: Floats) -> Floats:
         return self.count_log_chances(y, np.log(y))
+
+
+def _steep_starts(near: Floats, objective: JointObjective) -> Iterator[Floats]:
+    """With the excess zeros at one end of a column, where a few zeros can make a peak."""
+    rows, first = objective.of_predictor(ZERO), objective.of_predictor(0).n_columns
+    matrix = rows.design.to_dense()
+    for column in matrix.T[np.ptp(matrix, axis=0) > 0][:_MOST_STEEP_COLUMNS]:
+        for side in (-1, 1):
+            logits = 3 * side * (column - column.mean()) / column.std() - 4
+            start = near.copy()
+            start[first : first + rows.n_columns] = np.linalg.lstsq(matrix, logits, rcond=None)[0]
+            yield start
 
 
 class ZeroInflatedFit(CountFit):

@@ -19,6 +19,7 @@ from glmfast.solver.rows import Rows
 
 # NumPy's limit for drawing without replacement. Folds of more are of equal size anyway.
 _MOST_DEALT = 10**9
+_ROWS_PER_COLUMN_OF_A_TABLE = 50
 
 
 class Fold(NamedTuple):
@@ -47,7 +48,22 @@ def read_folds(
         if is_splitter and not is_predefined and groups is None:
             notes = _whole_rows(cells, "A number as cv splits them as observations.")
     _refuse_useless(folds, family)
+    if not notes and groups is None and _is_table_of_counts(rows):
+        text = (
+            "The var_weights look like the counts of a table. The folds hold out all of a row's "
+            "weight at once, which favours a large alpha. If they are counts, pass them as "
+            "freq_weights."
+        )
+        notes = [Note(text, DataWarning)]
     return folds, notes
+
+
+def _is_table_of_counts(rows: Rows) -> bool:
+    """Whole responses with whole weights, in so few rows that each fold lacks some of the cells."""
+    weights = rows.variance_weights
+    if rows.trials is not None or len(rows) > _ROWS_PER_COLUMN_OF_A_TABLE * rows.n_columns:
+        return False
+    return _whole(rows.response) and _whole(weights) and weights.mean() > 5
 
 
 @dataclass(frozen=True, eq=False)

@@ -320,7 +320,7 @@ KINDS: dict[str, type[Fit]] = {"glm": Fit}
 
 
 def parts_of(fit: Any, function: str) -> Parts:
-    """How every function of a fit begins. It refuses a kind of model that the function is not for."""
+    """How every function of a fit begins. It refuses the kinds of model that it is not for."""
     if not isinstance(fit, Fit):
         hint = " Call its fit() first." if hasattr(fit, "fit") else ""
         raise InputError(

@@ -120,7 +120,7 @@ class Parts:
         return self.linear_predictors([own.design for own in rows], [own.offset for own in rows])
 
     def by_row(self, values: Floats) -> Any:
-        """Values of the training rows, labelled if the data were. A matrix has a row per outcome."""
+        """Of the training rows, labelled if the data were. A matrix has a row per outcome."""
         if not self.labelled:
             return values
         assert self.training is not None

@@ -53,6 +53,7 @@ def load(
     try:
         name, record, changed = files.read(path)
         if name not in kinds:
+            require(not changed, f"its kind of model is {name!r}")
             raise InputError(
                 f"{os.fspath(path)!r} holds a kind of model, {name!r}, that needs a newer glmfast."
             )
@@ -174,7 +175,7 @@ def _totals(record: Record) -> dict[str, Any]:
 
 def _facts(layout: Section, record: Record) -> Facts:
     """Format 1 lacks some of them for some kinds, and they follow from the others."""
-    fields = _facts_layout(layout).read(dict, record["facts"])
+    fields: dict[str, Any] = _facts_layout(layout).read(dict, record["facts"])
     fields["notes"] = tuple(map(Note, from_plain(record["facts"]["notes"])))
     fields.setdefault("n_observations", fields["n_rows"])
     if "rank" not in fields:

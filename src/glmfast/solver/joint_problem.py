@@ -188,7 +188,11 @@ class JointObjective:
         scales = np.sqrt(np.abs(matrix.diagonal())) + 1e-150
         spread, axes = np.linalg.eigh(matrix / np.outer(scales, scales))
         axes *= scales[:, np.newaxis]
-        return MadePositive(*summary._replace(information=(axes * np.abs(spread)) @ axes.T))
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrix = (axes * np.abs(spread)) @ axes.T
+        if not np.isfinite(matrix).all():
+            return summary._replace(deviance=math.inf)
+        return MadePositive(*summary._replace(information=matrix))
 
     def observed(self, coefficients: Floats, information: bool = True) -> PassSummary:
         progress.advance("passes")

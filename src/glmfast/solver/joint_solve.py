@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ _Starts = Callable[[JointObjective], Iterable[Floats]]
 
 @dataclass(frozen=True, eq=False)
 class SolvedProblem:
-    """The solution's deviance is minus twice the log-likelihood, and its information the observed."""
+    """The solution's deviance is −2 times the log-likelihood, and its information the observed."""
 
     problem: Problem
     objective: JointObjective
@@ -59,7 +59,7 @@ def solve_problem(
     if start is None:
         peak = _highest_peak(objective, problem.likelihood.starts, settings)
     else:
-        working = np.linalg.solve(transform[kept], aliased.fold(start)[kept])
+        working: Any = np.linalg.solve(transform[kept], aliased.fold(start)[kept])
         peak = _peak_from(objective, working, settings)
     if peak is None:
         raise InputError("start_params give no finite likelihood. Leave them out.")
@@ -97,7 +97,7 @@ def solve_holding(
         structure=objective.structure @ sparse.csr_array(embedding),
         fixed=objective.structure @ origin,
     )
-    starts = [np.linalg.solve(transform[basis.kept], start[basis.kept])]
+    starts: list[Any] = [np.linalg.solve(transform[basis.kept], start[basis.kept])]
     if len(solved.solution.separated):  # far out, the usual starts are better than the estimates
         starts += solved.problem.likelihood.starts(objective)
     if not len(free):

@@ -42,7 +42,8 @@ def ruled_out(objective: Objective, descent: Descent, variances: Floats) -> bool
 
     Along a separating d, scaled so that d'X'WXd = 1, the decrement is at least the sum of
     Pearson term · W (x'd)² over the rows. So if the decrement is far below every Pearson term that
-    is not near zero, the near-exact rows must hold nearly all of d'X'WXd. Their leverages bound that share.
+    is not near zero, the near-exact rows must hold nearly all of d'X'WXd. Their leverages bound
+    that share.
     """
     if descent.step.decrement >= objective.near_exact_below / 2:
         return False

@@ -1,0 +1,80 @@
+"""Finds the combinations of a model's columns that are zero outside a single cluster.
+
+Give each cluster its own mark, and weight X'X by the marks. Such a combination is an eigenvector of
+that against the plain X'X, and over its rows the marks do not vary. Contrasts do not matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.fitting.collapse import matrix_root
+from glmfast.fitting.options import FitOptions
+from glmfast.fitting.sandwich import Meat, Scores
+from glmfast.solver.cholesky import Cholesky
+from glmfast.solver.rows import Rows
+from glmfast.solver.stream import AnyRows
+
+# The fractional parts of its multiples stay as far apart as any can.
+_GOLDEN = (5**0.5 - 1) / 2
+_NO_VARIANCE = 1e-9
+
+
+def lone_directions(
+    rows: AnyRows,
+    clusters: Sequence[Any],
+    meat: Meat,
+    scores_of: Callable[[Rows], Scores],
+    of_parameters: Callable[[Floats], Floats],
+    chosen: FitOptions,
+) -> Floats | None:
+    """A column for each, in the solver's basis. None where the meat would show them by itself.
+
+    It does not if few clusters make it singular anyway, if another grouping hides them, or if the
+    scores do not sum to zero, as with Firth's correction.
+    """
+    codes: list[Callable[[Rows], Any]] = []
+    for k, way in enumerate(meat.groupings):
+        few = way.n_clusters <= len(way.outer)
+        hidden = len(meat.groupings) > 1 and Cholesky.of(way.outer).smallest_pivot < _NO_VARIANCE
+        if few or hidden or chosen.firth:
+            codes.append(
+                partial(_codes, k, clusters[k].codes if way.ids is None else None, way.ids)
+            )
+    if chosen.firth and not meat.groupings:
+        codes.append(lambda rows: np.arange(len(rows)))
+    if not codes:
+        return None
+    found = []
+    for codes_of in codes:
+        plain, marked, squared = map(
+            of_parameters, rows.total(partial(_grams, scores_of, codes_of))
+        )
+        whitening = matrix_root(plain)[1]
+        means, axes = np.linalg.eigh(whitening @ marked @ whitening.T)
+        directions = whitening.T @ axes
+        variances = np.sum(directions * (squared @ directions), axis=0) - means**2
+        found.append(directions[:, variances < _NO_VARIANCE])
+    return np.hstack(found)
+
+
+def _codes(grouping: int, in_memory: Any, ids: Any, rows: Rows) -> Any:
+    if ids is None:
+        return in_memory
+    factor = rows.cluster_ids[grouping].as_factor()
+    return ids.get_indexer(list(factor.levels))[factor.codes]
+
+
+def _grams(
+    scores_of: Callable[[Rows], Scores], codes_of: Callable[[Rows], Any], rows: Rows
+) -> tuple[Floats, ...]:
+    design, scores, *_ = scores_of(rows)
+    marks = codes_of(rows) * _GOLDEN % 1
+    weights = (rows.prior_weights > 0) * marks ** np.arange(3)[:, np.newaxis]
+    grams = design.accumulate_each(weights[:0], weights)[1]
+    return tuple(np.kron(np.eye(len(scores)), gram) for gram in grams)
