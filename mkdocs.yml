@@ -5,6 +5,7 @@ strict: true
 exclude_docs: "*.py"
 nav:
   - index.md
+  - models.md
   - families.md
   - formulas.md
   - fitting.md

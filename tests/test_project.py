@@ -1,6 +1,7 @@
 """The manual and the examples run, and the source keeps its shape."""
 
 import ast
+import collections
 import re
 import runpy
 import subprocess
@@ -87,3 +88,47 @@ def test_importing_loads_nothing_slow():
         "tqdm",
     }
     assert "glmfast" in loaded and not slow & set(loaded)
+
+
+def sources(*folders):
+    package = Path(gf.__file__).parent
+    paths = [path for folder in folders for path in (package / folder).rglob("*.py")]
+    return {path: ast.parse(path.read_text("utf-8")) for path in paths}
+
+
+def test_functions_of_a_fit_see_only_its_parts():
+    classes = {
+        node.name
+        for tree in sources("models", "penalized").values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+    } - {"Path"} | {"ClassFit", "CountFit", "JointModel"}
+    wrong = []
+    for folder in ("inference", "diagnostics", "plots"):
+        trees = sources(folder)
+        nodes = [(path.name, node) for path, tree in trees.items() for node in ast.walk(tree)]
+        own = {n.name for _, n in nodes if isinstance(n, ast.FunctionDef)} | {
+            n.attr
+            for _, n in nodes
+            if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)
+        }
+        own |= {"_replace", "__name__", "__init__"}
+        for name, node in nodes:
+            if isinstance(node, ast.Attribute):
+                is_foreign = node.attr.startswith("_") and node.attr not in own
+                wrong += (
+                    [(name, node.attr)] if is_foreign or node.attr in ("firth", "model") else []
+                )
+            elif isinstance(node, ast.alias) and node.name in classes:
+                wrong.append((name, node.name))
+    assert "PenalizedFit" in classes and wrong == []
+
+
+def test_each_class_name_has_one_meaning():
+    names = collections.Counter(
+        node.name
+        for tree in sources("").values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -172,13 +172,19 @@ def test_a_glm_is_at_its_optimum_or_warns(name, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("model", [gf.multinomial, gf.ordinal, gf.hurdle, gf.zero_inflated])
+@pytest.mark.parametrize(
+    "model", [gf.multinomial, gf.ordinal, gf.hurdle, gf.distributional, gf.zero_inflated]
+)
 def test_a_further_model_is_at_its_optimum_or_warns(model, seed):
     rng = np.random.default_rng([seed, len(model.__name__)])
     data, eta = table(rng)
     if model in (gf.multinomial, gf.ordinal):
         data["y"] = np.digitize(eta + rng.logistic(size=len(eta)), np.quantile(eta, [0.3, 0.9]))
         options = {}
+    elif model is gf.distributional:
+        mu, precision = 1 / (1 + np.exp(-np.clip(eta, -8, 8))), 10 ** rng.uniform(0, 4)
+        data["y"] = np.clip(rng.beta(mu * precision, (1 - mu) * precision), 1e-9, 1 - 1e-9)
+        options = {"family": "beta", "dispersion": "~ z"}
     else:
         data["y"] = counts(rng, np.exp(eta + 1) * data["years"]) * (rng.random(len(eta)) < 0.7)
         family = ["poisson", "negative_binomial"][seed % 2]

@@ -193,8 +193,8 @@ class Solver {
             near_exact_share += std::sqrt(std::abs(point_.near_exact[k]) * variances[k]);
         }
         if (rules_.has_wall && point_.totals.near_exact_rows > 0) return false;
-        return !rules_.can_separate ||
-               (decrement_ < member_->near_exact_below / 2 && near_exact_share * near_exact_share < 0.5);
+        return !rules_.can_separate || (decrement_ < member_->near_exact_below / 2 &&
+                                        near_exact_share * near_exact_share < 0.5);
     }
 
     void move(double length, Point& target) {
@@ -212,7 +212,8 @@ class Solver {
         const GramOutput gram{point.information.data(), positions_, size_};
         SummaryOutput output{{}, stored_score_.data(), stored_near_exact_.data(), gram};
         kernels_.summarize(design_, member_->observations, model_,
-                           {true, kind, 0.0, member_->near_exact_below}, stored_.data(), output, {});
+                           {true, kind, 0.0, member_->near_exact_below}, stored_.data(), output,
+                           {});
         point.totals = output.totals;
         for (Index j = 0; j < width; ++j) {
             if (positions_[j] < 0) continue;

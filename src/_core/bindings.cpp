@@ -211,8 +211,8 @@ py::tuple summarize(const HeldDesign& held, const Floats& response, const Option
     const HeldGram gram(information != Information::none, design, gram_columns);
     SummaryOutput output{{}, score.mutable_data(), near_exact_diagonal.mutable_data(), gram.output};
     run(threads, [&](const Kernels& chosen, const Execution& execution) {
-        chosen.summarize(design, observations, model, {deviance, information, barrier, near_exact_below},
-                         at, output, execution);
+        chosen.summarize(design, observations, model,
+                         {deviance, information, barrier, near_exact_below}, at, output, execution);
     });
     const Totals& totals = output.totals;
     return py::make_tuple(score, gram.matrix, near_exact_diagonal, totals.deviance, totals.pearson,

@@ -82,3 +82,45 @@ def test_an_indefinite_two_way_covariance_is_warned_of_and_keeps_its_positive_va
     assert np.linalg.eigvalsh(twin.cov_params())[0] < 0 < np.diag(twin.cov_params()).min()
     with pytest.warns(gf.DataWarning, match="not positive definite"):
         assert_allclose(gf.glm(formula, data, **TWO_WAY).bse, twin.bse)
+
+
+def panel():
+    rows = np.arange(2000)
+    counts = np.random.default_rng(0).poisson(2, len(rows))
+    return pd.DataFrame(
+        {"firm": rows % 40, "day": rows // 40, "y": counts, "treated": rows % 40 > 0}
+    )
+
+
+@pytest.mark.parametrize("how", ["memory", "stream", "hurdle"])
+def test_a_baseline_of_one_cluster_is_found_among_few_clusters(how):
+    data = panel()
+    source = (lambda: [data[:700], data[700:]]) if how == "stream" else data
+    options = {"zero": "~ 1"} if how == "hurdle" else {}
+    model = gf.hurdle if how == "hurdle" else gf.glm
+    with pytest.warns(gf.DataWarning, match="errors of .*treated.* are too small"):
+        model("y ~ treated + C(day)", source, "poisson", **options, **BY_FIRM)
+
+
+def test_few_clusters_alone_are_no_collapse():
+    data = panel().assign(
+        kind=lambda table: table["firm"] % 10 // 2, size=lambda t: t["firm"] ** 0.5
+    )
+    fit = gf.glm("y ~ C(kind) + size + C(day)", data, "poisson", **BY_FIRM)
+    assert fit.notes == [] and np.isfinite(fit.bse).all()
+
+
+def test_firths_correction_does_not_hide_a_collapse():
+    data = panel()[:600].assign(rare=lambda table: table.index == 5)
+    with pytest.warns(gf.DataWarning, match="rest on a single cluster"):
+        gf.glm("y ~ C(firm)", data, "poisson", firth=True, **BY_FIRM)
+    with pytest.warns(gf.DataWarning, match="errors of 'rare.*' are too small"):
+        gf.glm("y ~ day + rare", data, "poisson", firth=True, cov_type="HC1")
+    assert gf.glm("y ~ day", data, "poisson", firth=True, cov_type="HC1").notes == []
+
+
+def test_dummies_for_one_of_two_groupings_are_named():
+    given = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "day"]}}
+    with pytest.warns(gf.DataWarning) as caught:
+        gf.glm("y ~ C(firm)", panel(), "poisson", **given)
+    assert any("'C(firm)[T.1]'" in str(warning.message) for warning in caught)

@@ -118,15 +118,22 @@ OTHER_KINDS = {
     "zero_inflated": lambda: gf.zero_inflated("I(y * flag) ~ x", DATA, exposure="years"),
     "hurdle": lambda: gf.hurdle("I(y ** 2) ~ x + c", DATA, "negative_binomial"),
 }
+SINCE_FORMAT_2 = {
+    "typed": MODELS["typed"],
+    "beta": lambda: gf.distributional("I(cost / (1 + cost)) ~ x + c", DATA, "beta", "~ z"),
+}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(1, name) for name in OTHER_KINDS] + [(2, name) for name in (*OTHER_KINDS, "typed")],
+    [(1, name) for name in OTHER_KINDS] + [(2, name) for name in OTHER_KINDS | SINCE_FORMAT_2],
 )
 def test_every_kind_of_every_format_keeps_opening(version, name):
-    old, new = gf.load(SAVED / f"format{version}_{name}.json"), (MODELS | OTHER_KINDS)[name]()
+    old, new = (
+        gf.load(SAVED / f"format{version}_{name}.json"),
+        (OTHER_KINDS | SINCE_FORMAT_2)[name](),
+    )
     rows = DATA[["z", "x"]] if name == "frame" else typed_rows()
     assert type(old) is type(new)
     assert_allclose(old.predict(rows), new.predict(rows), rtol=1e-5, atol=1e-8)

@@ -71,7 +71,8 @@ void summarize(const Design& design, const Observations& observations, const Mod
                const Execution& execution) {
     const bool with_gram = request.information != Information::none;
     const Index width = design.width();
-    const Index score_at = n_totals, near_exact_at = score_at + width, gram_at = near_exact_at + width;
+    const Index score_at = n_totals, near_exact_at = score_at + width,
+                gram_at = near_exact_at + width;
     const std::vector<double> total = for_each_block(
         design, with_gram, terms_cycles, gram_at,
         {observations.response, observations.weights, observations.offsets}, execution,

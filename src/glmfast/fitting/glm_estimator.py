@@ -133,7 +133,9 @@ class GLMEstimator(Estimator):
         dispersion = self._facts.scale if family._has_dispersion else 1.0
         if family._has_dispersion and self._facts.scale_estimated:
             # Pearson's is off the likelihood's peak, by more in one model than in another.
-            dispersion = best_dispersion(rows, family, deviance)[0]
+            dispersion = deviance / rows.totals.n_observations
+            if 1 < family._variance.shape <= 2:  # for the other densities, that is the peak
+                dispersion = best_dispersion(rows, family, deviance)[0]
         eta, used = rows.linear_predictor(self.solution.coefficients), rows.prior_weights > 0
         deviances = rows.per_observation(row_terms(rows, family, eta, "deviance")[0])
         weights = np.where(used, rows.variance_weights, 1.0)

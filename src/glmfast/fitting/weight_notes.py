@@ -77,7 +77,8 @@ def _not_precisions(family: Family, coefficients: Floats, rows: Rows, weights: F
         return ""
     products = (pearson / pearson.mean() - 1) * (weights / weights.mean() - 1)
     # Their mean is the share by which the variance of a weighted mean is understated.
-    if products.mean() < max(0.1, 5 * products.std() / len(products) ** 0.5):
+    beyond_chance = 5 if family._variance.edges else 4  # rare events make the mean skewed
+    if products.mean() < max(0.1, beyond_chance * products.std() / len(products) ** 0.5):
         return ""
     return "Rows with large weights vary more than var_weights, which are precisions, allow."
 

@@ -243,7 +243,7 @@ def test_tests_effects_and_saving(name, tmp_path):
         ),
         1e-4,
     )
-    for function in (gf.influence, gf.confint, gf.step, gf.bootstrap, gf.check):
+    for function in (gf.influence, gf.check):
         with pytest.raises(gf.InputError, match="does not apply to a"):
             function(fit)
 
