@@ -15,6 +15,8 @@ import glmfast as gf
 
 # More seeds for a longer hunt: GLMFAST_SWEEP=200 pytest tests/test_sweep.py
 SEEDS = range(int(os.environ.get("GLMFAST_SWEEP", 4)))
+# In these tables a far row's mean or variance overflows.
+OVERFLOWING = {("cloglog", 13), ("negative_binomial", 4), ("inverse_gaussian", 6)}
 OURS = (
     *(gf.BoundaryWarning, gf.ConvergenceWarning, gf.DataWarning),
     *(gf.RankWarning, gf.SeparationWarning),
@@ -135,8 +137,9 @@ def attempt(function, *arguments, **options):
             return None, set()
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    ("name", "seed"), sorted({(name, seed) for name in FAMILIES for seed in SEEDS} | OVERFLOWING)
+)
 def test_a_glm_is_at_its_optimum_or_warns(name, seed):
     family, draw, loss = FAMILIES[name]
     rng = np.random.default_rng([seed, list(FAMILIES).index(name)])

@@ -56,7 +56,8 @@ def cumulants(cases: Cases, scale: float) -> Cumulants:
 
     Where they are not known, they are taken to be the normal distribution's.
     """
-    dispersion, mu, power = scale / cases.rows.variance_weights, cases.mu, cases.power
+    dispersion, power = scale / cases.rows.variance_weights, cases.power
+    mu = np.minimum(cases.mu, 1e30)  # the cumulants of a far row would overflow
     if power == 0 or not has_cumulants(cases):
         return Cumulants(*np.zeros((4, len(mu))))
     # The floor keeps the sixth cumulant finite where a mean has rounded to the end of its range.

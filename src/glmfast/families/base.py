@@ -57,7 +57,8 @@ class Family:
 
     def variance(self, mu: ArrayLike) -> Floats:
         """The variance function V(μ)."""
-        return self._variance(np.asarray(mu, np.float64))
+        with np.errstate(over="ignore"):  # at a far row's mean it is infinite
+            return self._variance(np.asarray(mu, np.float64))
 
     def deviance(
         self,

@@ -48,10 +48,10 @@ def ruled_out(objective: Objective, descent: Descent, variances: Floats) -> bool
     if descent.step.decrement >= objective.near_exact_below / 2:
         return False
     summary = descent.point.summary
-    return (
-        not summary.near_exact_rows
-        or float(summary.near_exact_norms @ np.sqrt(variances)) ** 2 < 0.5
-    )
+    if not summary.near_exact_rows:
+        return True
+    with np.errstate(invalid="ignore", over="ignore"):  # NaN proves nothing
+        return bool((summary.near_exact_norms @ np.sqrt(variances)) ** 2 < 0.5)
 
 
 @dataclass(frozen=True)
