@@ -25,7 +25,7 @@ class NothingToEstimate(InputError):
 
 
 class NotApplicable(InputError, AttributeError):
-    """A kind of model has no such thing. `hasattr` therefore finds no such attribute on its fit."""
+    """A fit has no such thing, by its kind or once loaded. So `hasattr` finds no such attribute."""
 
 
 class ConvergenceWarning(UserWarning):

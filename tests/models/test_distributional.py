@@ -78,3 +78,24 @@ def test_it_is_compared_with_a_gaussian_fit():
     assert table.index.tolist() == ["gaussian", "beta"] and table["pvalue"].isna().all()
     assert_allclose(table["aic"], [gaussian.aic, beta.aic])
     assert table["parameters"].tolist() == [6, 6]
+
+
+def test_weights_that_mean_different_things_are_not_compared():
+    beta = gf.distributional(FORMULA, JOBS, "beta", var_weights="size")
+    for function in (gf.compare, gf.vuong):
+        with pytest.raises(gf.InputError, match="var_weights are precisions in a GLM"):
+            function(beta, gf.glm(FORMULA, JOBS, var_weights="size"))
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_a_level_with_one_value_is_refused_with_its_row(size):
+    alone = np.isin(np.arange(len(JOBS)), 7 + np.arange(size))
+    data = JOBS.assign(g=JOBS["type"].mask(alone, "alone"), share=JOBS["share"].mask(alone, 0.4321))
+    with pytest.raises(gf.InputError, match=r"without bound.* in row 7"):
+        gf.distributional("share ~ g", data, "beta", "~ g")
+
+
+def test_shares_near_one_mirror_those_near_zero():
+    data = JOBS.assign(high=1 - JOBS["share"] * 1e-12).assign(low=lambda table: 1 - table["high"])
+    low, high = (gf.distributional(f"{y} ~ education", data, "beta") for y in ("low", "high"))
+    assert_allclose(high.params, low.params * [-1, -1, 1], rtol=1e-7)

@@ -67,12 +67,16 @@ class FittedRows:
             return residuals / np.sqrt(self.fit.scale)
 
     def quantile_residuals(self, seed: int | None) -> Floats:
-        self.require(
-            self.has_tails,
-            "a family with a known distribution, and whole counts without variance weights where "
-            "it is discrete, for quantile residuals",
-            "kind='standardized_deviance'" if self.has_leverage else "kind='deviance'",
-        )
+        needs = "rows without var_weights"
+        if self.parts.has(Trait.FAMILY):
+            needs = (
+                "a family with a known distribution, and whole counts without variance weights "
+                "where it is discrete, for quantile residuals"
+            )
+        instead = "kind='standardized_deviance'" if self.has_leverage else "kind='deviance'"
+        self.require(self.has_tails, needs, instead)
+        if not self.has_leverage and not self.distribution.is_discrete:
+            self.require(self.fit.scale > 0, "residual degrees of freedom", "a larger penalty")
         seed = None if seed is None else options.whole_number("seed", seed, 0)
         shares = np.random.default_rng(seed).random(len(self.rows))
         residuals = self.distribution.quantile_residuals(self.rows, self.predictors, shares)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -18,6 +19,14 @@ from glmfast.errors import InputError, Note
 from glmfast.records.checks import Section
 from glmfast.solver.joint_problem import JointObjective, ParameterBlock, Problem, RowTerms
 from glmfast.solver.rows import Rows
+
+
+class UnboundedLikelihood(InputError):
+    """Raised by `terms`, which knows a row only by its response."""
+
+    def __init__(self, message: str, response: float = math.nan) -> None:
+        super().__init__(message)
+        self.response = response
 
 
 class JointDistribution(Distribution):

@@ -113,6 +113,10 @@ class Link:
             _KNOWN_ENDS[key] = ends
         return ends
 
+    def _mirror(self) -> "Link":
+        """Of a link for probabilities: the one whose inverse at −η is one less this one's at η."""
+        return {"cloglog": LogLog(), "loglog": CLogLog()}.get(self.name, self)
+
     def _require_log(self) -> None:
         """An exposure multiplies the mean, which is an offset only under the logarithm."""
         if getattr(self, "power", None) != 0:

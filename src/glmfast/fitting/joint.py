@@ -13,7 +13,7 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.design.inputs import Inputs, refuse_too_wide
 from glmfast.design.matrix import Design
-from glmfast.distributions.joint import JointDistribution
+from glmfast.distributions.joint import JointDistribution, UnboundedLikelihood
 from glmfast.errors import InputError, Note, warn_of
 from glmfast.fitting.joint_estimator import JointEstimator, joint_scores
 from glmfast.fitting.notes import solution_notes
@@ -78,7 +78,11 @@ def fit_joint(
         for own in inputs
     )
     with tracking("Fitting", "passes", chosen.progress):
-        solved = solve_problem(distribution.problem(by_formula), chosen.settings, start)
+        try:
+            solved = solve_problem(distribution.problem(by_formula), chosen.settings, start)
+        except UnboundedLikelihood as error:
+            row = inputs[0].labels.position(int(np.argmax(rows.response == error.response)))
+            raise InputError(f"{error} The first such response is in row {row}.") from None
     solution, objective, totals = solved.solution, solved.objective, rows.totals
     distribution = distribution.with_own(
         solution.coefficients[size - len(distribution.own_names) :]

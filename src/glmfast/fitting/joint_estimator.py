@@ -137,6 +137,7 @@ class _JointRefitter(Refitter):
     ) -> None:
         super().__init__(solved.solution, settings, for_score=False)
         self._solved, self._by_formula, self._predictors = solved, by_formula, predictors
+        self.rivals = solved.rivals
 
     def column_size(self, column: int) -> float:
         for predictor, rows in zip(self._predictors, self._by_formula, strict=True):

@@ -67,7 +67,7 @@ def bootstrap(
     training = parts.in_memory("gf.bootstrap")
     _refuse_too_many(count, len(parts.labels))
     if fit.separated or not fit.converged:
-        remedy = "Try firth=True." if parts.has(Trait.FAMILY) else "Merge rare levels."
+        remedy = "Try firth=True." if parts.has(Trait.FAMILY) else "See the fit's notes."
         raise InputError(f"gf.bootstrap needs converged, finite estimates. {remedy}")
     if groups is not None and not kind.startswith("cluster"):
         raise InputError(f"groups are for kind='clusters', not {kind!r}.")

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from glmfast import options
-from glmfast.errors import ConvergenceWarning, InputError, warn
+from glmfast.errors import ConvergenceWarning, InputError, listing, warn
 from glmfast.inference.significance import refitter_of
 from glmfast.progress import advance, tracking
 from glmfast.results.estimates import critical_value
@@ -57,7 +57,7 @@ def confint(
     positions = parts.positions(coefficients)
     limits: Any = parts.estimates.limits(alpha)[positions]
     if method != "wald":
-        refitter = refitter_of(parts, f"A {method} interval", method == "score")
+        refitter = refitter_of(parts, f"gf.confint with method={method!r}", method == "score")
         if not fit.scale > 0:
             raise InputError(
                 f"a {method} interval needs a dispersion, but the model fits every row exactly."
@@ -68,7 +68,28 @@ def confint(
                 profile = Profile(parts, refitter, position, method == "score")
                 limits.append([profile.limit(side, critical) for side in (-1, 1)])
                 advance("coefficients")
+        _warn_of_rivals(parts, refitter, dict(zip(positions, limits, strict=True)), critical)
     return pd.DataFrame(limits, [parts.labels[k] for k in positions], ["lower", "upper"])
+
+
+def _warn_of_rivals(
+    parts: Parts, refitter: Refitter, limits: Mapping[int, Sequence[float]], critical: float
+) -> None:
+    """A profile follows the fit's own peak, and another may be nearly as high."""
+    near = [
+        own for own, deviance in refitter.rivals if deviance - refitter.whole.deviance < critical**2
+    ]
+    short = [
+        repr(parts.names[k])
+        for k, (lower, upper) in limits.items()
+        if any(own[k] < lower or own[k] > upper for own in near)
+    ]
+    if short:
+        warn(
+            f"The intervals of {listing(short)} are too short: the likelihood has another peak "
+            "beyond them, which the test does not reject either. Use a smaller model.",
+            ConvergenceWarning,
+        )
 
 
 def critical_root(parts: Parts, alpha: float) -> float:
@@ -123,7 +144,10 @@ class Profile:
         last, last_miss, distance = 0.0, -critical, critical * self.unit
         for attempt in range(200):
             miss = self.root(self.estimate + side * distance) - critical
-            if miss < 0 and distance > self._reach:
+            is_level = distance > 1.5 * last > 0 and abs(miss - last_miss) < 1e-7
+            # A separated estimate lies on a level stretch, which ends only toward zero.
+            is_level &= not self.separated or side * self.estimate > 0
+            if miss < 0 and (distance > self._reach or is_level):
                 return side * math.inf
             # A refit that fails is taken as too far out. It counts only if the limit ends up there.
             inside, outside = (distance, outside) if miss < 0 else (inside, distance)

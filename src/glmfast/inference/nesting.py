@@ -33,11 +33,23 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
     ):
         cause = "other rows were dropped"
     else:
+        _require_like_weights(first, other, before.rows)
         return
     raise InputError(
         f"fit {position} is on different rows from fit 1: {cause}. Drop the rows that have a "
         "missing value in any model's columns, and fit all models to the rest."
     )
+
+
+def _require_like_weights(first: Parts, other: Parts, rows: Rows) -> None:
+    if first.distribution.is_discrete or other.distribution.is_discrete:
+        return
+    is_weighted = np.any((rows.variance_weights != 1) & (rows.prior_weights > 0))
+    if is_weighted and first.has(Trait.FAMILY) != other.has(Trait.FAMILY):
+        raise InputError(
+            "var_weights are precisions in a GLM, and multiply the log-likelihood in the other "
+            "model, so the two likelihoods cannot be compared. Use freq_weights, or no weights."
+        )
 
 
 def nesting(smaller: Parts, larger: Parts) -> Nesting | None:

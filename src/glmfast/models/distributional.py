@@ -14,7 +14,7 @@ from glmfast import options
 from glmfast._types import Floats
 from glmfast.design.inputs import Inputs
 from glmfast.distributions.base import MeanSums, Quantity, Tails
-from glmfast.distributions.joint import JointDistribution
+from glmfast.distributions.joint import JointDistribution, UnboundedLikelihood
 from glmfast.errors import InputError, Note
 from glmfast.families import Binomial, Gaussian, links
 from glmfast.families.stirling import stirling_remainder
@@ -29,6 +29,8 @@ from glmfast.solver.joint_solve import rough_fit
 from glmfast.solver.rows import Rows
 
 _LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
+# With both shapes above this, a response is within seven digits of its mean.
+_MOST_SHAPE = 1e16
 
 
 def distributional(
@@ -131,11 +133,14 @@ class Beta(JointDistribution):
     def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
         """Through Stirling's remainders, so that nothing cancels however large φ is."""
         y, mu, phi = response, self.link.inverse(eta[0]), np.exp(eta[1])
-        a, b = shapes = np.array([mu * phi, (1 - mu) * phi])
-        log_ratios = np.array([_log_ratio(y, mu, y - mu), _log_ratio(1 - y, 1 - mu, mu - y)])
+        rest = self.link._mirror().inverse(-eta[0])  # 1 − μ, with its digits near 1
+        miss = np.where(mu > 0.5, rest - (1 - y), y - mu)
+        a, b = shapes = np.array([mu * phi, rest * phi])
+        _refuse_exact_fit(y, shapes.min(axis=0), miss**2 * phi / (mu * rest))
+        log_ratios = np.array([_log_ratio(y, mu, miss), _log_ratio(1 - y, rest, -miss)])
         log_likelihood = (shapes * log_ratios - stirling_remainder(shapes)).sum(axis=0)
         log_likelihood += stirling_remainder(phi) - np.log(y) - np.log1p(-y)
-        log_likelihood += np.log(a * (1 - mu) / (2 * np.pi)) / 2
+        log_likelihood += np.log(a * rest / (2 * np.pi)) / 2
         # log y − ψ(a) + log φ, and the same of 1 − y and b.
         gaps = log_ratios + 1 / (2 * shapes) - stirling_remainder(shapes, 1)
         by_mean, slope = phi * (gaps[0] - gaps[1]), self.link.inverse_deriv(eta[0])
@@ -145,10 +150,10 @@ class Beta(JointDistribution):
             return RowTerms(log_likelihood, scores, no_information(eta))
         # x² ψ'(x) − x, which tends to a half.
         excess, own_excess = (0.5 + x**2 * stirling_remainder(x, 2) for x in (shapes, phi))
-        of_mean = (a + excess[0]) / mu**2 + (b + excess[1]) / (1 - mu) ** 2
+        of_mean = (a + excess[0]) / mu**2 + (b + excess[1]) / rest**2
         weights = [
             slope**2 * of_mean - self.link.inverse_deriv2(eta[0]) * by_mean,
-            slope * (excess[0] / mu - excess[1] / (1 - mu) - by_mean),
+            slope * (excess[0] / mu - excess[1] / rest - by_mean),
             excess.sum(axis=0) - own_excess - by_precision,
         ]
         return RowTerms(log_likelihood, scores, np.array(weights))
@@ -204,6 +209,16 @@ class Beta(JointDistribution):
     def _shapes(self, eta: Floats) -> tuple[Floats, Floats]:
         mu, phi = self.mean(eta), np.exp(eta[1])
         return mu * phi, (1 - mu) * phi
+
+
+def _refuse_exact_fit(y: Floats, smaller_shapes: Floats, squared_residuals: Floats) -> None:
+    if (exact := (smaller_shapes > _MOST_SHAPE) & (squared_residuals < 100)).any():
+        raise UnboundedLikelihood(
+            "some responses are fitted exactly, so their precision and the likelihood grow without "
+            "bound, as when a level in the dispersion formula has one row or one value. Merge that "
+            "level with another, or use fewer terms.",
+            y[exact][0],
+        )
 
 
 def _log_ratio(above: Floats, below: Floats, difference: Floats) -> Floats:

@@ -234,19 +234,14 @@ class Cumulative(ClassDistribution):
 
         def tails(places: Indices) -> Tails:
             distances = thresholds[places] - eta[0]
-            return self.link.inverse(distances), self._mirror.inverse(-distances)
+            return self.link.inverse(distances), self.link._mirror().inverse(-distances)
 
         codes = rows.response.astype(np.int64)
         return tails(codes), tails(codes + 1)
 
-    @property
-    def _mirror(self) -> links.Link:
-        """Its inverse at −η is one less the link's at η."""
-        return links.LogLog() if isinstance(self.link, links.CLogLog) else self.link
-
     def _between(self, upper: Floats, lower: Floats) -> Floats:
         """F(upper) − F(lower), from the tail in which that does not cancel."""
-        high, chance, mirror = lower > 0, np.empty(np.shape(lower)), self._mirror
+        high, chance, mirror = lower > 0, np.empty(np.shape(lower)), self.link._mirror()
         chance[~high] = self.link.inverse(upper[~high]) - self.link.inverse(lower[~high])
         chance[high] = mirror.inverse(-lower[high]) - mirror.inverse(-upper[high])
         return chance

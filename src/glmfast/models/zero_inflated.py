@@ -142,10 +142,20 @@ def _steep_starts(near: Floats, objective: JointObjective) -> Iterator[Floats]:
     matrix = rows.design.to_dense()
     for column in matrix.T[np.ptp(matrix, axis=0) > 0][:_MOST_STEEP_COLUMNS]:
         for side in (-1, 1):
-            logits = 3 * side * (column - column.mean()) / column.std() - 4
-            start = near.copy()
-            start[first : first + rows.n_columns] = np.linalg.lstsq(matrix, logits, rcond=None)[0]
-            yield start
+            scores = side * (column - column.mean()) / column.std()
+            edge = scores[objective.rows.response * objective.rows.prior_weights > 0].max()
+            choices = [3 * scores - 4]
+            if (
+                scores.max() > edge
+            ):  # every row beyond the last positive count may be an excess zero
+                gap = scores[scores > edge].min() - edge
+                choices.append(np.minimum(8 / gap, 1e3) * (scores - edge - gap / 2))
+            for logits in choices:
+                start = near.copy()
+                start[first : first + rows.n_columns] = np.linalg.lstsq(matrix, logits, rcond=None)[
+                    0
+                ]
+                yield start
 
 
 class ZeroInflatedFit(CountFit):

@@ -38,7 +38,8 @@ def draw_binned_residuals(cases: FittedRows, ax: Any) -> Any:
     variances = distribution.variance(cases.predictors).ravel()
     variance = canvas.binned_means(mu, variances, weights, bins)[1]
     band = 2 * np.sqrt(cases.fit.scale * variance / totals)
-    ax = canvas.axes(ax, "Binned residuals", "Fitted mean", "Mean residual, ±2 se band")
+    across = "Fitted mean" if cases.mu.ndim == 1 else "Fitted probability, all classes together"
+    ax = canvas.axes(ax, "Binned residuals", across, "Mean residual, ±2 se band")
     ax.fill_between(x, -band, band, color=canvas.GUIDE, alpha=0.2, linewidth=0)
     canvas.guide(ax)
     ax.scatter(x, y, s=16, color=np.where(np.abs(y) > band, canvas.TREND, canvas.POINTS))
@@ -46,7 +47,9 @@ def draw_binned_residuals(cases: FittedRows, ax: Any) -> Any:
 
 
 def calibration(fit: Fit, *, ax: Any = None) -> Any:
-    """The observed against the fitted mean, in ten groups of about equal weight, for each class.
+    """The observed against the fitted mean, in ten groups of about equal weight.
+
+    Classes have a curve each, in fewer groups below 500 observations.
 
     Examples
     --------
@@ -60,7 +63,8 @@ def calibration(fit: Fit, *, ax: Any = None) -> Any:
 def draw_calibration(cases: FittedRows, ax: Any) -> Any:
     ax = canvas.axes(ax, "Calibration", "Fitted mean", "Observed mean")
     pairs = zip(*np.atleast_2d(cases.mu, cases.distribution.observed(cases.rows)), strict=True)
-    curves = [canvas.binned_means(*pair, cases.rows.prior_weights, 10)[:2] for pair in pairs]
+    groups = 10 if cases.mu.ndim == 1 else int(np.clip(cases.rows.totals.weight // 50, 3, 10))
+    curves = [canvas.binned_means(*pair, cases.rows.prior_weights, groups)[:2] for pair in pairs]
     ends = [min(x[0] for x, _ in curves), max(x[-1] for x, _ in curves)]
     ax.plot(ends, ends, "--", color=canvas.GUIDE, linewidth=0.8)
     lines = [

@@ -16,6 +16,8 @@ from glmfast.plots import canvas
 from glmfast.results.abilities import Trait
 from glmfast.results.fit import Fit, parts_of
 
+_STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "x"))  # of a line, and of a point
+
 
 def coefficients(
     fit: Fit, alpha: float = 0.05, *, terms: str | Sequence[str] | None = None, ax: Any = None
@@ -81,11 +83,15 @@ def effects(
     table = displays.effects(fit, variables, alpha, offset=offset)
     first, *others = table.columns[:-4]
     groups = list(table.groupby(others, sort=False)) if others else [((), table)]
-    if len(groups) > len(canvas.GROUPS):
-        remedy = f"Choose some values, as in {{{first!r}: None, {others[0]!r}: [...]}}."
+    # Each class has its colour, and the other variables then vary the style of the line.
+    n_colors = len(groups) if parts.has(Trait.MEAN) else len(parts.distribution.outcomes)
+    if n_colors > len(canvas.GROUPS) or len(groups) > n_colors * len(_STYLES):
+        limit, remedy = len(canvas.GROUPS), "Draw some classes from gf.effects."
+        if parts.has(Trait.MEAN) or n_colors <= limit:
+            limit = limit if parts.has(Trait.MEAN) else n_colors * len(_STYLES)
+            remedy = f"Choose some values, as in {{{first!r}: None, {others[0]!r}: [...]}}."
         raise InputError(
-            f"{len(groups)} curves cannot be told apart, and the limit is {len(canvas.GROUPS)}. "
-            + (remedy if parts.has(Trait.MEAN) else "Draw some classes from gf.effects.")
+            f"{len(groups)} curves cannot be told apart, and the limit is {limit}. {remedy}"
         )
     formulas = [own.variables for own in fitted_formulas(parts, "gf.plots.effects")]
     discrete = any(first in own.names and own.levels(first) is not None for own in formulas)
@@ -94,15 +100,15 @@ def effects(
         band += f", {100 * (1 - alpha):g}% band"
     ax, lines = canvas.axes(ax, "Effect display", first, band), []
     for place, (_, part) in enumerate(groups):
-        color = canvas.GROUPS[place]
+        color, (line, marker) = canvas.GROUPS[place % n_colors], _STYLES[place // n_colors]
         if discrete:
             x = np.arange(len(part)) + 0.6 * ((place + 0.5) / len(groups) - 0.5)
-            lines += ax.plot(x, part["estimate"], "o", color=color, markersize=4)
+            lines += ax.plot(x, part["estimate"], marker, color=color, markersize=4)
             ax.vlines(x, part["lower"], part["upper"], color=color)
             canvas.name_levels(ax, part[first].tolist())
         else:
             part = part.sort_values(first)
-            lines += ax.plot(part[first], part["estimate"], color=color)
+            lines += ax.plot(part[first], part["estimate"], line, color=color)
             ax.fill_between(part[first], part["lower"], part["upper"], color=color, alpha=0.2, lw=0)
     if others:
         names = [

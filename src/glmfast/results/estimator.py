@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Inputs, Term
-from glmfast.errors import InputError
+from glmfast.errors import InputError, NotApplicable
 from glmfast.results.refitting import Refitter
 from glmfast.solver.newton import Settings
 from glmfast.solver.solve import Solution
@@ -97,7 +97,7 @@ class Estimator:
 
 
 def without_rows(purpose: str) -> InputError:
-    return InputError(
+    return NotApplicable(
         f"a loaded model has no training rows, and those are needed for {purpose}. "
         "Fit the model again on the data."
     )

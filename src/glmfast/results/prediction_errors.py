@@ -74,5 +74,6 @@ def _delta_errors(parts: Parts, designs: Sequence[Design], slopes: Floats) -> Fl
         errors = estimates.covariance.errors_of(Design(n_rows, (gradients,)))
         drift = np.abs(np.einsum("kn,kn->n", by_predictor, speeds))
         running = drift > _AT_LIMIT * np.abs(speeds).max(axis=0) + 1e-9 * np.abs(direction).max()
+        running |= (errors == 0) & speeds.any(axis=0)  # so near its limit that no change shows
         found.append(np.where(running, np.nan, errors))
     return np.array(found)

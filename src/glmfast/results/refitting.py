@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ class Refit:
 
 class Refitter:
     criterion = "deviance"
+    rivals: Sequence[tuple[Floats, float]] = ()  # other peaks: their coefficients and deviances
 
     def __init__(self, solution: Solution, settings: Settings, for_score: bool) -> None:
         self.solution = solution

@@ -38,7 +38,7 @@ def of_likelihoods(kind: str, parts: Parts) -> float:
             if not discrete:
                 warn(
                     "McFadden's R² of a density depends on the units of the response, and can lie "
-                    "outside 0 to 1. Use kind='cox_snell' or 'deviance'.",
+                    "outside 0 to 1. Use kind='cox_snell'.",
                     DataWarning,
                 )
             return float(1 - np.divide(llf if kind == "mcfadden" else llf - n_parameters, llnull))

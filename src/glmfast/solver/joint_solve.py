@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -36,6 +36,7 @@ class SolvedProblem:
     objective: JointObjective
     working: Floats  # the objective's parameters at the optimum
     solution: Solution
+    rivals: Sequence[tuple[Floats, float]]  # the other starts' ends: parameters, and deviance
 
 
 class _Peak(NamedTuple):
@@ -47,6 +48,7 @@ class _Peak(NamedTuple):
     flat: Floats  # a column for each direction in which the estimates run off
     converged: bool
     history: History
+    rivals: Sequence[Descent] = ()
 
 
 def solve_problem(
@@ -63,6 +65,11 @@ def solve_problem(
         peak = _peak_from(objective, working, settings)
     if peak is None:
         raise InputError("start_params give no finite likelihood. Leave them out.")
+    # From far away, a step can land where the likelihood is level, which looks like a separation.
+    if start is not None and (peak.flat.size or not peak.converged):
+        usual = _highest_peak(objective, problem.likelihood.starts, settings)
+        if usual.converged and usual.deviance < peak.deviance - 1e-6:
+            peak = usual
     flat = transform @ peak.flat
     flat[np.abs(flat) < 1e-5 * (np.abs(transform) @ np.abs(peak.flat))] = 0
     solution = Solution(
@@ -76,7 +83,9 @@ def solve_problem(
         aliased,
         NullSpace(np.abs(flat).argmax(axis=0), flat),
     )
-    return SolvedProblem(problem, objective, peak.coefficients, solution)
+    ends = [rival.point for rival in peak.rivals]
+    rivals = [(transform @ end.coefficients, end.summary.deviance) for end in ends]
+    return SolvedProblem(problem, objective, peak.coefficients, solution, rivals)
 
 
 def solve_holding(
@@ -132,8 +141,8 @@ def _highest_peak(objective: JointObjective, starts: _Starts, settings: Settings
             if objective.likelihood.concave
             else Settings(25, 0.05)
         )
-        if sample.rows.totals.n_rows and (found := _best(sample, starts, rough)):
-            point, _, outcome = found[0]
+        if sample.rows.totals.n_rows and (found := _ranked(sample, starts, rough)):
+            point, _, outcome = found[0][0]
             gain = objective.rows.totals.weight / sample.rows.totals.weight
             information = gain * point.summary.information if outcome == Outcome.CONVERGED else None
             error, weight = 1.5 * math.sqrt(width / size), objective.rows.totals.weight
@@ -144,9 +153,11 @@ def _highest_peak(objective: JointObjective, starts: _Starts, settings: Settings
     solution = descent and _finish(objective, descent, settings, history)
     # A sample may lack a class or a level, and then starts in a direction that has no way back.
     if solution is None or not solution.converged or solution.flat.size:
-        if (found := _best(objective, starts, settings)) is None:
+        if not (found := _ranked(objective, starts, settings)):
             raise InputError("no start gives a finite likelihood. Check the size of the offsets.")
-        solution = _finish(objective, found[0], settings, found[1])
+        (best, history), *others = found
+        solution = _finish(objective, best, settings, history)
+        solution = solution._replace(rivals=[other for other, _ in others])
     return solution
 
 
@@ -155,17 +166,17 @@ def _peak_from(objective: JointObjective, start: Floats, settings: Settings) -> 
     return descent and _finish(objective, descent, settings, history)
 
 
-def _best(
+def _ranked(
     objective: JointObjective, starts: _Starts, settings: Settings
-) -> tuple[Descent, History] | None:
-    best = None
+) -> list[tuple[Descent, History]]:
+    """The best first. Of equal ones, that is the earliest."""
+    found: list[tuple[Descent, History]] = []
     for start in starts(objective):
-        descent = _descend(objective, start, settings, history := History())
-        if descent and (
-            best is None or descent.point.summary.deviance < best[0].point.summary.deviance - 1e-7
-        ):
-            best = descent, history
-    return best
+        if descent := _descend(objective, start, settings, history := History()):
+            least = found[0][0].point.summary.deviance if found else math.inf
+            is_best = descent.point.summary.deviance < least - 1e-7
+            found.insert(0 if is_best else len(found), (descent, history))
+    return found
 
 
 def _descend(

@@ -139,11 +139,6 @@ class Rows:
     def with_offset(self, offset: Floats) -> Rows:
         return self._with_same_totals(offset=offset)
 
-    def fixed_at(self, coefficients: Floats) -> Rows:
-        """Without columns, and with the linear predictor as the offset."""
-        empty = Design(len(self), threads=self.design.threads)
-        return self._with_same_totals(design=empty, offset=self.linear_predictor(coefficients))
-
     def without(self, chosen: Callable[[Rows], Mask]) -> Rows:
         """With a weight of zero in the chosen rows."""
         return replace(self, weights=np.where(chosen(self), 0.0, self.prior_weights))
