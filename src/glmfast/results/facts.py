@@ -1,13 +1,12 @@
 """What a fit knows besides its estimates, as plain numbers and words that a file can hold."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from glmfast.errors import Note
 
 
-@dataclass(frozen=True)
-class Facts:
+class Facts(NamedTuple):
     """The defaults are for a kind of model that has no such thing."""
 
     response_name: str

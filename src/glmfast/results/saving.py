@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from glmfast.design.arrays import ArrayEncoding
@@ -184,7 +183,7 @@ def _facts(layout: Section, record: Record) -> Facts:
     if "df_tests" in fields:
         return facts
     clusters = facts.n_clusters
-    return replace(facts, df_tests=facts.df_resid if clusters is None else clusters - 1)
+    return facts._replace(df_tests=facts.df_resid if clusters is None else clusters - 1)
 
 
 def _estimates(record: Record) -> Estimates:

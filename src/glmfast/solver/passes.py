@@ -141,7 +141,8 @@ def near_exact_below(family: Family, mean_response: Any, mean_weight: Any) -> An
     """Below this Pearson term, a response on the edge of its range may be separated."""
     variance = family._variance
     distances = [abs(mean_response - edge) for edge in variance.edges] or [0.0]
-    spread, distance = variance(mean_response), functools.reduce(np.minimum, distances)
+    least: Any = min if isinstance(mean_response, float) else np.minimum  # NumPy is slow on one
+    spread, distance = variance(mean_response), functools.reduce(least, distances)
     return _NEAR_EXACT * mean_weight * distance / (abs(spread) + 1e-300) * distance * (spread > 0)
 
 

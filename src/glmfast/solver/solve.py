@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -92,7 +92,7 @@ def solve(
         and (found := solve_small(objective, settings, constant))
     ):
         coefficients, inverse, deviance, pearson, deviances, distances = found
-        basis, nothing = Basis.of(len(inverse)), NullSpace.empty(len(inverse))
+        basis, nothing = _full_rank(len(inverse))
         history = History(deviances, distances, len(distances) - 1)
         return Solution(
             coefficients, basis, inverse, deviance, pearson, True, history, nothing, nothing
@@ -123,6 +123,12 @@ def _has_outlier(objective: Objective, solution: Solution) -> bool:
     eta = rows.linear_predictor(solution.coefficients)
     largest = row_terms(rows, objective.family, eta, "pearson")[0].max()
     return bool(largest > _OUTLYING_SHARE * solution.pearson)
+
+
+@cache
+def _full_rank(width: int) -> tuple[Basis, NullSpace]:
+    """Shared by the small fits of one width, to which even this would be a noticeable cost."""
+    return Basis.of(width), NullSpace.empty(width)
 
 
 def _scattered_starts(objective: Objective, settings: Settings) -> Iterator[Floats]:
