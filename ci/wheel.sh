@@ -18,5 +18,5 @@ if grep 'glmfast.libs/.*\.so' <<<"$contents"; then
 fi
 
 python -m venv venv
-venv/bin/pip install --quiet "${wheel}[examples]"
+venv/bin/pip install --quiet --no-compile "${wheel}[examples]"
 venv/bin/python flights.py
