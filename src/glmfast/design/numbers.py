@@ -15,6 +15,11 @@ from glmfast.errors import InputError
 _KINDS = {"c": "complex numbers", "M": "dates", "m": "durations", "V": "records"}
 
 
+def are_whole(values: NDArray[Any]) -> bool:
+    """To within what a product such as a proportion times its trials may be off."""
+    return bool(np.all(np.abs(values - np.rint(values)) < 1e-6))
+
+
 def is_pandas(data: Any, kind: str) -> bool:
     """isinstance(data, pandas.<kind>), without importing pandas to find out that it is not."""
     pandas = sys.modules.get("pandas")

@@ -10,6 +10,7 @@ import scipy
 from numpy.random import Generator
 
 from glmfast._types import Floats
+from glmfast.design.numbers import are_whole
 from glmfast.distributions.base import Distribution, MeanSums, Nesting, Quantity, Tails
 from glmfast.distributions.family_residuals import family_residuals
 from glmfast.errors import InputError
@@ -97,8 +98,8 @@ class FamilyDistribution(Distribution):
         return family_residuals(rows, self.family, kind, eta[0])
 
     def has_whole_trials(self, rows: Rows) -> bool:
-        counts = (rows.variance_weights, rows.variance_weights * rows.response)
-        return all(np.allclose(count, np.rint(count), rtol=0, atol=1e-6) for count in counts)
+        trials = rows.variance_weights
+        return are_whole(trials) and are_whole(trials * rows.response)
 
     def has_tails(self, rows: Rows) -> bool:
         if self.name == "binomial":

@@ -145,7 +145,8 @@ class GLMEstimator(Estimator):
     def influences(self) -> Iterator[Floats]:
         design, (scores,), *_ = glm_scores(self._shaped, False, False, self._training.rows)
         directions = self.solution.basis.to_model(self.solution.inverse_information)
-        return (design.times(direction) * scores for direction in directions[self._estimable])
+        estimable = self.solution.aliased.other_columns
+        return (design.times(direction) * scores for direction in directions[estimable])
 
     def refitter(self, for_score: bool = False) -> Refitter:
         family = self._shaped.family
@@ -160,9 +161,10 @@ class GLMEstimator(Estimator):
     def replicates(
         self, counts: Floats | None, responses: Floats | None, threads: int | None
     ) -> Floats:
-        rows = self._training.rows.select(self._estimable)
+        estimable = self.solution.aliased.other_columns
+        rows = self._training.rows.select(estimable)
         rows = rows.using_threads(threads or rows.design.threads)
-        start, family = self.solution.coefficients[self._estimable], self._model.family
+        start, family = self.solution.coefficients[estimable], self._model.family
         if counts is None:
             assert responses is not None
             size, response = len(responses), responses
@@ -207,10 +209,6 @@ class GLMEstimator(Estimator):
 
     def fit_columns(self, terms: Sequence[Term]) -> Any:
         return self._model._with_terms(terms).fit(**self._chosen.given)
-
-    @cached_property
-    def _estimable(self) -> Any:
-        return np.delete(np.arange(len(self.solution.coefficients)), self.solution.aliased.columns)
 
     @cached_property
     def _likelihood(self) -> FamilyLikelihood:

@@ -77,7 +77,7 @@ class JointEstimator(Estimator):
         objective, solution = self._solved.objective, self.solution
         design, scores, *_ = joint_scores(self._solved, objective.rows)
         directions = solution.basis.to_model(solution.inverse_information)
-        for direction in np.delete(directions, solution.aliased.columns, axis=0):
+        for direction in directions[solution.aliased.other_columns]:
             yield np.einsum("nk,kn->n", design.times(objective.table(direction).T), scores)
 
     def refitter(self, for_score: bool = False) -> Refitter:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.design.numbers import are_whole
 from glmfast.errors import Note
 from glmfast.families import Family
 from glmfast.solver.passes import row_terms
@@ -30,7 +31,7 @@ def weight_notes(rows: AnyRows, family: Family, coefficients: Floats) -> list[No
 
 
 def _fractional_frequencies(rows: Rows) -> str:
-    if rows.frequencies is None or _whole(rows.frequencies[:_GLIMPSE]):
+    if rows.frequencies is None or are_whole(rows.frequencies[:_GLIMPSE]):
         return ""
     return "The frequencies are not whole numbers, yet count as that many observations."
 
@@ -55,15 +56,15 @@ def _reason(family: Family, coefficients: Floats, rows: Rows) -> str:
     if not len(rows) or np.allclose(weights, 1):
         return ""
     # The mean of several trials, or a rate, would not be whole in every row.
-    if family._is_discrete and _whole(y):
+    if family._is_discrete and are_whole(y):
         return _not_repeats(weights)
-    if family._variance.edges and _whole(y * weights):
+    if family._variance.edges and are_whole(y * weights):
         return ""  # counts for each unit of exposure
     return _not_precisions(family, coefficients, rows, weights)
 
 
 def _not_repeats(weights: Floats) -> str:
-    if _whole(weights) and weights.mean() < 20:
+    if are_whole(weights) and weights.mean() < 20:
         return ""
     return "The model-based errors count a row with the weight w as w observations."
 
@@ -81,7 +82,3 @@ def _not_precisions(family: Family, coefficients: Floats, rows: Rows, weights: F
     if products.mean() < max(0.1, beyond_chance * products.std() / len(products) ** 0.5):
         return ""
     return "Rows with large weights vary more than var_weights, which are precisions, allow."
-
-
-def _whole(values: Floats) -> bool:
-    return bool(np.all(np.abs(values - np.rint(values)) < 1e-6))

@@ -37,7 +37,7 @@ class Refitter:
         self.settings = replace(
             settings, tolerance=tolerance, max_iterations=max(settings.max_iterations, 100)
         )
-        self.estimable = np.delete(np.arange(len(solution.coefficients)), solution.aliased.columns)
+        self.estimable = solution.aliased.other_columns
 
     @cached_property
     def whole(self) -> Refit:

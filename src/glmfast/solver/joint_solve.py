@@ -56,7 +56,7 @@ def solve_problem(
 ) -> SolvedProblem:
     """From the model's own starts, or else from these values of its parameters."""
     objective, transform, aliased = problem.working()
-    kept = np.delete(np.arange(len(transform)), aliased.columns)
+    kept = aliased.other_columns
     peak: _Peak | None
     if start is None:
         peak = _highest_peak(objective, problem.likelihood.starts, settings)

@@ -48,6 +48,11 @@ class NullSpace:
     def __len__(self) -> int:
         return len(self.columns)
 
+    @property
+    def other_columns(self) -> Indices:
+        """Of the aliased space: those that have an estimate."""
+        return np.delete(np.arange(len(self.directions)), self.columns)
+
     def fold(self, coefficients: Floats) -> Floats:
         """Coefficients with the same fit that are 0 on the aliased columns."""
         return coefficients - self.directions @ coefficients[self.columns]
