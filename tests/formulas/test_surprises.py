@@ -35,6 +35,7 @@ def in_parts(table):
         ("I(x * (10^3))", X * 9, "exclusive or"),
         ("I((x > 0) + (k > 2))", (X > 0) | (K > 2), r"write 1 \* \(x > 0\) \+ 1 \* \(k > 2\)"),
         ("I(x * (k.isin([1]) + (x > 0)))", X * ((K == 1) | (X > 0)), "logical or"),
+        ("np.add(x > 0, k > 2)", (X > 0) | (K > 2), "logical or"),
         ("I(positive(x) + flag)", (X > 0) | FLAG, "logical or"),
         ("I(-(x > 0))", X <= 0, "logical not"),
         ("I(~k)", -1 - K, "write k == 0"),

@@ -47,3 +47,12 @@ def test_a_class_that_is_certain_has_no_error():
     with pytest.warns(gf.SeparationWarning):
         errors = gf.ordinal("y ~ g", data).get_prediction({"g": ["a", "b"]}).se
     assert np.isfinite(errors[0]).all() and np.isnan(errors[1]).all()
+
+
+@pytest.mark.filterwarnings("ignore::glmfast.SeparationWarning")
+def test_a_level_in_which_nobody_crosses_the_hurdle_has_a_mean_of_zero():
+    data = {"k": [0, 1, 2, 5, 0, 3, 3, 1, 0, 0, 0], "g": list("aaaabbbbccc")}
+    with pytest.warns(gf.RankWarning):
+        fit = gf.hurdle("k ~ g", data, "poisson", "~ g")
+    assert gf.effects(fit, "g")["estimate"].tolist() == pytest.approx([2, 1.75, 0], abs=1e-6)
+    assert gf.marginal_effects(fit)["estimate"].tolist() == pytest.approx([-0.25, -2], abs=1e-6)

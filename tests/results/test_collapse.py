@@ -124,3 +124,20 @@ def test_dummies_for_one_of_two_groupings_are_named():
     with pytest.warns(gf.DataWarning) as caught:
         gf.glm("y ~ C(firm)", panel(), "poisson", **given)
     assert any("'C(firm)[T.1]'" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("kind", ["HC0", "HC3", "cluster"])
+@pytest.mark.parametrize("term", ["g", "C(g, contr.sum)"])
+def test_what_rests_on_one_row_has_no_error_whatever_the_contrasts(kind, term, tmp_path):
+    data = DATA.assign(g=np.where(DATA.index == 5, "z", np.where(DATA["flag"], "a", "b")))
+    with pytest.warns(gf.DataWarning, match="too small"):
+        options = BY_FIRM if kind == "cluster" else {"cov_type": kind}
+        fit = gf.glm(f"n ~ {term}", data, "poisson", **options)
+    fit.save(tmp_path / "fit.json")
+    assert gf.effects(fit, "g")["se"].isna().tolist() == [False, False, True]
+    lone = [1, 0, 1] if term == "g" else [1, -1, -1]
+    for own in (fit, gf.load(tmp_path / "fit.json")):
+        errors = own.get_prediction({"g": ["a", "z"]}).se
+        assert errors[0] > 0.01 and np.isnan([errors[1], *own.t_test(lone).pvalue]).all()
+        with pytest.raises(gf.InputError, match="single one"):
+            own.wald_test(lone)

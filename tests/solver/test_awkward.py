@@ -1,3 +1,6 @@
+import warnings
+
+import numpy as np
 import pytest
 
 import glmfast as gf
@@ -14,3 +17,20 @@ def test_the_default_start_reaches_an_optimum(kind):
         assert fit.converged, seed
         assert fit.deviance == pytest.approx(reached, rel=1e-8), seed
         assert reached - lowest_deviance_near(fit, arguments) < 1e-6, seed
+
+
+@pytest.mark.filterwarnings("ignore::glmfast.BoundaryWarning")
+@pytest.mark.parametrize("seed", [71, 78, 96, 288])
+def test_no_other_start_does_better_beside_a_far_row(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.lognormal(0, 1.5, n := int(rng.choice([12, 25, 80, 300])))
+    x[0] *= 300 if seed % 3 == 0 else 1
+    level, y = rng.choice(4, n, p=[0.5, 0.3, 0.15, 0.05]), rng.gamma(1, x**0.3)
+    X = np.column_stack([np.ones(n), x, *(level == k for k in np.unique(level)[1:])])
+    model = gf.GLM(y, X, gf.families.Gaussian("log"))
+    reached = model.fit().deviance
+    for rows in rng.choice(n, (30, X.shape[1])):
+        start = np.linalg.lstsq(X[rows], np.log(y[rows]), rcond=None)[0]
+        if (X @ start).max() < 30:
+            with warnings.catch_warnings(action="ignore"):
+                assert model.fit(start_params=start).deviance > reached * (1 - 1e-6)

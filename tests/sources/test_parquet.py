@@ -278,3 +278,25 @@ def test_a_key_with_a_gap_is_not_rounded():
 def test_a_bad_key(new, key, message):
     with pytest.raises(gf.InputError, match=message):
         FIT.predict(new, key=key)
+
+
+def test_dask_escapes_nothing_in_the_names_of_its_folders(tmp_path):
+    table = DATA.assign(a=np.array(["n/a", "n/b", "50%25", "n"])[DATA.index % 4])
+    dd.from_pandas(table, npartitions=2).to_parquet(tmp_path, partition_on=["a", "k"])
+    assert_fits_like("y ~ x + a + k", tmp_path, table)
+
+
+def test_notes_on_a_column_that_was_replaced_are_not_believed(tmp_path):
+    table = pa.Table.from_pandas(DATA.assign(x=DATA["a"].astype("category")))
+    table = table.set_column(1, "x", pa.array(DATA["x"]))
+    parquet.write_table(table, tmp_path / "rows.parquet", row_group_size=59)
+    for source in (table, tmp_path, dataset.dataset(tmp_path)):
+        assert_fits_like("y ~ x", source)
+
+
+def test_a_date_in_a_folders_name_is_said_to_be_text(tmp_path):
+    table = DATA.assign(day=pd.Timestamp("2020-05-01") + pd.to_timedelta(400 * DATA["k"], "D"))
+    table.to_parquet(tmp_path, partition_cols=["day"])
+    with pytest.raises(gf.InputError, match=r"'day' holds text.*day.str.slice\(0, 4\)"):
+        gf.glm("y ~ C(day.dt.year)", tmp_path)
+    assert len(gf.glm("y ~ C(day.str.slice(0, 4))", tmp_path).params) == DATA["k"].nunique()

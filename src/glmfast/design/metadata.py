@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,6 +26,8 @@ class PandasMetadata:
     index_fields: tuple[str, ...] = ()
     index_range: pd.RangeIndex | None = None  # an evenly spaced index has no column
     columns: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    # pyarrow keeps the notes on a column that has been replaced. These were found to be such.
+    _stale: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, schema: Any) -> PandasMetadata:
@@ -59,13 +62,23 @@ class PandasMetadata:
 
     def restored(self, name: str, values: Any) -> Any:
         """An Arrow column with the type that it had in pandas."""
-        if self.is_categorical(name):
+        if self.is_categorical(name) and not self._is_stale(name, values):
             return unpack_categorical(values, self.is_ordered(name))
         spelled = str(self._entry(name, "numpy_type"))
         if spelled.startswith(("period[", "interval[")):
             # Until pandas has written or read such a column, Arrow gives its bare numbers.
             return pd.Series(pd.api.types.pandas_dtype(spelled).__from_arrow__(values))
         return values
+
+    def _is_stale(self, name: str, values: Any) -> bool:
+        """Whether there are more measurements than the categories that were noted."""
+        import pyarrow as pa
+
+        noted = (self._entry(name, "metadata") or {}).get("num_categories", math.inf)
+        is_real = pa.types.is_floating(values.type)
+        if is_real and name not in self._stale and len(values.unique().drop_null()) > noted:
+            self._stale.add(name)
+        return name in self._stale
 
     def _entry(self, name: str, key: str) -> Any:
         return self.columns.get(name, {}).get(key)

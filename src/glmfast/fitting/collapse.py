@@ -26,6 +26,7 @@ _AFFECTED = 0.2
 class Examined:
     covariance: Floats  # in the basis
     vanished: Indices  # the model's coefficients whose variance is rounding error
+    rounding: Floats | None  # see DenseCovariance
     notes: list[Note]
 
 
@@ -47,7 +48,7 @@ def examine(
     covariance = _product(bread, meat)
     notes: list[Note] = []
     if not (dispersion > 0 and len(meat) and np.isfinite(covariance).all()):
-        return Examined(covariance, basis.kept[:0], notes)
+        return Examined(covariance, basis.kept[:0], None, notes)
     # What the last step left of the score counts too.
     least = min(max(_VANISHED, 10 * tolerance**2), 1e-4) * dispersion
     empty = np.abs(meat.diagonal()) * inverse_information.diagonal() < least
@@ -57,7 +58,7 @@ def examine(
     singular = (two_way or not few) and Cholesky.of(meat).smallest_pivot < least / dispersion
     lone = np.empty((len(meat), 0)) if lone is None else lone
     if not (empty.any() or singular or lone.size):
-        return Examined(covariance, basis.kept[:0], notes)
+        return Examined(covariance, basis.kept[:0], None, notes)
 
     # Relative to the model-based errors, so that neither units nor contrasts matter.
     root, inverse_root = matrix_root(inverse_information)
@@ -80,7 +81,8 @@ def examine(
     if len(affected):
         text = _collapse([repr(names[k]) for k in affected], len(vanished), bool(cluster_counts))
         notes.append(Note(text, DataWarning))
-    return Examined(covariance, vanished, notes)
+    rounding = np.sqrt(noise) * root @ collapsed if collapsed.size else None
+    return Examined(covariance, vanished, rounding, notes)
 
 
 def _product(bread: Floats, meat: Floats) -> Floats:

@@ -150,7 +150,8 @@ class Expression:
             for name, column in typed.items():
                 if isinstance(column, Factor) and name != self.plain_column:
                     refuse_disguised(column, name, labels)
-            hint = surprises.hint_for_failure(self.code, operands)
+            texts = [name for name, column in typed.items() if isinstance(column, Factor)]
+            hint = surprises.hint_for_failure(self.code, operands, texts)
             raise InputError(
                 f"{self.text!r} cannot be evaluated: {type(error).__name__}: {error}{hint}"
             ) from error

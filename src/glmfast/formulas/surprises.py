@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from glmfast.design.text import quoted
@@ -13,6 +13,7 @@ from glmfast.formulas.code import Code, called_name, calls_in, dotted
 WATCHER = "__operand__"
 # For each operator, by its place among them: whether each operand that was reached is boolean.
 Operands = dict[int, list[bool]]
+_Operator = ast.BinOp | ast.UnaryOp | ast.Call
 
 _WATCHED = (ast.Add, ast.Sub, ast.BitXor, ast.BitAnd, ast.BitOr, ast.USub, ast.Invert)
 _FOR_MISSING_VALUES = {
@@ -32,6 +33,8 @@ def watch_operands(tree: ast.AST) -> None:
     for place, node in enumerate(_operators(tree)):
         if isinstance(node, ast.UnaryOp):
             node.operand = watched(place, 0, node.operand)
+        elif isinstance(node, ast.Call):
+            node.args = [watched(place, side, operand) for side, operand in enumerate(node.args)]
         else:
             node.left, node.right = watched(place, 0, node.left), watched(place, 1, node.right)
 
@@ -46,9 +49,17 @@ def operator_notes(text: str, code: Code, operands: Operands) -> tuple[Note, ...
     return tuple(Note(f"In {text!r}, {found}", DataWarning) for found in _surprises(code, operands))
 
 
-def hint_for_failure(code: Code, operands: Operands) -> str:
+def hint_for_failure(code: Code, operands: Operands, texts: Collection[str]) -> str:
+    """`texts` are the columns that hold levels."""
     hints = _surprises(code, operands)
     for node in ast.walk(code.tree):
+        if isinstance(node, ast.Attribute) and node.attr == "dt":
+            hints += [
+                f"{name!r} holds text, as the name of a partition's folder does, and no dates. "
+                f"Convert the column, or cut the text, as in {name}.str.slice(0, 4) for the year."
+                for name in code.columns_in(node)
+                if name in texts
+            ]
         chained = isinstance(node, ast.Compare) and len(node.ops) > 1
         if chained or isinstance(node, ast.BoolOp):
             hints.append("comparisons are joined by & and |, each in brackets: (a > 0) & (a < 9).")
@@ -76,9 +87,13 @@ def unfilled_note(text: str, names: list[str], fate: str) -> Note:
     )
 
 
-def _operators(tree: ast.AST) -> list[ast.BinOp | ast.UnaryOp]:
-    operators = (node for node in ast.walk(tree) if isinstance(node, ast.BinOp | ast.UnaryOp))
-    return [node for node in operators if isinstance(node.op, _WATCHED)]
+def _operators(tree: ast.AST) -> list[_Operator]:
+    return [
+        node
+        for node in ast.walk(tree)
+        if (isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, _WATCHED))
+        or (isinstance(node, ast.Call) and dotted(node.func) == "np.add" and len(node.args) == 2)
+    ]
 
 
 def _surprises(code: Code, operands: Operands) -> list[str]:
@@ -88,6 +103,8 @@ def _surprises(code: Code, operands: Operands) -> list[str]:
     operators, found = _operators(code.tree), {}
     for place, booleans in operands.items():
         node = operators[place]
+        if isinstance(node, ast.Call):
+            node = ast.BinOp(node.args[0], ast.Add(), node.args[1])
         if type(node.op) not in found and (surprise := _surprise(code, node, booleans)):
             found[type(node.op)] = surprise
     return list(found.values())

@@ -18,6 +18,7 @@ from glmfast.errors import InputError, RankWarning, SeparationWarning, listing, 
 from glmfast.inference.fitted_formulas import fitted_formulas
 from glmfast.inference.populations import Population
 from glmfast.results.fit import Fit, parts_of
+from glmfast.results.new_rows import undetermined
 from glmfast.results.prediction import Prediction
 
 if TYPE_CHECKING:
@@ -90,12 +91,14 @@ def effects(
     else:
         scenarios[0] = replace(scenarios[0], offset=options.number("offset", offset))
     pairs = list(zip(scenarios, formulas, strict=True))
-    unknown = np.any([moved_rows(s.design, formula.aliased) for s, formula in pairs], axis=0)
+    which, quantity = next(iter(parts.distribution.quantities.items()))
+    designs = [scenario.design for scenario in scenarios]
+    eta = parts.linear_predictors(designs, [np.full(size, s.offset) for s in scenarios])
+    unknown = undetermined(parts, designs, eta, which)
+    infinite = np.any([moved_rows(s.design, formula.separated) for s, formula in pairs], axis=0)
     labels = RowLabels(size, kept := np.flatnonzero(~unknown))
     rows = [NewRows(s.design.take(kept), labels, np.full(size, s.offset)[kept]) for s in scenarios]
-    which, quantity = next(iter(parts.distribution.quantities.items()))
     table = Prediction.of(parts, rows, which).summary_frame(alpha)
-    infinite = np.any([moved_rows(s.design, formula.separated) for s, formula in pairs], axis=0)
     bandless = table["se"].isna().to_numpy().reshape(size, -1).any(axis=1)
     _warn_of_gaps(grid, unknown, infinite & bandless & ~unknown)
     if quantity.columns is not None:

@@ -19,6 +19,7 @@ from glmfast.progress import advance, tracking
 from glmfast.results.abilities import Trait
 from glmfast.results.estimates import Estimates, estimate_table
 from glmfast.results.fit import Fit, parts_of
+from glmfast.results.new_rows import SETTLED
 from glmfast.results.parts import Parts
 
 if TYPE_CHECKING:
@@ -234,15 +235,24 @@ class _Margins:
         if len(estimates.separated):
             usual = sum(np.abs(jacobian).sum(axis=(1, 2)) for jacobian in jacobians)
             least = _AT_LIMIT * np.outer(usual, weights / weights.sum())
+        # Where every row has reached its limit, as behind a hurdle, none of them is usual.
+        settled = len(jacobians) > 1 and len(estimates.separated)
+        leasts = np.maximum(least, SETTLED * np.abs(weights)) if settled else least, least
         for formula, scenario, jacobian in zip(
             self.population.formulas, scenarios, jacobians, strict=True
         ):
-            for own, direction in zip(found, (formula.aliased, formula.separated), strict=True):
+            directions = formula.aliased, formula.separated
+            for own, direction, least in zip(found, directions, leasts, strict=True):
                 if direction.any():
                     own |= (sensitivities(scenario.design, direction, jacobian) > least).any(axis=1)
         return found[0], found[1]
 
     def _effects(self, name: str, change: _Average) -> Iterator[_Effect]:
+        estimates, row, on_aliased = self.parts.estimates, change.row[np.newaxis], change.on_aliased
+        # One infinite predictor can settle a mean whose other predictor is unknown, as a hurdle
+        # that nobody crosses does. Then only the rows can tell.
+        if len(self.parts.predictors) == 1 or not estimates.separated.seen_in(row).any():
+            on_aliased = on_aliased | estimates.aliased.seen_in(row)
         outcomes = self.parts.distribution.outcomes
         for k, outcome in enumerate(outcomes):
             yield _Effect(
@@ -250,7 +260,7 @@ class _Margins:
                 change.values[k],
                 change.gradients[k],
                 change.row,
-                change.on_aliased[k],
+                on_aliased[k],
                 change.on_separated[k],
             )
 
@@ -266,7 +276,7 @@ def _table(estimates: Estimates, effects: Sequence[_Effect], alpha: float) -> pd
     gradients = np.reshape([effect.gradient for effect in effects], shape)
     changes = np.reshape([effect.change for effect in effects], shape)
     errors = estimates.errors_of(gradients)
-    unknown = estimates.aliased.seen_in(changes) | np.array([e.on_aliased for e in effects], bool)
+    unknown = np.array([effect.on_aliased for effect in effects], bool)
     if unknown.any():
         warn(
             f"The effects of {named(unknown)} rest on aliased columns, and are NaN: they need a "

@@ -66,7 +66,9 @@ def _canonical(value: Any) -> Any:
 def _as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a saved model needs a path, not a {type(path).__name__}.")
-    return Path(path).expanduser()
+    if "\0" in os.fsdecode(path):
+        raise InputError(f"the path {os.fspath(path)!r} has a null character in it.")
+    return Path(os.fsdecode(path)).expanduser()
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -19,7 +19,7 @@ class SingularCovariance(InputError):
     def __init__(self, df: int) -> None:
         super().__init__(
             f"the covariance is singular or indefinite for these {df} restrictions, as it is when "
-            "there are too few clusters. Test fewer at once."
+            "there are too few clusters, or they rest on a single one. Test fewer at once."
         )
         self.df = df
 
@@ -70,6 +70,9 @@ class DenseCovariance(Covariance):
     working: Floats
     # The coefficients whose robust variance is rounding error.
     vanished: Indices = field(default_factory=lambda: np.empty(0, np.int64))
+    # R, with a column for each direction that a sandwich cannot see. A contrast whose variance is
+    # less than it has under R R' lies in those directions, and the variance is rounding error.
+    rounding: Floats | None = None
 
     def errors(self) -> Floats:
         errors = root_of_variance(self._of_model.diagonal())
@@ -87,11 +90,16 @@ class DenseCovariance(Covariance):
         working = self.basis.contrasts_to_working(contrasts)
         covariance = working @ self.working @ working.T
         unknown = self._only_vanished(contrasts)
+        if self.rounding is not None:
+            unknown |= covariance.diagonal() < np.sum((working @ self.rounding) ** 2, axis=1)
         covariance[unknown] = covariance[:, unknown] = np.nan
         return covariance
 
     def errors_of(self, design: Design) -> Floats:
-        errors = root_of_variance(self.basis.apply(design).quadratic_forms(self.working))
+        working = self.basis.apply(design)
+        errors = root_of_variance(variances := working.quadratic_forms(self.working))
+        if self.rounding is not None:
+            errors[variances < working.quadratic_forms(self.rounding @ self.rounding.T)] = np.nan
         if len(self.vanished):
             others = np.delete(np.arange(design.n_columns), self.vanished)
             errors[design.select(others).quadratic_forms(np.eye(len(others))) == 0] = np.nan
@@ -114,7 +122,10 @@ class DenseCovariance(Covariance):
             raise InputError("the rows of the hypothesis contradict each other.")
         correlation = self.working / np.outer(scales, scales)
         spread, axes = np.linalg.eigh(right[:df] @ correlation @ right[:df].T)
-        if spread[0] <= 1e-11 * spread[-1] or self._only_vanished(contrasts).any():
+        least = 1e-11 * spread[-1]
+        if self.rounding is not None:
+            least += np.sum((axes.T @ right[:df] / scales @ self.rounding) ** 2, axis=1)
+        if np.any(spread <= least) or self._only_vanished(contrasts).any():
             raise SingularCovariance(df)
         return float(np.sum((axes.T @ (along / singular[:df])) ** 2 / spread)), df
 

@@ -302,7 +302,9 @@ class Fit(Coefficients):
     def _predicted(self, which: str, new: Any, shifts: Sequence[Shifts]) -> tuple[Floats, Any]:
         """A quantity of each given row, and their index."""
         rows = read_new_rows(self._parts, new, shifts)
-        values = self._parts.distribution.predict(which, linear_predictors(self._parts, rows))
+        values = self._parts.distribution.predict(
+            which, linear_predictors(self._parts, rows, which)
+        )
         return in_given_rows(values, rows[0].labels), rows[0].labels.index
 
     def _prediction(self, which: str, new: Any, shifts: Sequence[Shifts]) -> Prediction:

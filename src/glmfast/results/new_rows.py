@@ -9,9 +9,13 @@ import numpy as np
 
 from glmfast._types import Floats, Mask
 from glmfast.design.inputs import NewRows, RowLabels
+from glmfast.design.matrix import Design
 from glmfast.errors import BoundaryWarning, InputError, RankWarning, warn
 from glmfast.results.abilities import Trait
 from glmfast.results.parts import Parts
+
+# A count or a probability that changes by less than this has reached its limit.
+SETTLED = 1e-6
 
 
 class Shifts(NamedTuple):
@@ -39,19 +43,16 @@ def read_new_rows(parts: Parts, new: Any, shifts: Sequence[Shifts]) -> list[NewR
     return found if len(found) == 1 else _on_common_rows(found)
 
 
-def linear_predictors(parts: Parts, rows: Sequence[NewRows]) -> Floats:
+def linear_predictors(parts: Parts, rows: Sequence[NewRows], which: str | None = None) -> Floats:
     """Of the rows without a missing value. Warns of those that the model cannot vouch for."""
-    eta = parts.linear_predictors([own.design for own in rows], [own.offset for own in rows])
-    labels = rows[0].labels
-    if len(aliased := parts.estimates.aliased):
-        pairs = zip(parts.predictors, rows, strict=True)
-        moved = np.logical_or.reduce([p.moved_rows(own.design, aliased) for p, own in pairs])
-        if moved.any():
-            warn(
-                f"The data do not determine the prediction for {_some(moved, labels)}: it depends "
-                "on which of the aliased columns was left out.",
-                RankWarning,
-            )
+    designs, labels = [own.design for own in rows], rows[0].labels
+    eta = parts.linear_predictors(designs, [own.offset for own in rows])
+    if len(parts.estimates.aliased) and (moved := undetermined(parts, designs, eta, which)).any():
+        warn(
+            f"The data do not determine the prediction for {_some(moved, labels)}: it depends "
+            "on which of the aliased columns was left out.",
+            RankWarning,
+        )
     if parts.has(Trait.FAMILY):
         family = parts.family.family
         low, high = sorted(family._ends)
@@ -64,6 +65,26 @@ def linear_predictors(parts: Parts, rows: Sequence[NewRows]) -> Floats:
                     BoundaryWarning,
                 )
     return eta
+
+
+def undetermined(parts: Parts, designs: Sequence[Design], eta: Floats, which: str | None) -> Mask:
+    """The rows in which a quantity moves with the aliased coefficients."""
+    estimates, pairs = parts.estimates, list(zip(parts.predictors, designs, strict=True))
+    moved = np.logical_or.reduce([p.moved_rows(design, estimates.aliased) for p, design in pairs])
+    if which is None or len(pairs) == 1 or not len(estimates.separated) or not moved.any():
+        return np.asarray(moved)
+    # One infinite predictor can settle it, as a hurdle that nobody crosses does.
+    infinite = np.logical_or.reduce(
+        [p.moved_rows(design, estimates.separated) for p, design in pairs]
+    )
+    direction = estimates.aliased.generic_direction()
+    shift = np.sign(np.vstack([p.values(design, None, direction) for p, design in pairs]))
+    with np.errstate(all="ignore"):
+        change = parts.distribution.predict(which, eta + shift) - parts.distribution.predict(
+            which, eta
+        )
+    settled = (np.abs(change) < SETTLED).reshape(-1, len(moved)).all(axis=0)
+    return np.asarray(moved & ~(infinite & settled))
 
 
 def in_given_rows(values: Floats, labels: RowLabels) -> Floats:

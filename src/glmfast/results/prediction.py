@@ -46,7 +46,7 @@ class Prediction:
         which: str,
         var_weights: Callable[[], Any] | None = None,
     ) -> Prediction:
-        eta, labels = linear_predictors(parts, rows), rows[0].labels
+        eta, labels = linear_predictors(parts, rows, which), rows[0].labels
         found = on_link_scale(parts, which, [own.design for own in rows], eta)
         values, errors = (in_given_rows(part, labels).T for part in found)
         return cls(values, errors, labels.index, parts.without_rows(), which, var_weights)

@@ -46,7 +46,8 @@ class PassSummary(NamedTuple):
     def objective(self) -> float:
         """What a step must lower; infinite where the coefficients are not valid."""
         value = self.deviance + self.barrier
-        finite = math.isfinite(value + self.weight + sum(self.score.tolist()))
+        diagonal = [] if self.information is None else self.information.diagonal().tolist()
+        finite = math.isfinite(value + self.weight + sum(self.score.tolist()) + sum(diagonal))
         return value if finite and self.invalid_rows == 0 else math.inf
 
 

@@ -16,6 +16,7 @@ from glmfast.families import Family, Poisson
 from glmfast.solver import newton, separation, start, warmup
 from glmfast.solver.basis import Basis
 from glmfast.solver.batch import solve_small
+from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.linear_programmes import UnsolvedProgramme
 from glmfast.solver.merging import merged_rows
 from glmfast.solver.newton import Descent, History, Outcome, Point, Settings
@@ -30,6 +31,7 @@ from glmfast.solver.stream import AnyRows
 _EVERY_START_UP_TO = 2000
 # They also come from single rows that pull against the rest: those with this share of Pearson's χ².
 _OUTLYING_SHARE, _OUTLIERS_SOUGHT_UP_TO = 0.05, 20_000
+_ELEMENTAL_STARTS_UP_TO = 5000  # values of the design
 
 
 @dataclass(frozen=True)
@@ -109,11 +111,38 @@ def solve(
     if best is None:
         raise start.no_valid_start(objective)
     if guess is None and not family._convex and best.converged and _has_outlier(objective, best):
-        for coefficients in _scattered_starts(objective, settings):
-            if (other := _valid_point(objective, coefficients)) is not None:
-                solution = _solve_from(Search(objective, settings, History()), other)
-                best = solution if _is_better(solution, best) else best
+        best = _lowest_minimum(objective, settings, best)
     return best
+
+
+def _lowest_minimum(objective: Objective, settings: Settings, best: Solution) -> Solution:
+    rows = objective.rows
+    assert isinstance(rows, Rows)
+
+    def starts() -> Iterator[Floats]:
+        mean, counts = start.typical_mean(objective), Poisson(objective.family.link)
+        if counts._convex and rows.response.min() >= 0:
+            with suppress(InputError):
+                yield solve(rows, counts, settings).coefficients
+        yield from start.reweighted(rows, objective.family, mean, start.random_emphases(len(rows)))
+        # A far row can pin a slope, and a lower minimum then gives up on many of the other rows.
+        if len(rows) * rows.n_columns <= _ELEMENTAL_STARTS_UP_TO and _has_far_row(rows, best.basis):
+            emphases = start.elemental_emphases(rows.response, rows.n_columns)
+            yield from start.reweighted(rows, objective.family, mean, emphases)
+
+    for coefficients in starts():
+        if (other := _valid_point(objective, coefficients)) is not None:
+            solution = _solve_from(Search(objective, settings, History()), other)
+            best = solution if _is_better(solution, best) else best
+    return best
+
+
+def _has_far_row(rows: Rows, basis: Basis) -> bool:
+    """By its leverage without weights."""
+    design = basis.apply(rows.design)
+    inverse = shifted(factorize, design.gram(np.ones(len(rows)))).into_inverse()
+    usual = design.n_columns / len(rows)
+    return bool(design.quadratic_forms(inverse).max() > min(0.4 + 2 * usual, 0.9))
 
 
 def _has_outlier(objective: Objective, solution: Solution) -> bool:
@@ -131,22 +160,11 @@ def _full_rank(width: int) -> tuple[Basis, NullSpace]:
     return Basis.of(width), NullSpace.empty(width)
 
 
-def _scattered_starts(objective: Objective, settings: Settings) -> Iterator[Floats]:
-    """Far from the usual ones: the optimum under a convex deviance, then reweighted fits."""
-    rows, counts = objective.rows, Poisson(objective.family.link)
-    assert isinstance(rows, Rows)
-    if counts._convex and rows.response.min() >= 0:
-        with suppress(InputError):
-            yield solve(rows, counts, settings).coefficients
-    yield from start.reweighted(rows, objective.family, start.typical_mean(objective))
-
-
 def _valid_point(
     objective: Objective, coefficients: Floats, kind: Information | None = None
 ) -> Point | None:
     point = newton.evaluate(objective, coefficients, kind)
-    diagonal = point.summary.information.diagonal().tolist()
-    return point if math.isfinite(point.summary.objective + sum(diagonal)) else None
+    return point if point.summary.objective < math.inf else None
 
 
 def _valid_starts(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -51,20 +51,39 @@ def candidates(objective: Objective) -> Iterator[Floats]:
     yield np.zeros(rows.n_columns)
 
 
-def reweighted(rows: Rows, family: Family, mean: float) -> Iterator[Floats]:
-    """Least squares on the link scale: of all rows alike, then each time mostly of a few."""
+def reweighted(
+    rows: Rows, family: Family, mean: float, emphases: Iterable[Floats]
+) -> Iterator[Floats]:
+    """Least squares on the link scale, with each of some further weights."""
     (low, high), y = family._means, rows.response
     with np.errstate(all="ignore"):
         target = family.link(
             np.where((y > low) & (y < high), y, (np.clip(y, low, high) + mean) / 2)
         )
-    generator, target = np.random.default_rng(0), target - rows.offset_or_zeros
-    for power in (0, 4, 4, 4, 4, 4, 4, 4, 4):
-        weights = rows.prior_weights * generator.exponential(size=len(rows)) ** power
+    target = target - rows.offset_or_zeros
+    for emphasis in emphases:
+        weights = rows.prior_weights * emphasis
         with np.errstate(all="ignore"):
             product, gram = rows.design.accumulate(weights * target, weights)
         if np.isfinite(gram).all():
             yield shifted(factorize, gram, 1e-11).solve(product)[0]
+
+
+def random_emphases(n_rows: int) -> Iterator[Floats]:
+    """Of all rows alike, then each time mostly of a few."""
+    generator = np.random.default_rng(0)
+    for power in (0, 4, 4, 4, 4, 4, 4, 4, 4):
+        yield generator.exponential(size=n_rows) ** power
+
+
+def elemental_emphases(response: Floats, n_columns: int) -> Iterator[Floats]:
+    """Each of a few rows that can be fitted exactly, as in robust regression. The last are of
+    rows drawn by their share of the squares, as those matter most."""
+    generator, n_rows = np.random.default_rng(0), len(response)
+    squares = (response / (np.abs(response).max() or 1.0)) ** 2 + 1e-9
+    for chances in [None] * 32 + [squares / squares.sum()] * 16:
+        chosen = generator.choice(n_rows, n_columns, p=chances)
+        yield np.full(n_rows, 1e-7) + np.bincount(chosen, minlength=n_rows)
 
 
 def typical_mean(objective: Objective) -> float:

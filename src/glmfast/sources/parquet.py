@@ -42,8 +42,7 @@ class ParquetSource(TableSource):
     def _files(self) -> list[tuple[File, dict[str, Coded]]]:
         files = find_files(self._locations)
         metadata = PandasMetadata.of(_schema(files[0]))
-        partitions = partition_columns([file.folders for file in files], metadata)
-        return list(zip(files, partitions, strict=True))
+        return list(zip(files, partition_columns(files, metadata), strict=True))
 
 
 def _frames(

@@ -13,19 +13,19 @@ import numpy as np
 from glmfast.design.columns import sorted_levels
 from glmfast.design.metadata import PandasMetadata
 from glmfast.design.storage import Coded
+from glmfast.sources.files import File
 
 _MISSING = "__HIVE_DEFAULT_PARTITION__"
+_FILE_OF_DASK = re.compile(r"/part\.\d+\.parquet$")
 _BOOLEANS = {"true": True, "True": True, "false": False, "False": False}
 # No writer pads a number with zeros, so 01 is a code.
 _WHOLE = re.compile(r"-?(?:0|[1-9][0-9]*)")
 _REAL = re.compile(rf"{_WHOLE.pattern}(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?|-?inf|-?Infinity|nan|NaN")
 
 
-def partition_columns(
-    folders: Sequence[Sequence[str]], metadata: PandasMetadata
-) -> list[dict[str, Coded]]:
-    """For the folders of each file, its columns of one row. All files decide a column's type."""
-    texts = [_texts(names) for names in folders]
+def partition_columns(files: Sequence[File], metadata: PandasMetadata) -> list[dict[str, Coded]]:
+    """For each file, its columns of one row. All files decide a column's type."""
+    texts = [_texts(file, metadata) for file in files]
     columns: list[dict[str, Coded]] = [{} for _ in texts]
     for name in dict.fromkeys(name for own in texts for name in own):
         distinct = {own[name] for own in texts if name in own} - {_MISSING}
@@ -36,8 +36,12 @@ def partition_columns(
     return columns
 
 
-def _texts(folders: Sequence[str]) -> dict[str, str]:
-    pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
+def _texts(file: File, metadata: PandasMetadata) -> dict[str, str]:
+    if metadata.columns and _FILE_OF_DASK.search(file.path):
+        # Dask escapes nothing, so a value with a slash in it goes on in the folders below.
+        _, *pieces = re.split(r"/([^/=]+)=", "/".join(["", *file.folders]))
+        return dict(zip(pieces[::2], pieces[1::2], strict=True))
+    pairs = (folder.split("=", 1) for folder in file.folders if "=" in folder)
     return {unquote(name): unquote(text) for name, text in pairs}
 
 
