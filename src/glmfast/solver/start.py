@@ -77,12 +77,12 @@ def random_emphases(n_rows: int) -> Iterator[Floats]:
 
 
 def elemental_emphases(response: Floats, n_columns: int) -> Iterator[Floats]:
-    """Each of a few rows that can be fitted exactly, as in robust regression. The last are of
-    rows drawn by their share of the squares, as those matter most."""
+    """Each of a few rows that can be fitted exactly, as in robust regression."""
     generator, n_rows = np.random.default_rng(0), len(response)
-    squares = (response / (np.abs(response).max() or 1.0)) ** 2 + 1e-9
-    for chances in [None] * 32 + [squares / squares.sum()] * 16:
-        chosen = generator.choice(n_rows, n_columns, p=chances)
+    for attempt in range(48):
+        chosen = generator.integers(n_rows, size=n_columns)
+        if attempt >= 24:  # the largest response pulls hardest
+            chosen[0] = np.abs(response).argmax()
         yield np.full(n_rows, 1e-7) + np.bincount(chosen, minlength=n_rows)
 
 
