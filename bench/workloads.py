@@ -96,3 +96,31 @@ def flights():
     table = table[table.groupby("dest")["dest"].transform("size") >= 100]
     factors = table[["carrier", "origin", "dest", "month", "hour"]].astype("category")
     return factors.assign(distance=table["distance"] / 1000, late=1.0 * (table["arr_delay"] > 15))
+
+
+TARIFF_LEVELS = (2, 3, 4, 5, 6, 8, 10, 12, 20, 30, 50, 120)
+
+
+def tariff(rows=2_000_000, levels=TARIFF_LEVELS):
+    """Policies with factors of uneven shares, an age, a skewed value and an exposure. About one
+    in ten has a claim. `spread` is an overdispersed count, and `cost` is Tweedie."""
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    age, value = rng.integers(18, 90, rows) + rng.random(rows), rng.lognormal(0, 0.6, rows)
+    table = {"age": age, "value": value, "years": np.minimum(rng.uniform(0.05, 1.6, rows), 1)}
+    eta = 0.4 * np.exp((18 - age) / 12) + 0.1 * np.log(value)
+    for k, count in enumerate(levels):
+        shares = rng.permutation(1 / np.arange(1, count + 1))
+        codes = rng.choice(count, rows, p=shares / shares.sum())
+        table[f"f{k}"] = pd.Categorical.from_codes(codes, [f"l{j:03}" for j in range(count)])
+        eta += rng.normal(0, 0.5 / len(levels) ** 0.5, count)[codes]
+    mean = np.exp(eta) * table["years"]
+    mean *= 0.105 / mean.mean()
+    claims = rng.poisson(mean)
+    spread, cost = rng.poisson(mean * rng.gamma(1.25, 0.8, rows)), rng.gamma(1.2 * claims, 1000)
+    return pd.DataFrame({**table, "claims": claims, "spread": spread, "cost": cost})
+
+
+def tariff_formula(response="claims", numbers="age + value", n_factors=12):
+    return f"{response} ~ {numbers} + " + " + ".join(f"f{k}" for k in range(n_factors))

@@ -10,7 +10,9 @@
 #include <optional>
 
 #include "batch.hpp"
+#include "codes.hpp"
 #include "kernels.hpp"
+#include "tweedie.hpp"
 
 namespace py = pybind11;
 using namespace glmfast;
@@ -25,7 +27,9 @@ using Array = py::array_t<T, well_behaved>;
 using Floats = Array<double>;
 using OptionalFloats = std::optional<Floats>;
 using OptionalIndices = std::optional<Array<Index>>;
-using CodedArrays = std::tuple<Array<std::int32_t>, Index, OptionalFloats>;
+using SplineArrays = std::tuple<Floats, Floats>;  // x and the breaks
+using CodedArrays =
+    std::tuple<std::optional<py::array>, Index, OptionalFloats, std::optional<SplineArrays>>;
 using SparseArrays = std::tuple<Array<Index>, Array<std::int32_t>, Floats>;
 
 std::atomic<const Kernels*> kernels{available_instruction_sets().back().kernels};
@@ -46,13 +50,20 @@ const double* vector_of(const OptionalFloats& array, Index length) {
 
 template <class T>
 void require_within(const T* values, Index count, Index lowest, Index end) {
-    if (count == 0) return;
-    T smallest = values[0], largest = values[0];
-    for (Index i = 0; i < count; ++i) {
-        smallest = std::min(smallest, values[i]);
-        largest = std::max(largest, values[i]);
-    }
-    require(smallest >= lowest && largest < end, "an index is out of range");
+    // In T's own width, which every processor can compare as vectors.
+    const auto least = static_cast<T>(lowest);
+    const auto most = static_cast<T>(std::min<Index>(end - 1, std::numeric_limits<T>::max()));
+    T outside = 0;
+    for (Index i = 0; i < count; ++i) outside |= (values[i] < least) | (values[i] > most);
+    require(!outside, "an index is out of range");
+}
+
+// Calls visit(codes) with them as integers of one, two or four bytes.
+template <class Visit>
+auto with_codes(const py::array& codes, Visit visit) {
+    if (py::isinstance<py::array_t<std::int8_t>>(codes)) return visit(Array<std::int8_t>(codes));
+    if (py::isinstance<py::array_t<std::int16_t>>(codes)) return visit(Array<std::int16_t>(codes));
+    return visit(Array<std::int32_t>(codes));
 }
 
 Floats zeros(Index rows, Index columns) {
@@ -114,14 +125,28 @@ struct HeldDesign {
         arrays.push_back(part);
     }
 
-    void add_coded(const CodedArrays& part) {
-        const auto& [codes, width, values] = part;
-        require(width >= 0, "a width is negative");
-        require_within(vector_of(codes, stored_rows), stored_rows, -1, width);
-        if (width == 0) return;
-        view.coded.push_back({codes.data(), vector_of(values, stored_rows), width});
-        arrays.push_back(codes);
+    void add_coded(const CodedArrays& arrays_of_part) {
+        const auto& [codes, n_codes, values, spline] = arrays_of_part;
+        require(n_codes >= 0 && (codes || (spline && n_codes == 1)),
+                "the codes do not fit a width");
+        CodedPart part{nullptr, vector_of(values, stored_rows), n_codes};
+        if (codes) {
+            with_codes(*codes, [&, end = n_codes](const auto& typed) {
+                require_within(vector_of(typed, stored_rows), stored_rows, -1, end);
+                part.codes = typed.data(), part.code_size = typed.itemsize();
+                arrays.push_back(typed);
+            });
+        }
         if (values) arrays.push_back(*values);
+        if (spline) {
+            const auto& [x, breaks] = *spline;
+            require(breaks.size() >= 2, "a spline needs two breaks");
+            part.spline = {vector_of(x, stored_rows), breaks.data(), breaks.size() - 1};
+            part.width *= 4 * part.spline.n_pieces;
+            arrays.insert(arrays.end(), {x, breaks});
+        }
+        if (part.width > 0) view.coded.push_back(part);
+        require(view.width() < std::numeric_limits<std::int32_t>::max() / 2, "too many columns");
     }
 
     void add_sparse(const SparseArrays& part, Index width) {
@@ -201,7 +226,7 @@ void run(int threads, Work work) {
 py::tuple summarize(const HeldDesign& held, const Floats& response, const OptionalFloats& weights,
                     const OptionalFloats& offsets, const Model& model, const Floats& coefficients,
                     bool deviance, Information information, double barrier, double near_exact_below,
-                    const OptionalIndices& gram_columns, int threads) {
+                    bool alpha_sums, const OptionalIndices& gram_columns, int threads) {
     const Design& design = held.view;
     const Observations observations{vector_of(response, design.n_rows),
                                     vector_of(weights, design.n_rows),
@@ -212,12 +237,13 @@ py::tuple summarize(const HeldDesign& held, const Floats& response, const Option
     SummaryOutput output{{}, score.mutable_data(), near_exact_diagonal.mutable_data(), gram.output};
     run(threads, [&](const Kernels& chosen, const Execution& execution) {
         chosen.summarize(design, observations, model,
-                         {deviance, information, barrier, near_exact_below}, at, output, execution);
+                         {deviance, information, barrier, near_exact_below, alpha_sums}, at, output,
+                         execution);
     });
     const Totals& totals = output.totals;
     return py::make_tuple(score, gram.matrix, near_exact_diagonal, totals.deviance, totals.pearson,
                           totals.barrier, totals.weight, totals.weighted_eta2, totals.invalid_rows,
-                          totals.near_exact_rows);
+                          totals.near_exact_rows, totals.alpha_score, totals.alpha_curvature);
 }
 
 py::list row_terms(const Floats& eta, const Floats& response, const OptionalFloats& weights,
@@ -239,6 +265,76 @@ py::list row_terms(const Floats& eta, const Floats& response, const OptionalFloa
         chosen.row_terms(n_rows, observations, model, information, output, execution);
     });
     return arrays;
+}
+
+// A model with several predictors, and the arrays that must outlive it.
+struct HeldJointModel {
+    JointModel view;
+    Floats response, of_counts;
+    Array<std::int32_t> places;
+
+    // Of classes.
+    HeldJointModel(const Floats& given, Index n_classes, Index baseline) : response(given) {
+        const Index width = given.ndim() == 2 ? given.shape(1) : 1;
+        require(n_classes > 1 && (given.ndim() == 1 || (given.ndim() == 2 && width == n_classes)),
+                "the classes have the wrong shape");
+        view = {Likelihood::multinomial, n_classes - 1, given.data(), width, baseline, 0, {}, {}};
+    }
+
+    // Of counts, which are Poisson without a size.
+    HeldJointModel(Likelihood likelihood, const Floats& given, std::optional<double> size,
+                   const Floats& table, const Array<std::int32_t>& table_places)
+        : response(given), of_counts(table), places(table_places) {
+        require(likelihood != Likelihood::multinomial, "classes are no counts");
+        const Index n_rows = given.size();
+        require_within(vector_of(places, n_rows), n_rows, 0, table.size() / 3);
+        view = {likelihood,   size ? 3 : 2, vector_of(given, n_rows), 1, 0, size.value_or(0),
+                table.data(), places.data()};
+    }
+
+    Index n_pairs() const { return view.n_predictors * (view.n_predictors + 1) / 2; }
+};
+
+// `used` marks the columns of each predictor.
+py::tuple summarize_joint(const HeldDesign& held, const HeldJointModel& model,
+                          const OptionalFloats& weights, const OptionalFloats& offsets,
+                          const Floats& coefficients, const Array<bool>& used, bool information,
+                          int threads) {
+    const Design& design = held.view;
+    const Index count = model.view.n_predictors, width = design.width();
+    require(model.response.shape(0) == design.n_rows && coefficients.size() == count * width &&
+                used.size() == count * width &&
+                (!offsets || offsets->size() == count * design.n_rows),
+            "the predictors' tables have the wrong shapes");
+    std::vector<Reach> reaches(count, {0, false});
+    const Index dense_width = design.dense_width();
+    for (Index k = 0; k < count * width; ++k) {
+        if (!used.data()[k]) continue;
+        if (k % width < dense_width) reaches[k / width].dense = k % width + 1;
+        reaches[k / width].indexed |= k % width >= dense_width;
+    }
+    const Observations observations{nullptr, vector_of(weights, design.n_rows),
+                                    offsets ? offsets->data() : nullptr};
+    Floats scores(count * width);
+    double *score_data = scores.mutable_data(), log_likelihood = 0;
+    const HeldGram grams(information ? model.n_pairs() : 0, design, {});
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        log_likelihood =
+            chosen.summarize_joint(design, observations, model.view, reaches.data(),
+                                   coefficients.data(), score_data, grams.output, execution);
+    });
+    return py::make_tuple(scores, grams.matrix, log_likelihood);
+}
+
+Floats joint_terms(const HeldJointModel& model, const Floats& eta, bool information, int threads) {
+    const Index count = model.view.n_predictors, n_rows = model.response.shape(0);
+    require(eta.size() == count * n_rows, "the predictors have the wrong shape");
+    Floats terms({1 + count + (information ? model.n_pairs() : 0), n_rows});
+    double* output = terms.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.joint_terms(n_rows, model.view, eta.data(), information, output, execution);
+    });
+    return terms;
 }
 
 Floats multiply(const HeldDesign& held, const Floats& coefficients, int threads) {
@@ -271,6 +367,23 @@ py::tuple accumulate(const HeldDesign& held, const Floats& values, const Floats&
                           gram.output, execution);
     });
     return py::make_tuple(products, gram.matrix);
+}
+
+py::tuple shifted_means(const HeldDesign& held, const Floats& weights,
+                        const OptionalFloats& offsets, const Model& model,
+                        const Floats& coefficients, const Floats& shifts, int threads) {
+    const Design& design = held.view;
+    const Observations observations{nullptr, vector_of(weights, design.n_rows),
+                                    vector_of(offsets, design.n_rows)};
+    const double* at = vector_of(coefficients, design.width());
+    const Index count = shifts.size();
+    Floats means({count, Index{2}}), gradients({count, design.width()});
+    double *mean_data = means.mutable_data(), *gradient_data = gradients.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.shifted_means(design, observations, model, at, shifts.data(), count, mean_data,
+                             gradient_data, execution);
+    });
+    return py::make_tuple(means, gradients);
 }
 
 Floats weighted_squares(const HeldDesign& held, const Floats& weights, int threads) {
@@ -401,6 +514,46 @@ py::tuple copy_and_measure(const Floats& values, int threads) {
                           *std::max_element(highs.begin(), highs.end()), total[0]);
 }
 
+Floats sum_tweedie_series(const Floats& log_rates, double shape, int threads) {
+    require(shape > 0 && std::isfinite(shape), "the shape of an amount must be positive");
+    const Index count = log_rates.size();
+    Floats series({Index{3}, count});
+    double* output = series.mutable_data();
+    run(threads, [&](const Kernels&, const Execution& execution) {
+        tweedie_series(log_rates.data(), count, shape, output, execution);
+    });
+    return series;
+}
+
+// table[codes], in the table's type. Code -1 stands for its last entry.
+py::array look_up(const py::array& table, const py::array& codes, int threads) {
+    return with_codes(table, [&](const auto& entries) -> py::array {
+        std::decay_t<decltype(entries)> found(codes.size());
+        with_codes(codes, [&](const auto& typed) {
+            require(entries.size() > 0, "the table is empty");
+            require_within(vector_of(typed, typed.size()), typed.size(), -1, entries.size());
+            const auto* source = typed.data();
+            auto* target = found.mutable_data();
+            run(threads, [&](const Kernels&, const Execution& execution) {
+                recode(entries.data(), entries.size(), source, typed.size(), target, execution);
+            });
+        });
+        return std::move(found);
+    });
+}
+
+Floats count_levels(const py::array& codes, Index n_levels, int threads) {
+    std::vector<double> counts;
+    with_codes(codes, [&](const auto& typed) {
+        require(n_levels >= 0, "the number of levels is negative");
+        require_within(vector_of(typed, typed.size()), typed.size(), -1, n_levels);
+        run(threads, [&](const Kernels&, const Execution& execution) {
+            counts = count_codes(typed.data(), typed.size(), n_levels, execution);
+        });
+    });
+    return Floats(n_levels, counts.data());
+}
+
 std::vector<std::string> instruction_sets() {
     std::vector<std::string> names;
     for (const InstructionSet& set : available_instruction_sets()) names.push_back(set.name);
@@ -453,6 +606,13 @@ PYBIND11_MODULE(_core, module) {
                                   py::make_tuple(model.link, model.link_power, model.variance,
                                                  model.shape, model.lowest, model.highest));
         });
+    py::enum_<Likelihood>(module, "Likelihood")
+        .value("zero_inflated", Likelihood::zero_inflated)
+        .value("hurdle", Likelihood::hurdle);
+    py::class_<HeldJointModel>(module, "JointModel")
+        .def(py::init<const Floats&, Index, Index>())
+        .def(py::init<Likelihood, const Floats&, std::optional<double>, const Floats&,
+                      const Array<std::int32_t>&>());
     py::class_<Rules>(module, "Rules")
         .def(py::init<Index, double, double, double, double, double, double, bool, bool, bool,
                       bool>());
@@ -465,8 +625,14 @@ PYBIND11_MODULE(_core, module) {
 
     module.def("summarize", summarize);
     module.def("row_terms", row_terms);
+    module.def("summarize_joint", summarize_joint);
+    module.def("joint_terms", joint_terms);
     module.def("multiply", multiply);
     module.def("accumulate", accumulate);
+    module.def("shifted_means", shifted_means);
+    module.def("tweedie_series", sum_tweedie_series);
+    module.def("look_up", look_up);
+    module.def("count_levels", count_levels);
     module.def("weighted_squares", weighted_squares);
     module.def("quadratic_forms", quadratic_forms);
     module.def("group_sums", group_sums);

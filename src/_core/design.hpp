@@ -20,11 +20,22 @@ struct DensePart {
     Index column_stride;
 };
 
+// A cubic in each piece between two rising breaks. A piece has four columns, the Bernstein
+// polynomials of x's place in it, and a value beyond the breaks belongs to the nearest piece.
+struct SplinePart {
+    const double* x = nullptr;
+    const double* breaks = nullptr;
+    Index n_pieces = 0;
+};
+
 // A row holds its value (1 if there are none) in the column of its code; code -1 holds nothing.
+// With a spline, each code has all the columns of that, and null codes stand for zeros.
 struct CodedPart {
-    const std::int32_t* codes;
+    const void* codes;
     const double* values;
     Index width;
+    Index code_size = 4;  // bytes of a signed integer: 1, 2 or 4
+    SplinePart spline = {};
 };
 
 // Compressed rows, each with strictly rising columns.
@@ -34,6 +45,12 @@ struct SparsePart {
     const double* values = nullptr;
     Index width = 0;
     Index entries_per_row = 0;
+};
+
+// The columns that a predictor uses: the first dense ones, and any of the others or none.
+struct Reach {
+    Index dense;
+    bool indexed;
 };
 
 // The columns stand in this order: dense, derived, then coded or sparse ("indexed").

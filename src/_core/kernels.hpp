@@ -19,6 +19,18 @@ struct Kernels {
     void (*row_terms)(Index n_rows, const Observations&, const Model&, Information,
                       const RowOutput&, const Execution&);
 
+    // The pass of a model with several predictors, which returns the log-likelihood. The offsets
+    // have a row's together. Coefficients and scores come predictor by predictor, and Gram matrices
+    // pair by pair, as in JointTerms. Entries beyond a predictor's reach may be left out.
+    double (*summarize_joint)(const Design&, const Observations&, const JointModel&, const Reach*,
+                              const double* coefficients, double* scores, const GramOutput&,
+                              const Execution&);
+
+    // Each row's terms of that pass for a weight of one, given each predictor's vector. The output
+    // has a vector for the log-likelihood, for each score, and if asked for each pair.
+    void (*joint_terms)(Index n_rows, const JointModel&, const double* eta, bool with_information,
+                        double* output, const Execution&);
+
     // products[k] = X * coefficients[k], for `count` vectors stored one after another.
     void (*multiply)(const Design&, const double* coefficients, Index count, double* products,
                      const Execution&);
@@ -27,6 +39,13 @@ struct Kernels {
     // So are the results.
     void (*accumulate)(const Design&, const double* values, Index n_values, const double* weights,
                        Index n_weights, double* products, const GramOutput&, const Execution&);
+
+    // For each shift of the linear predictor: the weighted sum of the means with its slope by the
+    // shift, and its gradient by the coefficients. Those of the shifts are stored one after
+    // another.
+    void (*shifted_means)(const Design&, const Observations&, const Model&,
+                          const double* coefficients, const double* shifts, Index n_shifts,
+                          double* means, double* gradients, const Execution&);
 
     // The diagonal of X' * diag(weights) * X.
     void (*weighted_squares)(const Design&, const double* weights, double* squares,

@@ -25,10 +25,10 @@ if host_machine.cpu_family() == 'x86_64'
   dispatch_arguments += '-DGLMFAST_X86'
 endif
 
-kernel_sources = files('kernels/passes.cpp', 'kernels/terms.cpp')
+kernel_sources = files('kernels/joint_terms.cpp', 'kernels/passes.cpp', 'kernels/terms.cpp')
 core_libraries = [
   static_library(
-    'runtime', 'batch.cpp', 'dispatch.cpp', 'threads.cpp',
+    'runtime', 'batch.cpp', 'dispatch.cpp', 'threads.cpp', 'tweedie.cpp',
     cpp_args: dispatch_arguments,
     dependencies: core_dependencies,
     gnu_symbol_visibility: 'hidden',

@@ -34,6 +34,23 @@ struct Model {
     double highest;
 };
 
+enum class Likelihood { multinomial, zero_inflated, hurdle };
+
+// A model with several predictors, and its response.
+struct JointModel {
+    Likelihood likelihood;
+    Index n_predictors;
+    const double* response;
+    Index response_width;  // 1, or a share for each class
+    Index baseline;
+
+    // Of counts. Row i finds at 3 * places[i] the part of its log-likelihood that depends on the
+    // count and alpha alone, and two derivatives of that by log alpha.
+    double size;  // 1 / alpha
+    const double* of_counts;
+    const std::int32_t* places;
+};
+
 // A value per row. Weights and offsets may be null.
 struct Observations {
     const double* response;
@@ -52,6 +69,9 @@ struct Request {
     // A row is near-exact if its response lies on the edge of the range and its Pearson term is
     // below this. Only near-exact rows can hide a separation.
     double near_exact_below = 0;
+
+    // Whether to sum what the means add to the negative binomial's derivatives by 1 / alpha.
+    bool alpha_sums = false;
 };
 
 struct Totals {
@@ -62,6 +82,8 @@ struct Totals {
     double weighted_eta2;  // sum of working weight * eta^2, which sets the rounding error
     double invalid_rows;   // with eta outside the interval
     double near_exact_rows;
+    double alpha_score;
+    double alpha_curvature;
 };
 
 // Where a Gram matrix goes: stored column j is row and column positions[j], or left out if -1.

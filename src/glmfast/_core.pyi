@@ -1,10 +1,10 @@
 from collections.abc import Sequence
 from enum import Enum
-from typing import Any
+from typing import Any, overload
 
 from numpy.typing import NDArray
 
-from glmfast._types import Codes, Floats, Indices
+from glmfast._types import Codes, Floats, Indices, Mask
 
 class Link(Enum):
     identity = ...
@@ -43,6 +43,24 @@ class Model:
         /,
     ) -> None: ...
 
+class Likelihood(Enum):
+    zero_inflated = ...
+    hurdle = ...
+
+class JointModel:
+    @overload
+    def __init__(self, response: Floats, n_classes: int, baseline: int, /) -> None: ...
+    @overload
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        response: Floats,
+        size: float | None,
+        of_counts: Floats,
+        places: Codes,
+        /,
+    ) -> None: ...
+
 class Rules:
     def __init__(self, *values: float) -> None: ...
 
@@ -51,7 +69,9 @@ class Design:
         self,
         n_rows: int,
         dense: list[NDArray[Any]],
-        coded: list[tuple[Codes, int, Floats | None]],
+        coded: Sequence[
+            tuple[NDArray[Any] | None, int, Floats | None, tuple[Floats, Floats] | None]
+        ],
         sparse: tuple[Indices, Codes, Floats] | None,
         sparse_width: int,
         derived: Floats | None,
@@ -73,10 +93,11 @@ def summarize(
     information: Information,
     barrier: float,
     near_exact_below: float,
+    alpha_sums: bool,
     gram_columns: Indices | None,
     threads: int,
     /,
-) -> tuple[Floats, Floats | None, Floats, float, float, float, float, float, float, float]: ...
+) -> tuple[Floats, Floats | None, Floats, *tuple[float, ...]]: ...
 def row_terms(
     eta: Floats,
     response: Floats,
@@ -87,6 +108,18 @@ def row_terms(
     threads: int,
     /,
 ) -> list[Floats]: ...
+def summarize_joint(
+    design: Design,
+    model: JointModel,
+    weights: Floats | None,
+    offsets: Floats | None,
+    coefficients: Floats,
+    used: Mask,
+    information: bool,
+    threads: int,
+    /,
+) -> tuple[Floats, Any, float]: ...
+def joint_terms(model: JointModel, eta: Floats, information: bool, threads: int, /) -> Floats: ...
 def multiply(design: Design, coefficients: Floats, threads: int, /) -> Floats: ...
 def accumulate(
     design: Design,
@@ -96,6 +129,19 @@ def accumulate(
     threads: int,
     /,
 ) -> tuple[Floats, Any]: ...
+def shifted_means(
+    design: Design,
+    weights: Floats,
+    offsets: Floats | None,
+    model: Model,
+    coefficients: Floats,
+    shifts: Floats,
+    threads: int,
+    /,
+) -> tuple[Floats, Floats]: ...
+def tweedie_series(log_rates: Floats, shape: float, threads: int, /) -> Floats: ...
+def look_up(table: NDArray[Any], codes: NDArray[Any], threads: int, /) -> Any: ...
+def count_levels(codes: NDArray[Any], n_levels: int, threads: int, /) -> Floats: ...
 def weighted_squares(design: Design, weights: Floats, threads: int, /) -> Floats: ...
 def quadratic_forms(design: Design, matrix: Floats, threads: int, /) -> Floats: ...
 def group_sums(

@@ -26,6 +26,11 @@ def _choose_instruction_set() -> None:
 _choose_instruction_set()
 
 
+def threads_for(n_values: int) -> int:
+    """For one light read of so many. Finding the default costs more than reading a few."""
+    return default_threads() if n_values > 1 << 17 else 1
+
+
 def default_threads() -> int:
     """The fewest that CPU affinity, the container's quota and OMP_NUM_THREADS allow."""
     if hasattr(os, "sched_getaffinity"):

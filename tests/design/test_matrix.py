@@ -5,10 +5,10 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import sparse, special
 
 import glmfast as gf
-from glmfast.design.matrix import CodedColumns, Design
+from glmfast.design.matrix import CodedColumns, Design, Pieces, side_by_side
 from tests.samples import logistic
 
 
@@ -21,6 +21,7 @@ def assert_twins(design, twin):
         (design.times(beta), twin @ beta),
         (design.transposed_times(values), values @ twin),
         (design.gram(values), twin.T * values @ twin),
+        (design.weighted_squares(values), values @ twin**2),
         (design.quadratic_forms(np.outer(beta, beta)), (twin @ beta) ** 2),
         (design.group_sums(values, groups, 3), np.eye(3)[groups].T * values @ twin),
     ]:
@@ -51,6 +52,51 @@ def test_coded_sparse_and_views(every_kernel):
         assert_twins(design.take(rows).select([7, 0, 3]), twin[rows][:, [7, 0, 3]])
         assert_twins(design.with_combinations(mix), np.c_[twin, twin @ mix])
         assert_twins(design.take(rows).with_columns(x[:200]), np.c_[twin[rows], x[:200]])
+
+
+def bernstein(x, breaks):
+    piece = np.clip(np.searchsorted(breaks, x, "right") - 1, 0, len(breaks) - 2)
+    t = (x - breaks[piece]) / np.diff(breaks)[piece]
+    values = np.c_[(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3]
+    return (np.eye(len(breaks) - 1)[piece, :, None] * values[:, None]).reshape(len(x), -1)
+
+
+@pytest.mark.parametrize("n", [5, 300, 20_001])
+@pytest.mark.parametrize("n_dense", [0, 1, 5])
+def test_crossed_factors_and_splines(n, n_dense, every_kernel):
+    rng = np.random.default_rng(n)
+    x, z, breaks = rng.normal(size=(n, n_dense)), rng.random(n), np.array([0, 0.2, 0.25, 1])
+    parts, columns = [], [x]
+    for k, width in enumerate([1, 2, 7, 1, 3, 4, 30, 2, 5, 130, 2, 1, 1, 3]):
+        codes = rng.integers(-1, width, n).astype("i2" if width > 99 else ("i1", "i4")[k % 2])
+        values = rng.normal(size=n) if k in (2, 5, 7) else None
+        pieces = Pieces(rng.random(n), breaks) if k in (4, 7) else None
+        parts.append(CodedColumns(codes, width, values, pieces))
+        own = np.eye(width + 1, width)[codes] * (1 if values is None else values[:, None])
+        if pieces:
+            own = (own[:, :, None] * bernstein(*pieces)[:, None]).reshape(n, -1)
+        columns.append(own)
+    design = Design(n, (x,), (*parts, CodedColumns(None, 1, pieces=Pieces(z, breaks))))
+    twin, rows = np.hstack([*columns, bernstein(z, breaks)]), rng.permutation(n)[: n // 2]
+    assert_twins(design, twin)
+    assert_twins(design.take(rows), twin[rows])
+    assert_array_equal(design.using_threads(1).gram(z), design.using_threads(3).gram(z))
+    beta, shifts = rng.normal(0, 0.1, twin.shape[1]), rng.normal(size=17 if n_dense else 1)
+    found = design.shifted_means(gf.families.Binomial()._kernel(), beta, z, z, shifts)
+    means = special.expit(twin @ beta + z + shifts[:, None])
+    slopes = z * means * (1 - means)
+    for own, expected in zip(found, (means @ z, slopes.sum(axis=1), slopes @ twin), strict=True):
+        assert_allclose(own, expected, rtol=1e-11, atol=1e-11)
+
+
+def test_designs_side_by_side_store_what_they_share_once():
+    rng = np.random.default_rng(0)
+    (x, z), codes = rng.normal(size=(2, 200)), rng.integers(-1, 3, 200, np.int32)
+    first = Design(200, (x, z), (CodedColumns(codes, 3),), mapping=np.array([4, 0, 1, 2]))
+    second = Design(200, (z.copy(), -x), (CodedColumns(codes.copy(), 3), CodedColumns(codes, 3, x)))
+    both = side_by_side([first, second])
+    assert (len(both.dense), len(both.coded)) == (3, 2)
+    assert_twins(both, np.c_[first.to_dense(), second.to_dense()])
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1", "?"])

@@ -114,6 +114,7 @@ def test_gaussian_prediction_intervals_are_those_of_least_squares():
         "gaussian",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The dispersion is")
 def test_prediction_intervals_against_simulation(family, rows):
     response = {
         "binomial": "sold",

@@ -71,7 +71,8 @@ def test_the_repair_of_a_two_way_covariance_depends_on_no_units_or_contrasts():
         with pytest.warns(gf.DataWarning) as caught:
             fit = gf.glm(f"y ~ x0 + {terms}", data, "poisson", **TWO_WAY)
         assert "set to zero" in str(caught[0].message)
-        assert np.isfinite(fit.get_prediction().se_mean).all()
+        with pytest.warns(gf.DataWarning, match="in part on a single"):
+            assert np.isfinite(fit.get_prediction().se_mean).all()
         statistics.append(fit.tvalues.iloc[1:3])
     assert_allclose(statistics[1:], [statistics[0]] * 2, rtol=1e-6)
 

@@ -80,3 +80,20 @@ def test_a_ranking_that_pearsons_dispersion_turns_round_is_warned_of():
     assert np.argmin(steady) != np.argmin([fit.aic for fit in fits])
     with pytest.warns(gf.DataWarning, match="another model ranks first"):
         gf.compare(*fits)
+
+
+@pytest.mark.parametrize("family", ["tweedie", gf.families.Tweedie(var_power=1.7), "gamma"])
+def test_a_distribution_at_pearsons_dispersion_is_warned_of_where_the_tail_is_heavy(family):
+    rng = np.random.default_rng(0)
+    amounts = rng.lognormal(0, 1.5, 3000) * ((rng.random(3000) > 0.1) | (family == "gamma"))
+    fit = gf.glm("y ~ 1", {"y": amounts}, family, link="log")
+    assert (family == "tweedie") == any("likelihood is highest" in note for note in fit.notes)
+    with pytest.warns(gf.DataWarning, match="likelihood is highest"):
+        gf.residuals(fit, "quantile")
+    with pytest.warns(gf.DataWarning, match="fit again with scale=") as caught:
+        fit.get_prediction({"x": [0]}).prediction_interval()
+    scale = float(str(caught[0].message).rpartition("=")[2][:-1])
+    likelihoods = [
+        gf.glm("y ~ 1", {"y": amounts}, fit.family, scale=scale * k).llf for k in (0.98, 1, 1.02)
+    ]
+    assert np.argmax(likelihoods) == 1

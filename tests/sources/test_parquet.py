@@ -300,3 +300,10 @@ def test_a_date_in_a_folders_name_is_said_to_be_text(tmp_path):
     with pytest.raises(gf.InputError, match=r"'day' holds text.*day.str.slice\(0, 4\)"):
         gf.glm("y ~ C(day.dt.year)", tmp_path)
     assert len(gf.glm("y ~ C(day.str.slice(0, 4))", tmp_path).params) == DATA["k"].nunique()
+
+
+def test_a_comparison_of_levels_whose_order_is_lost_warns(tmp_path):
+    falling = pd.CategoricalDtype([4, 3, 2, 1], ordered=True)
+    DATA.assign(k=DATA["k"].astype(falling)).to_parquet(tmp_path / "rows.parquet")
+    with pytest.warns(gf.DataWarning, match="'k' in rising order"):
+        gf.glm("y ~ I(k >= 3)", tmp_path)

@@ -3,30 +3,21 @@
 
 #include <initializer_list>
 
-#include "pack.hpp"
 #include "scatter.hpp"
 
 namespace glmfast::GLMFAST_ISA {
 
-// A row without an entry has code 0 and value 0, so that no loop needs a branch.
-struct CodedBlock {
-    std::int32_t codes[block_rows];
-    Column values;
-    Index first_column;
-    Index width;
-};
-
+// Its columns are the cells, and so are the places of coefficients and sums.
 class Block {
   public:
-    explicit Block(const Design& design)
-        : design_(design), dense_(design.dense_width()), coded_(design.coded.size()) {
-        Index column = dense_width();
-        for (std::size_t term = 0; term < coded_.size(); ++term) {
-            coded_[term].first_column = column;
-            coded_[term].width = design.coded[term].width;
-            column += design.coded[term].width;
-        }
-    }
+    Block(const Design& design, const Cells& cells)
+        : design_(design),
+          cells_(cells),
+          dense_(design.dense_width()),
+          derived_(cells.spread(design.derived, design.n_derived)),
+          splines_(cells.splines.size()),
+          valued_(cells.valued.size()),
+          indicators_(cells.indicators.size()) {}
 
     // Loads `count` rows, pads them with rows of zeros, and plans to prefetch the `following`
     // rows of the design and of the given vectors.
@@ -39,13 +30,20 @@ class Block {
             pack(part, rows_, dense_.data() + column, prefetcher);
             column += part.columns;
         }
-        for (std::size_t term = 0; term < coded_.size(); ++term) {
-            load_codes(design_.coded[term], coded_[term]);
+        for (std::size_t k = 0; k < splines_.size(); ++k) {
+            load_spline(cells_.splines[k], rows_, splines_[k]);
+        }
+        for (std::size_t k = 0; k < valued_.size(); ++k) {
+            load_valued(*cells_.valued[k].parts[0], cells_.valued[k].first, rows_, valued_[k]);
+        }
+        for (std::size_t k = 0; k < indicators_.size(); ++k) {
+            load_indicators(cells_.indicators[k], rows_, indicators_[k]);
         }
         for (Index derived = 0; derived < design_.n_derived; ++derived) {
             Column& target = dense_[column + derived];
             target.fill(nullptr, 0, 0, 0.0);
-            add_product(design_.derived + derived * design_.width(), column, target);
+            // Not all dense columns: a derived one must not read its like.
+            add_product(derived_.data() + derived * cells_.width(), target, {column, true});
         }
     }
 
@@ -53,26 +51,71 @@ class Block {
     Index stored_row(Index row) const { return rows_.positions[row]; }
     Index dense_width() const { return static_cast<Index>(dense_.size()); }
     const Column& dense(Index column) const { return dense_[column]; }
-    const std::vector<CodedBlock>& coded() const { return coded_; }
+    const std::vector<SplineEntries>& splines() const { return splines_; }
+    const std::vector<Entries>& valued() const { return valued_; }
+    const std::vector<Entries>& indicators() const { return indicators_; }
+    bool is_sparse() const { return design_.sparse.width > 0; }
 
-    // Calls visit(column, value) for the coded or sparse entries of a row, by rising column.
+    // Calls visit(cell, value) for the coded or sparse entries of a row.
     template <class Visit>
     GLMFAST_INLINE void for_each_entry(Index row, Visit visit) const {
-        for (const CodedBlock& term : coded_) {
-            visit(term.first_column + term.codes[row], term.values[row]);
+        for (const Entries& term : indicators_) visit(term.cells[row], 1.0);
+        for (const SplineEntries& term : splines_) {
+            for (int k = 0; k < 4; ++k) visit(term.cells[row] + k, term.values[row].values[k]);
         }
+        for (const Entries& term : valued_) visit(term.cells[row], term.values[row]);
         for_each_sparse_entry(row, visit);
     }
 
-    // target += X * coefficients.
+    template <class Visit>
+    GLMFAST_INLINE void for_each_sparse_entry(Index row, Visit visit) const {
+        const SparsePart& sparse = design_.sparse;
+        if (!sparse.width) return;
+        const Index* range = sparse.row_starts + rows_.positions[row];
+        for (Index entry = range[0]; entry < range[1]; ++entry) {
+            visit(dense_width() + sparse.columns[entry], sparse.values[entry]);
+        }
+    }
+
+    Reach everything() const { return {dense_width(), true}; }
+
     void add_product(const double* coefficients, Column& target) {
-        add_product(coefficients, dense_width(), target);
+        add_product(coefficients, target, everything());
+    }
+
+    void add_transposed_product(const Column& values, double* sums) {
+        add_transposed_product(values, sums, everything());
+    }
+
+    // target += X * coefficients.
+    void add_product(const double* coefficients, Column& target, Reach reach) {
+        add_dense_product(coefficients, reach.dense, target);
+        if (reach.indexed) add_indexed_product(coefficients, target);
     }
 
     // sums += X' * values.
-    void add_transposed_product(const Column& values, double* sums) {
+    void add_transposed_product(const Column& values, double* sums, Reach reach) {
+        add_dense_products(values, sums, reach.dense);
+        if (reach.indexed) add_indexed_products(values, sums);
+    }
+
+    // The same for the coded or sparse columns alone.
+    void add_indexed_products(const Column& values, double* sums) const {
+        for (const SplineEntries& term : splines_) {
+            scatter(term, values, sums, one_line);
+        }
+        scatter<true>(valued_.data(), valued_.size(), values, sums, one_line);
+        scatter<false>(indicators_.data(), indicators_.size(), values, sums, one_line);
+        for (Index row = 0; design_.sparse.width && row < count(); ++row) {
+            const double factor = values[row];
+            for_each_sparse_entry(
+                row, [&](Index column, double value) { sums[column] += factor * value; });
+        }
+    }
+
+    // The same for the first dense columns alone.
+    void add_dense_products(const Column& values, double* sums, Index width) {
         Prefetcher local = prefetcher;
-        const Index width = dense_width();
         // Several columns at a time share the loads of `values`.
         constexpr Index group = std::max<Index>(lanes, 4);
         for (Index first = 0; first < width; first += group) {
@@ -97,17 +140,6 @@ class Block {
             for (Index k = 0; k < std::min(group, width - first); ++k) sums[first + k] += totals[k];
         }
         prefetcher = local;
-        for (const CodedBlock& term : coded_) {
-            scatter.add(
-                sums + term.first_column, [&](Index row) { return term.codes[row]; },
-                [&](Index row) { return values.load(row) * term.values.load(row); });
-        }
-        if (!coded_.empty()) scatter.finish();
-        for (Index row = 0; design_.sparse.width && row < count(); ++row) {
-            const double factor = values[row];
-            for_each_sparse_entry(
-                row, [&](Index column, double value) { sums[column] += factor * value; });
-        }
     }
 
     // sums[j] += the sum of weight * x_j^2.
@@ -129,19 +161,8 @@ class Block {
     }
 
     Prefetcher prefetcher;
-    Scatter scatter;
 
   private:
-    template <class Visit>
-    GLMFAST_INLINE void for_each_sparse_entry(Index row, Visit visit) const {
-        const SparsePart& sparse = design_.sparse;
-        if (!sparse.width) return;
-        const Index* range = sparse.row_starts + rows_.positions[row];
-        for (Index entry = range[0]; entry < range[1]; ++entry) {
-            visit(dense_width() + sparse.columns[entry], sparse.values[entry]);
-        }
-    }
-
     void locate(Index start, Index count) {
         const Index first = design_.stored_row(start);
         rows_.count = count;
@@ -160,6 +181,12 @@ class Block {
             // A selection with a few gaps is fetched whole; a scattered one row by row.
             const Index first = design_.stored_row(start);
             const Index span = design_.stored_row(start + count - 1) - first + 1;
+            for (const CodedPart& part : design_.coded) {
+                for (const double* vector : {part.spline.x, part.values}) {
+                    if (vector && span == count)
+                        plan_.add(vector + first, count * Index{sizeof(double)});
+                }
+            }
             for (const DensePart& part : design_.dense) {
                 if (span > 0 && span <= 2 * count) {
                     plan_.add(part, first, span);
@@ -173,35 +200,7 @@ class Block {
         prefetcher = plan_.start();
     }
 
-    void load_codes(const CodedPart& part, CodedBlock& term) const {
-        const Index count = rows_.count;
-        if (rows_.consecutive && count == block_rows && !part.values) {
-            const std::int32_t* codes = part.codes + rows_.positions[0];
-            for (Index row = 0; row < block_rows; ++row) {
-                const std::int32_t code = codes[row];
-                term.values[row] = static_cast<std::int32_t>(code >= 0);
-                term.codes[row] = std::max(code, 0);
-            }
-            return;
-        }
-        if (rows_.consecutive) {
-            std::copy_n(part.codes + rows_.positions[0], count, term.codes);
-            term.values.fill(part.values, rows_.positions[0], count, 1.0);
-        } else {
-            for (Index row = 0; row < count; ++row) {
-                term.codes[row] = part.codes[rows_.positions[row]];
-                term.values[row] = part.values ? part.values[rows_.positions[row]] : 1.0;
-            }
-        }
-        std::fill(term.codes + count, term.codes + block_rows, -1);
-        for (Index row = 0; row < block_rows; ++row) {
-            term.values[row] = term.codes[row] < 0 ? 0.0 : term.values[row];
-            term.codes[row] = std::max(term.codes[row], 0);
-        }
-    }
-
-    // Reads only the first `n_dense` dense columns: a derived one must not read its like.
-    void add_product(const double* coefficients, Index n_dense, Column& target) {
+    void add_dense_product(const double* coefficients, Index n_dense, Column& target) {
         constexpr Index group = 8;  // independent sums, to cover the latency of an addition
         Prefetcher local = prefetcher;
         const SpacedColumn* columns = dense_.data();
@@ -218,16 +217,19 @@ class Block {
             for (Index k = 0; k < group; ++k) target.store(row + k * lanes, sums[k]);
         }
         prefetcher = local;
-        for (const CodedBlock& term : coded_) {
-            const double* effects = coefficients + term.first_column;
-            for (Index row = 0; row < block_rows; row += lanes) {
-                alignas(64) double found[lanes];
-                for (Index lane = 0; lane < lanes; ++lane)
-                    found[lane] = effects[term.codes[row + lane]];
-                target.store(
-                    row, fma(Vector::load_aligned(found), term.values.load(row), target.load(row)));
+    }
+
+    void add_indexed_product(const double* coefficients, Column& target) const {
+        for (const SplineEntries& term : splines_) {
+            for (Index row = 0; row < block_rows; ++row) {
+                const double *effects = coefficients + term.cells[row],
+                             *at = term.values[row].values;
+                target[row] += (effects[0] * at[0] + effects[2] * at[2]) +
+                               (effects[1] * at[1] + effects[3] * at[3]);
             }
         }
+        gather<true>(valued_.data(), valued_.size(), coefficients, target);
+        gather<false>(indicators_.data(), indicators_.size(), coefficients, target);
         for (Index row = 0; design_.sparse.width && row < count(); ++row) {
             double sum = target[row];
             for_each_sparse_entry(
@@ -237,8 +239,11 @@ class Block {
     }
 
     const Design& design_;
+    const Cells& cells_;
     std::vector<SpacedColumn> dense_;
-    std::vector<CodedBlock> coded_;
+    const std::vector<double> derived_;
+    std::vector<SplineEntries> splines_;
+    std::vector<Entries> valued_, indicators_;
     StoredRows rows_;
     PrefetchPlan plan_;
 };

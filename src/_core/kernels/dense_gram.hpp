@@ -13,9 +13,11 @@ class DenseGram {
 
     Index n_sums() const { return n_sums_; }
 
-    void add(Block& block, const Column& weights, double* sums) const {
+    // At least the corner of so many lines and columns.
+    void add(Block& block, const Column& weights, double* sums, Index height, Index breadth) const {
         SpacedColumn weighted[tile_height];
         for_each_tile([&](Index top, Index left, Index position) {
+            if (top >= height || left >= breadth) return;
             for (Index i = 0; left == 0 && i < tile_height; ++i) {
                 const Column& column = block.dense(std::max<Index>(top + i, 0));
                 for (Index row = 0; row < block_rows; row += lanes) {

@@ -4,130 +4,157 @@
 
 #include "../model.hpp"
 #include "dense_gram.hpp"
+#include "indexed_products.hpp"
 
 namespace glmfast::GLMFAST_ISA {
 
-// The sums lie one after another: dense x dense; indexed x dense; then each coded term's diagonal
-// and its tables with the earlier terms, or else the lower triangle of the sparse columns.
+// The sums lie one after another: dense x dense; indexed x dense; then the lower triangle of the
+// sparse columns, or else the diagonal and a table for each term. A table has a line for each of
+// the term's cells, with a sum for every earlier indexed cell, and for a spline four more.
 class Gram {
   public:
-    explicit Gram(const Design& design)
+    Gram(const Design& design, const Cells& cells)
         : design_(design),
+          cells_(cells),
           dense_width_(design.dense_width()),
-          padded_width_(round_up(dense_width_, lanes)),
           dense_(dense_width_),
-          indexed_start_(dense_.n_sums() + design.indexed_width() * padded_width_),
-          n_sums_(indexed_start_ + triangle(design.sparse.width)),
-          weighted_rows_(design.indexed_width() ? block_rows * padded_width_ : 0) {
-        Index earlier = 0;
-        for (const CodedPart& part : design.coded) {
-            n_sums_ += part.width * (1 + earlier);
-            earlier += part.width;
-        }
+          by_dense_(design, cells, dense_width_),
+          indexed_start_(dense_.n_sums() + by_dense_.n_sums()),
+          n_sums_(indexed_start_ + triangle(design.sparse.width)) {
+        if (!design.coded.empty()) n_sums_ += cells.width();
+        for_each_term([&](const Term& term, Index own) { n_sums_ += table_size(term, own); });
     }
 
     Index n_sums() const { return n_sums_; }
 
     void add(Block& block, const Column& weights, double* sums) {
-        dense_.add(block, weights, sums);
-        if (!weighted_rows_.empty()) add_indexed_by_dense(block, weights, sums + dense_.n_sums());
-        add_coded(block, weights, sums + indexed_start_);
+        add(block, weights, sums, block.everything(), block.everything());
+    }
+
+    // At least the products of the columns of one predictor with those of another.
+    void add(Block& block, const Column& weights, double* sums, Reach one, Reach other) {
+        dense_.add(block, weights, sums, std::max(one.dense, other.dense),
+                   std::min(one.dense, other.dense));
+        if (!one.indexed && !other.indexed) return;
+        by_dense_.add(
+            block, [&](Index j, Index row) { return block.dense(j).load(row) * weights.load(row); },
+            sums + dense_.n_sums());
+        if (!one.indexed || !other.indexed) return;
+        if (!design_.coded.empty()) add_coded(block, weights, sums + indexed_start_);
         if (design_.sparse.width) add_sparse(block, weights, sums + indexed_start_);
     }
 
     void write(const double* sums, const GramOutput& output) const {
-        const auto emit = [&](Index i, Index j, double sum) {
+        const auto add = [&](Index i, Index j, double sum) {
             const Index row = output.positions[i], column = output.positions[j];
-            if (row < 0 || column < 0) return;
-            output.matrix[row * output.size + column] = sum;
-            output.matrix[column * output.size + row] = sum;
+            if (row >= 0 && column >= 0) output.matrix[row * output.size + column] += sum;
+        };
+        const auto emit = [&](Index cell, Index other, double sum) {
+            if (sum == 0) return;
+            cells_.for_each_column(cell, [&](Index i) {
+                cells_.for_each_column(other, [&](Index j) {
+                    add(i, j, sum);
+                    if (cell != other) add(j, i, sum);
+                });
+            });
         };
         dense_.unpack(sums, emit);
-        const double* next = sums + dense_.n_sums();
-        for (Index i = dense_width_; i < design_.width(); ++i, next += padded_width_) {
-            for (Index j = 0; j < dense_width_; ++j) emit(i, j, next[j]);
+        for (Index i = dense_width_; i < cells_.width(); ++i) {
+            const double* line = by_dense_.line(sums + dense_.n_sums(), i);
+            for (Index j = 0; j < dense_width_; ++j) emit(i, j, line[j]);
         }
-        Index first = dense_width_;
-        for (const CodedPart& part : design_.coded) {
-            for (Index i = first; i < first + part.width; ++i) {
-                for (Index j = dense_width_; j < first; ++j) emit(i, j, *next++);
-                emit(i, i, *next++);
+        const double* next = sums + indexed_start_;
+        for (Index i = dense_width_; i < dense_width_ + design_.sparse.width; ++i) {
+            for (Index j = dense_width_; j <= i; ++j) emit(i, j, *next++);
+        }
+        for (Index i = 0; !design_.coded.empty() && i < cells_.width(); ++i) emit(i, i, *next++);
+        for_each_term([&](const Term& term, Index own) {
+            for (Index i = term.first; i < term.first + term.width; ++i, next += own) {
+                for (Index j = dense_width_; j < term.first; ++j) emit(i, j, *next++);
+                const Index place = (i - term.first) % 4;
+                for (Index k = 0; own && k <= place; ++k) emit(i, i - place + k, next[k]);
             }
-            first += part.width;
-        }
-        for (Index i = first; i < first + design_.sparse.width; ++i) {
-            for (Index j = first; j <= i; ++j) emit(i, j, *next++);
-        }
+        });
     }
 
   private:
     static Index triangle(Index size) { return size * (size + 1) / 2; }
 
-    void add_indexed_by_dense(const Block& block, const Column& weights, double* sums) {
-        const Index width = padded_width_, first = dense_width_, count = block.count();
-        double* const weighted_rows = weighted_rows_.data();
-        for (Index left = 0; left < width; left += lanes) {
-            for (Index row = 0; row < block_rows; row += lanes) {
-                Vector square[lanes];
-                for (Index k = 0; k < lanes; ++k) {
-                    square[k] = left + k < first
-                                    ? block.dense(left + k).load(row) * weights.load(row)
-                                    : 0.0;
-                }
-                xsimd::transpose(square, square + lanes);
-                for (Index k = 0; k < lanes; ++k) {
-                    square[k].store_aligned(weighted_rows + (row + k) * width + left);
-                }
-            }
+    // Calls visit(term, the sums that a line has within the term).
+    template <class Visit>
+    void for_each_term(Visit visit) const {
+        for (const Term& term : cells_.splines) visit(term, 4);
+        for (const Term& term : cells_.valued) visit(term, 0);
+        for (const Term& term : cells_.indicators) visit(term, 0);
+    }
+
+    Index line_length(const Term& term, Index own) const { return term.first - dense_width_ + own; }
+    Index table_size(const Term& term, Index own) const {
+        return term.width * line_length(term, own);
+    }
+
+    void add_coded(const Block& block, const Column& weights, double* diagonal) const {
+        double* table = diagonal + cells_.width();
+        for (std::size_t k = 0; k < cells_.splines.size(); ++k) {
+            add_spline(block, k, weights, table);
+            table += table_size(cells_.splines[k], 4);
         }
-        const auto add_part = [](Vector source, double value, double* target) {
-            fma(source, Vector(value), Vector::load_unaligned(target)).store_unaligned(target);
-        };
-        if (width == lanes && !design_.sparse.width) {
-            const CodedBlock *begin = block.coded().data(), *end = begin + block.coded().size();
-            for (Index row = 0; row < count; ++row) {
-                const Vector source = Vector::load_aligned(weighted_rows + row * lanes);
-                for (const CodedBlock* term = begin; term != end; ++term) {
-                    const Index line = term->first_column - first + term->codes[row];
-                    add_part(source, term->values[row], sums + line * lanes);
-                }
+        for (std::size_t k = 0; k < cells_.valued.size(); ++k) {
+            const Entries& entries = block.valued()[k];
+            Column amounts;
+            for (Index row = 0; row < block_rows; ++row) {
+                amounts[row] = weights[row] * entries.values[row];
             }
-            return;
+            scatter<true>(&entries, 1, amounts, diagonal, one_line);
+            add_factor(block, cells_.valued[k], entries, amounts, k, 0, table);
+            table += table_size(cells_.valued[k], 0);
         }
-        for (Index row = 0; row < count; ++row) {
-            const double* source = weighted_rows + row * width;
-            block.for_each_entry(row, [=](Index column, double value) {
-                double* target = sums + (column - first) * width;
-                for (Index k = 0; k < width; k += lanes) {
-                    add_part(Vector::load_aligned(source + k), value, target + k);
-                }
-            });
+        const std::vector<Entries>& indicators = block.indicators();
+        scatter<false>(indicators.data(), indicators.size(), weights, diagonal, one_line);
+        for (std::size_t k = 0; k < indicators.size(); ++k) {
+            const Term& term = cells_.indicators[k];
+            add_factor(block, term, indicators[k], weights, cells_.valued.size(), k, table);
+            table += table_size(term, 0);
         }
     }
 
-    // Each level has a line of sums: one for every earlier coded column, then its own diagonal.
-    void add_coded(Block& block, const Column& weights, double* sums) const {
-        const CodedBlock* const terms = block.coded().data();
-        for (const CodedBlock& term : block.coded()) {
-            const Index length = term.first_column - dense_width_ + 1;
-            Index lines[block_rows];
-            Column weighted;
-            for (Index row = 0; row < block_rows; ++row) {
-                // Unsigned halves, which every instruction set can multiply as vectors.
-                lines[row] = std::uint64_t{static_cast<std::uint32_t>(term.codes[row])} *
-                             static_cast<std::uint32_t>(length);
-                weighted[row] = weights[row] * term.values[row];
-            }
-            for (const CodedBlock* other = terms; other <= &term; ++other) {
-                const std::int32_t mask = other == &term ? 0 : -1;
-                block.scatter.add(
-                    sums + other->first_column - dense_width_,
-                    [&](Index row) { return lines[row] + (other->codes[row] & mask); },
-                    [&](Index row) { return weighted.load(row) * other->values.load(row); });
-            }
-            sums += term.width * length;
+    // With the splines, and with so many of the other terms.
+    void add_factor(const Block& block, const Term& term, const Entries& entries,
+                    const Column& amounts, Index n_valued, Index n_indicators,
+                    double* table) const {
+        // Unsigned halves, which every instruction set can multiply as vectors.
+        const auto length = static_cast<std::uint32_t>(line_length(term, 0));
+        const Index origin = term.first * length + dense_width_;
+        Index lines[block_rows];
+        for (Index row = 0; row < block_rows; ++row) {
+            lines[row] = std::uint64_t{static_cast<std::uint32_t>(entries.cells[row])} * length;
+            lines[row] -= origin;
         }
-        block.scatter.finish();
+        const auto line = [&](Index row) { return lines[row]; };
+        for (const SplineEntries& spline : block.splines()) scatter(spline, amounts, table, line);
+        scatter<true>(block.valued().data(), n_valued, amounts, table, line);
+        scatter<false>(block.indicators().data(), n_indicators, amounts, table, line);
+    }
+
+    void add_spline(const Block& block, std::size_t number, const Column& weights,
+                    double* table) const {
+        const Term& term = cells_.splines[number];
+        const SplineEntries& own = block.splines()[number];
+        const Index length = line_length(term, 4);
+        for (const SplineEntries* other = block.splines().data(); other <= &own; ++other) {
+            add_at_places<1>(
+                [&](Index row, int) {
+                    const Index cell = other == &own ? term.first : other->cells[row];
+                    return table + (own.cells[row] - term.first) * length + cell - dense_width_;
+                },
+                [&](Index row, int, double* sums) {
+                    const Four values = other->values[row];
+                    const double weight = weights[row];
+                    for (int k = 0; k < 4; ++k) {
+                        values.add_to(sums + k * length, weight * own.values[row].values[k]);
+                    }
+                });
+        }
     }
 
     void add_sparse(const Block& block, const Column& weights, double* sums) const {
@@ -145,11 +172,12 @@ class Gram {
     }
 
     const Design& design_;
-    const Index dense_width_, padded_width_;
+    const Cells& cells_;
+    const Index dense_width_;
     const DenseGram dense_;
+    IndexedProducts by_dense_;
     const Index indexed_start_;
     Index n_sums_;
-    Buffer weighted_rows_;
 };
 
 }  // namespace glmfast::GLMFAST_ISA

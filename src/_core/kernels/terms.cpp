@@ -53,34 +53,39 @@ void evaluate_fused(Family family, Link link, const Evaluation& evaluation) {
     }
 }
 
-template <class Link>
-void store_means(Link link, const Column& eta, Mean* means) {
-    for (Index row = 0; row < block_rows; row += lanes) means[row / lanes] = link(eta.load(row));
+// Calls visit(link) with the model's link.
+template <class Visit>
+auto with_link(const Model& model, Visit visit) {
+    switch (model.link) {
+        case Link::log:
+            return visit(LogLink{});
+        case Link::logit:
+            return visit(LogitLink{});
+        case Link::probit:
+            return visit(ProbitLink{});
+        case Link::cloglog:
+            return visit(CLogLogLink{});
+        case Link::loglog:
+            return visit(LogLogLink{});
+        case Link::cauchit:
+            return visit(CauchitLink{});
+        case Link::inverse:
+            return visit(InverseLink{});
+        case Link::power:
+            return visit(PowerLink{model.link_power});
+        case Link::negative_log:
+            return visit(NegativeLogLink{});
+        case Link::identity:
+            break;
+    }
+    return visit(IdentityLink{});
 }
 
 void store_means(const Model& model, const Column& eta, Mean* means) {
-    switch (model.link) {
-        case Link::identity:
-            return store_means(IdentityLink{}, eta, means);
-        case Link::log:
-            return store_means(LogLink{}, eta, means);
-        case Link::logit:
-            return store_means(LogitLink{}, eta, means);
-        case Link::probit:
-            return store_means(ProbitLink{}, eta, means);
-        case Link::cloglog:
-            return store_means(CLogLogLink{}, eta, means);
-        case Link::loglog:
-            return store_means(LogLogLink{}, eta, means);
-        case Link::cauchit:
-            return store_means(CauchitLink{}, eta, means);
-        case Link::inverse:
-            return store_means(InverseLink{}, eta, means);
-        case Link::power:
-            return store_means(PowerLink{model.link_power}, eta, means);
-        case Link::negative_log:
-            return store_means(NegativeLogLink{}, eta, means);
-    }
+    with_link(model, [&](auto link) {
+        for (Index row = 0; row < block_rows; row += lanes)
+            means[row / lanes] = link(eta.load(row));
+    });
 }
 
 // Every other pair meets through a buffer, so the code grows with links plus families.
@@ -154,12 +159,49 @@ void add_totals(const BlockTerms& terms, Totals& totals) {
     totals.weighted_eta2 += reduce_add(weighted_eta2);
 }
 
+// In the excess e = (y - mu) / (mu + 1 / alpha): log(1 + e) - e, and e^2 / (y + 1 / alpha).
+void add_alpha_sums(const Model& model, const BlockTerms& terms, Totals& totals) {
+    const double size = 1 / model.shape;
+    with_link(model, [&](auto link) {
+        Vector score(0.0), curvature(0.0);
+        for (Index row = 0; row < block_rows; row += lanes) {
+            const Vector y = terms.response.load(row), weight = terms.weight.load(row);
+            const Vector mean = link(terms.eta.load(row)).value;
+            const Vector excess = (y - mean) / (mean + size);
+            Vector log_ratio = logarithm_1p(excess);
+            // Far below its mean, 1 + e would round to nothing.
+            const Flags far = excess < -0.999;
+            if (any(far)) log_ratio = select(far, logarithm((y + size) / (mean + size)), log_ratio);
+            score += times_or_zero(weight, log_ratio - excess);
+            curvature += times_or_zero(weight, excess * excess / (y + size));
+        }
+        totals.alpha_score += reduce_add(score);
+        totals.alpha_curvature += reduce_add(curvature);
+    });
+}
+
 }  // namespace
+
+void add_means(const Model& model, const BlockTerms& terms, double shift, Column& slopes,
+               double* sums) {
+    with_link(model, [&](auto link) {
+        Vector of_means(0.0), of_slopes(0.0);
+        for (Index row = 0; row < block_rows; row += lanes) {
+            const Mean mean = link(terms.eta.load(row) + shift);
+            const Vector slope = times_or_zero(terms.weight.load(row), mean.slope);
+            of_means += times_or_zero(terms.weight.load(row), mean.value);
+            of_slopes += slope;
+            slopes.store(row, slope);
+        }
+        sums[0] += reduce_add(of_means), sums[1] += reduce_add(of_slopes);
+    });
+}
 
 void evaluate_terms(const Model& model, const Request& request, BlockTerms& terms, Totals& totals,
                     Prefetcher& prefetcher) {
     evaluate_model(model, {request, terms, totals, prefetcher});
     if (request.deviance) add_totals(terms, totals);
+    if (request.alpha_sums) add_alpha_sums(model, terms, totals);
     if (model.lowest > -infinity) guard_edge(model.lowest, 1, request.barrier, terms, totals);
     if (model.highest < infinity) guard_edge(model.highest, -1, request.barrier, terms, totals);
 }

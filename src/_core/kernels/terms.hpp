@@ -19,4 +19,7 @@ struct BlockTerms {
 // Fills in the outputs, and adds the block to the totals.
 void evaluate_terms(const Model&, const Request&, BlockTerms&, Totals&, Prefetcher&);
 
+// At eta + shift, adds the weighted means to sums[0], and their `slopes` by eta to sums[1].
+void add_means(const Model&, const BlockTerms&, double shift, Column& slopes, double* sums);
+
 }  // namespace glmfast::GLMFAST_ISA

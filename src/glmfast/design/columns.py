@@ -15,12 +15,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from glmfast import _core
 from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.design.numbers import as_numbers
 from glmfast.design.storage import LONG, Coded, Plain, Unpacked, unpack
 from glmfast.errors import InputError
+from glmfast.runtime import threads_for
 
 Level = str | int | float | bool
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
@@ -81,19 +83,23 @@ class Factor:
     levels: tuple[Level, ...]
     declared: bool  # by its type, rather than just by being text
     ordered: bool = False
+    order_is_guessed: bool = False  # the file has lost it
 
     def __len__(self) -> int:
         return len(self.codes)
 
     @cached_property
-    def counts(self) -> Indices:
-        """The rows of each level."""
-        codes = self.codes if self.missing() is None else self.codes[self.codes >= 0]
-        return np.bincount(codes, minlength=len(self.levels))
+    def is_used(self) -> Mask:
+        """For each level, whether it has a row. The first rows mostly settle that."""
+        for codes in (self.codes[: 1 << 16], self.codes):
+            used = _core.count_levels(codes, len(self.levels), threads_for(len(codes))) > 0
+            if len(codes) == len(self) or used.all():
+                break
+        return used
 
     @property
     def used_levels(self) -> tuple[Level, ...]:
-        return tuple(self.levels[code] for code in np.flatnonzero(self.counts).tolist())
+        return tuple(self.levels[code] for code in np.flatnonzero(self.is_used).tolist())
 
     def first_row_of(self, level: Level) -> int:
         return int(np.argmax(self.codes == self.levels.index(level)))
@@ -173,13 +179,14 @@ def plain_level(level: Any) -> Level:
     return level if type(level) in (str, int, float, bool) else str(level)
 
 
-def look_up(table: Codes, codes: NDArray[Any]) -> Codes:
-    """table[codes], in pieces: NumPy widens the codes first, which is quick only in cache."""
-    found = np.empty(len(codes), np.int32)
-    for start in range(0, len(codes), 1 << 15):
-        piece = slice(start, start + (1 << 15))
-        table.take(codes[piece], out=found[piece], mode="wrap")
-    return found
+def look_up(table: NDArray[Any], codes: NDArray[Any]) -> NDArray[Any]:
+    """table[codes], for a table of integers of up to four bytes."""
+    return _core.look_up(table, codes, threads_for(len(codes))) if len(codes) else table[:0]
+
+
+def narrowed(table: Codes) -> NDArray[Any]:
+    """Codes from -1 on, in as few bytes as hold them."""
+    return table.astype(np.min_scalar_type(-1 - int(table.max(initial=0))))
 
 
 def sorted_levels(levels: Any) -> list[Level]:
@@ -281,4 +288,4 @@ def _factor(stored: Coded, names: list[Any]) -> Factor:
     if levels != names:
         positions = {level: position for position, level in enumerate(levels)}
         codes = look_up(np.array([*(positions.get(n, -1) for n in names), -1], np.int32), codes)
-    return Factor(codes, tuple(levels), stored.declared, stored.ordered)
+    return Factor(codes, tuple(levels), stored.declared, stored.ordered, stored.order_is_guessed)

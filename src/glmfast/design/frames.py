@@ -149,7 +149,7 @@ def _as_table(data: Any) -> Any:
             return frame.to_pandas()
     raise InputError(
         "the data must be a pandas, polars or Arrow table or a dict of columns, not a "
-        f"{type(data).__name__}."
+        f"{type(data).__name__}. Convert it, as a DuckDB relation does with .arrow() or .df()."
     )
 
 

@@ -13,7 +13,7 @@ from glmfast._types import Floats, Indices, Mask
 from glmfast.design.matrix import Design
 from glmfast.design.memory import has_memory, out_of_memory
 from glmfast.errors import InputError, Note
-from glmfast.runtime import default_threads
+from glmfast.runtime import threads_for
 
 MAX_COEFFICIENTS = 20_000
 # A factor with more levels than this, and nearly as many as rows, is taken for an identifier.
@@ -36,9 +36,7 @@ class Variable:
         """Later changes to the caller's array cannot reach the fit."""
         if values.ndim != 1 or values.dtype != np.float64 or not values.flags.c_contiguous:
             return cls(name, np.array(values, np.float64, order="C"))
-        copy, *measures = _core.copy_and_measure(
-            values, default_threads() if len(values) > 1 << 17 else 1
-        )
+        copy, *measures = _core.copy_and_measure(values, threads_for(len(values)))
         return cls(name, copy, (measures[0], measures[1], measures[2]))
 
 

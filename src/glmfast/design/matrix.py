@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,16 +24,33 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
 
 
+class Pieces(NamedTuple):
+    """Four columns for each interval between rising breaks. A row holds, in those of the interval
+    that its x lies in, the cubic Bernstein polynomials of its place there."""
+
+    x: Floats
+    breaks: Floats
+
+    @property
+    def width(self) -> int:
+        return 4 * (len(self.breaks) - 1)
+
+
 @dataclass(frozen=True)
 class CodedColumns:
-    """`width` columns of which each row touches at most one.
+    """Row i holds `values[i]` (1 without values) in column `codes[i]`. Code -1 touches none.
 
-    Row i holds `values[i]` (1 without values) in column `codes[i]`. Code -1 touches none.
+    With `pieces`, each code has all their columns, and no codes stand for zeros.
     """
 
-    codes: Codes
-    width: int
+    codes: NDArray[np.signedinteger[Any]] | None
+    n_codes: int
     values: Floats | None = None
+    pieces: Pieces | None = None
+
+    @property
+    def width(self) -> int:
+        return self.n_codes * (1 if self.pieces is None else self.pieces.width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +144,20 @@ class Design:
         squares = _core.weighted_squares(self.selected, weights, self.n_threads)
         if self.mapping is None or isinstance(self.mapping, np.ndarray):
             return self.from_stored(squares)
-        return self.mapping.power(2).T @ squares  # a contrast mixes levels, which share no row
+        squares = self.mapping.power(2).T @ squares
+        # A contrast mixes levels, which share no row, but the columns of a piece do.
+        first = self.compiled.width - sum(part.width for part in self.coded)
+        for part in self.coded:
+            if part.pieces is not None:
+                alone = Design(self.stored_rows, (), (part,), selection=self.selection)
+                gram = alone.using_threads(self.threads).gram(weights)
+                np.fill_diagonal(gram, 0)
+                mixing = self.mapping[first : first + part.width]
+                used = np.flatnonzero(np.diff(mixing.indptr))
+                own = mixing[:, used].toarray()
+                squares[used] += np.einsum("ij,ij->j", own, gram @ own)
+            first += part.width
+        return squares
 
     def quadratic_forms(self, matrix: Floats) -> Floats:
         """x' · matrix · x for every row x, where the matrix is symmetric."""
@@ -137,6 +168,21 @@ class Design:
         """The sum of value · x over the rows of each group: a row per group."""
         sums = _core.group_sums(self.selected, values, groups, n_groups, self.n_threads)
         return self.from_stored(sums.T).T
+
+    def shifted_means(
+        self,
+        kernel: _core.Model,
+        coefficients: Floats,
+        offset: Floats | None,
+        weights: Floats,
+        shifts: Floats,
+    ) -> tuple[Floats, Floats, Floats]:
+        """For each shift of η: the weighted sum of the means, its slope, and its gradient."""
+        stored = self.to_stored(coefficients)
+        means, gradients = _core.shifted_means(
+            self.selected, weights, offset, kernel, stored, shifts, self.n_threads
+        )
+        return means[:, 0], means[:, 1], self.from_stored(gradients.T).T
 
     def column(self, position: int) -> Floats:
         return self.select(np.array([position])).times(np.ones(1))
@@ -153,6 +199,28 @@ class Design:
         sizes = np.sqrt(np.abs(self.select(used).quadratic_forms(np.diag(direction[used] ** 2))))
         products = self.times(direction)
         return np.where(np.abs(products) > tolerance * sizes, np.sign(products), 0.0)
+
+    def rare_rows(self, among: Indices, least: int) -> Mask | None:
+        """Those of a level that has fewer than `least` of the given rows, and those farther out
+        in a spline's tail than so many of them. None if there are none."""
+        chosen = self.take(among).selection
+        found: list[Mask] = []
+        for part in self.coded:
+            if part.pieces is not None and len(among) > 8 * least:
+                x = part.pieces.x
+                low, high = np.sort(x[chosen])[[least, -least]]
+                found.append((x < low) | (x > high))
+            if part.codes is not None:
+                counts = _core.count_levels(part.codes[chosen], part.n_codes, 1)
+                rare = np.append(counts, len(among) - counts.sum()) < least
+                if rare[:-1].any() or (rare[-1] and part.codes.min() < 0):
+                    marks = _core.look_up(rare.view(np.int8), part.codes, self.n_threads)
+                    found.append(marks.view(bool))
+        if not found:
+            return None
+        return reduce(np.logical_or, found)[
+            slice(None) if self.selection is None else self.selection
+        ]
 
     def take(self, rows: slice | Indices) -> Design:
         """The given rows, without a copy."""
@@ -208,7 +276,7 @@ class Design:
     @cached_property
     def compiled(self) -> _core.Design:
         """All stored rows, as the core sees them."""
-        coded = [(part.codes, part.width, part.values) for part in self.coded]
+        coded = [(part.codes, part.n_codes, part.values, part.pieces) for part in self.coded]
         sparse = self.sparse
         parts = None if sparse is None else (sparse.indptr, sparse.indices, sparse.data)
         width = 0 if sparse is None else sparse.shape[1]
@@ -224,10 +292,30 @@ class Design:
         return self.compiled.take(self.selection)
 
     @property
+    def spline_columns(self) -> Mask:
+        marks = [np.full(part.width, float(part.pieces is not None)) for part in self.coded]
+        others = np.zeros(self.compiled.width - sum(map(len, marks)))
+        return self.bound_from_stored(np.concatenate([others, *marks])) > 0
+
+    def stored(self) -> Design:
+        """With the stored columns for the model's."""
+        return self if self.mapping is None else self._viewed(mapping=None)
+
+    def mapping_matrix(self) -> csc_array:
+        from scipy import sparse
+
+        if self.mapping is not None and not isinstance(self.mapping, np.ndarray):
+            return self.mapping
+        picks = np.arange(self.n_columns) if self.mapping is None else self.mapping
+        parts = np.ones(len(picks)), picks, np.arange(len(picks) + 1)
+        return sparse.csc_array(parts, (self.compiled.width, len(picks)))
+
+    @property
     def gram_cost(self) -> float:
         """Roughly what X'WX adds to a pass, as a multiple of the pass without it."""
         dense = self._dense_width + (0 if self.derived is None else len(self.derived))
         entries = len(self.coded) if self.sparse is None else self.sparse.nnz / self.stored_rows
+        entries += 3 * sum(part.pieces is not None for part in self.coded)
         # Fitted to timings: a wide pass without it is slower, as its block leaves the cache.
         of_dense = (0.2 + dense / (30 + dense / 20)) * (15 + 1.6 * dense)
         return (of_dense + entries * (entries + dense)) / (15 + 1.6 * dense + 4 * entries)
@@ -279,8 +367,7 @@ class Design:
             *self.coded,
             *([] if self.sparse is None else [self.sparse]),
         ]
-        widths = [p.width if isinstance(p, CodedColumns) else (*p.shape, 1)[1] for p in parts]
-        owns = np.split(used, np.cumsum(widths)[:-1])
+        owns = np.split(used, np.cumsum(list(map(_width, parts)))[:-1])
         pieces, keeps = zip(*map(_narrower, parts, owns), strict=True)
         if (kept := np.concatenate(keeps)).all():
             return self._viewed(mapping=mapping)
@@ -313,30 +400,50 @@ class Design:
 
 
 def side_by_side(designs: Sequence[Design]) -> Design:
-    """Of designs that use all their stored rows, and have no derived or sparse columns."""
+    """Of designs that use all their stored rows, and have no derived or sparse columns.
+
+    A part that several of them have is stored once.
+    """
     if len(designs) == 1:
         return designs[0]
     from scipy import sparse
 
-    # The stored columns of all, with the dense ones first.
-    is_coded = np.concatenate([np.arange(d.compiled.width) >= d._dense_width for d in designs])
-    order = np.argsort(is_coded, kind="stable")
-    mappings = [np.arange(d.compiled.width) if d.mapping is None else d.mapping for d in designs]
-    if all(isinstance(mapping, np.ndarray) for mapping in mappings):
-        starts = np.cumsum([0, *(design.compiled.width for design in designs)])
-        mapping = np.argsort(order)[
-            np.concatenate([m + s for m, s in zip(mappings, starts, strict=False)])
-        ]
-    else:
-        blocks = [
-            sparse.eye_array(d.compiled.width, format="csc")[:, m]
-            if isinstance(m, np.ndarray)
-            else m
-            for d, m in zip(designs, mappings, strict=True)
-        ]
-        mapping = sparse.csr_array(sparse.block_diag(blocks))[order].tocsc()
-    dense, coded = sum((d.dense for d in designs), ()), sum((d.coded for d in designs), ())
+    parts: list[Any] = []
+    places = [[_place_among(parts, part) for part in (*d.dense, *d.coded)] for d in designs]
+    order = sorted(range(len(parts)), key=lambda k: isinstance(parts[k], CodedColumns))
+    ends = np.cumsum([_width(parts[k]) for k in order], dtype=np.int64)
+    columns = {
+        k: np.arange(end - _width(parts[k]), end) for k, end in zip(order, ends, strict=True)
+    }
+    stored = np.concatenate([ends[:0], *(columns[k] for own in places for k in own)])
+    placing = sparse.eye_array(int(ends.max(initial=0)), format="csc")[:, stored]
+    mapping = sparse.csc_array(placing @ sparse.block_diag([d.mapping_matrix() for d in designs]))
+    dense = tuple(parts[k] for k in order if not isinstance(parts[k], CodedColumns))
+    coded = tuple(parts[k] for k in order[len(dense) :])
     return Design(designs[0].stored_rows, dense, coded, mapping=mapping)
+
+
+def _place_among(parts: list[Any], part: Any) -> int:
+    """It joins them if it is new."""
+    for place, known in enumerate(parts):
+        if _are_equal(known, part):
+            return place
+    parts.append(part)
+    return len(parts) - 1
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first[:64], second[:64]) and np.array_equal(first, second)
+    if isinstance(first, CodedColumns):
+        first, second = tuple(vars(first).values()), tuple(vars(second).values())
+    return all(map(_are_equal, first, second)) if isinstance(first, tuple) else first == second
+
+
+def _width(part: Any) -> int:
+    return part.width if isinstance(part, CodedColumns) else (*part.shape, 1)[1]
 
 
 def _narrower(part: Any, used: Mask) -> tuple[tuple[Any, ...], Mask]:
@@ -351,6 +458,7 @@ def _narrower(part: Any, used: Mask) -> tuple[tuple[Any, ...], Mask]:
     elif len(used) > 256 and 2 * count < len(used):
         if not isinstance(part, CodedColumns):
             return (part[:, np.flatnonzero(used)],), used
-        codes = np.append(np.where(used, np.cumsum(used) - 1, -1), -1).astype(np.int32)
-        return (CodedColumns(codes[part.codes], int(count), part.values),), used
+        if part.pieces is None:
+            codes = np.append(np.where(used, np.cumsum(used) - 1, -1), -1).astype(np.int32)
+            return (CodedColumns(codes[part.codes], int(count), part.values),), used
     return (part,), np.ones(len(used), bool)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from glmfast._types import Codes, Floats
 from glmfast.errors import InputError
 
 _KINDS = {"c": "complex numbers", "M": "dates", "m": "durations", "V": "records"}
@@ -18,6 +19,16 @@ _KINDS = {"c": "complex numbers", "M": "dates", "m": "durations", "V": "records"
 def are_whole(values: NDArray[Any]) -> bool:
     """To within what a product such as a proportion times its trials may be off."""
     return bool(np.all(np.abs(values - np.rint(values)) < 1e-6))
+
+
+def distinct_counts(counts: Floats) -> tuple[Floats, Codes]:
+    """Values that include them all, and each one's place. A special function is then taken once
+    for a count, rather than for a row."""
+    largest = counts.max(initial=0)
+    if largest < len(counts) and np.array_equal(places := counts.astype(np.int32), counts):
+        return np.arange(largest + 1), places
+    values, inverse = np.unique(counts, return_inverse=True)
+    return values, inverse.astype(np.int32)
 
 
 def is_pandas(data: Any, kind: str) -> bool:

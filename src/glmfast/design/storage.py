@@ -36,6 +36,7 @@ class Coded:
     arranged: bool = False  # the user chose the sequence of its levels
     ordered: bool = False
     exact: list[str] | None = None  # the text of each value, if Python's objects round them
+    order_is_guessed: bool = False  # the file has lost it
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -79,7 +80,9 @@ def unpack_categorical(values: Any, ordered: bool) -> Unpacked:
     if pa.types.is_dictionary(values.type):
         return replace(_from_dictionary(values), declared=True, arranged=True, ordered=ordered)
     # Parquet keeps the categories of text alone, so others are found again, and sorted.
-    return _from_pandas(as_pandas(values).astype(pd.CategoricalDtype(ordered=ordered)))
+    coded = _from_pandas(as_pandas(values).astype(pd.CategoricalDtype(ordered=ordered)))
+    assert isinstance(coded, Coded)
+    return replace(coded, order_is_guessed=ordered)
 
 
 def as_pandas(values: Any) -> pd.Series:

@@ -13,6 +13,7 @@ from glmfast.caching import cached_property
 from glmfast.design.inputs import Term
 from glmfast.errors import InputError, known_name
 from glmfast.results.abilities import Trait
+from glmfast.results.dispersions import warn_of_dispersion
 from glmfast.results.fit import Fit, parts_of
 
 _PROPORTIONS = ("binomial", "quasibinomial")
@@ -77,6 +78,7 @@ class FittedRows:
         self.require(self.has_tails, needs, instead)
         if not self.has_leverage and not self.distribution.is_discrete:
             self.require(self.fit.scale > 0, "residual degrees of freedom", "a larger penalty")
+        warn_of_dispersion(self.parts)
         seed = None if seed is None else options.whole_number("seed", seed, 0)
         shares = np.random.default_rng(seed).random(len(self.rows))
         residuals = self.distribution.quantile_residuals(self.rows, self.predictors, shares)

@@ -207,7 +207,8 @@ def zero_test(fit: Fit) -> pd.DataFrame:
     import pandas as pd
 
     cases = Cases(fit, "gf.zero_test", informative=True)
-    cases.require(cases.is_count, "Poisson or negative binomial counts", "gf.check")
+    needs = "whole Poisson or negative binomial counts without var_weights"
+    cases.require(cases.is_count, needs, "gf.check")
     return pd.DataFrame([count_zeros(cases)], ["zeros"])
 
 

@@ -155,8 +155,9 @@ def _totals(cases: Cases) -> Problems:
     variance = np.sum(cases.information * (column - cases.absorbed(column)) ** 2)
     # Not Pearson's dispersion, which the claims on short exposures that open the gap inflate.
     variance *= weighted_dispersion(cases).estimate if cases.scale_estimated else cases.fit.scale
-    if abs(fitted - observed) > _BEYOND_CHANCE * variance**0.5:
-        gap = fitted / observed - 1
+    gap = fitted / observed - 1
+    # A wide gap matters to whoever uses the totals, even if chance may have opened it.
+    if abs(fitted - observed) > _BEYOND_CHANCE * variance**0.5 or abs(gap) > 0.15:
         text = (
             f"the fitted values add up to {fitted:,.6g}, which is {abs(gap):.0%} "
             f"{'above' if gap > 0 else 'below'} the observed total of {observed:,.6g}."

@@ -142,7 +142,7 @@ class CountDistribution(JointDistribution):
 
     def count_log_chances(self, y: Floats, log_mu: Floats) -> Floats:
         """In the count part alone."""
-        return count_terms(y, self.stacked(np.array([log_mu, log_mu])), False).log_likelihood
+        return count_terms(y, self.stacked(np.array([log_mu, log_mu])))[0]
 
     def tails_around(self, rows: Rows, eta: Floats) -> tuple[Tails, Tails]:
         eta = self.stacked(eta)
@@ -188,7 +188,7 @@ class CountDistribution(JointDistribution):
         return NegativeBinomial(alpha=self.alpha if self.alpha > 1e-10 else 0)
 
     def _shares(self, eta: Floats) -> tuple[Floats, Floats]:
-        return self.shares(eta, count_terms(np.zeros(1), eta, False).log_likelihood)
+        return self.shares(eta, count_terms(np.zeros(1), eta)[0])
 
 
 def count_family(given: Any) -> str:

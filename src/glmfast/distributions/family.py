@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 from numpy.random import Generator
 
+from glmfast import _core
 from glmfast._types import Floats
 from glmfast.design.numbers import are_whole
 from glmfast.distributions.base import Distribution, MeanSums, Nesting, Quantity, Tails
@@ -35,6 +36,11 @@ class FamilyDistribution(Distribution):
     @property
     def has_dispersion(self) -> bool:
         return self.family._has_dispersion
+
+    @property
+    def kernel(self) -> _core.Model | None:
+        """None for a link or a variance of the user's own."""
+        return self.family._kernel()
 
     @property
     def is_quasi(self) -> bool:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.random import Generator
 
+from glmfast import _core
 from glmfast._types import Floats, Indices, Mask
 from glmfast.design.inputs import Encoding
 from glmfast.design.matrix import Design
@@ -17,7 +18,8 @@ from glmfast.distributions.base import Distribution
 from glmfast.distributions.linear_predictor import LinearPredictor
 from glmfast.errors import InputError, Note
 from glmfast.records.checks import Section
-from glmfast.solver.joint_problem import JointObjective, ParameterBlock, Problem, RowTerms
+from glmfast.runtime import threads_for
+from glmfast.solver.joint_problem import JointObjective, Kernel, ParameterBlock, Problem, RowTerms
 from glmfast.solver.rows import Rows
 
 
@@ -51,7 +53,12 @@ class JointDistribution(Distribution):
         return cls(**form)
 
     def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
-        raise NotImplementedError
+        """In NumPy, unless the model has a `kernel`."""
+        if (kernel := self.kernel(response)) is None:
+            raise NotImplementedError
+        model, threads = kernel(eta[-1, :1].sum()), threads_for(eta.size)
+        found = _core.joint_terms(model, eta, information, threads)
+        return RowTerms(found[0], found[1 : 1 + len(eta)], found[1 + len(eta) :])
 
     def starts(self, objective: JointObjective) -> Iterator[Floats]:
         """Values of the objective's parameters. Each is tried, and the best result kept."""
@@ -62,6 +69,12 @@ class JointDistribution(Distribution):
         raise NotImplementedError
 
     # What it may change.
+
+    def kernel(self, response: Floats) -> Kernel | None:
+        return None
+
+    def further_starts(self, objective: JointObjective, near: Floats) -> Iterable[Floats]:
+        return ()
 
     def positions(self, widths: Sequence[int]) -> list[Indices]:
         """Of each formula's parameters, as in `LinearPredictor`."""

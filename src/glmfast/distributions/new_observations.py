@@ -96,6 +96,9 @@ def _solve(
     quantiles, rows = np.zeros(len(centre)), np.arange(len(centre))
     if positive and family._variance.edges:
         rows = rows[excess(quantiles, rows) < 0]  # in the others, zero alone has that much chance
+    if family._is_discrete and top == 1:  # a single trial has only one other outcome
+        quantiles[rows] = 1.0
+        rows = rows[weights[rows] != 1]
     if len(rows):
 
         def function(position: Floats, rows: Indices) -> Floats:

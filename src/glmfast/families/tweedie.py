@@ -7,14 +7,14 @@ import numpy as np
 import scipy
 from numpy.random import Generator
 
-from glmfast import options
+from glmfast import _core, options
 from glmfast._types import Floats
 from glmfast.families import links
 from glmfast.families.base import Family, both_tails
 from glmfast.families.continuous import Gamma, Gaussian, InverseGaussian
 from glmfast.families.discrete import Poisson
-from glmfast.families.stirling import stirling_remainder
 from glmfast.families.variances import PowerVariance, Variance
+from glmfast.runtime import threads_for
 
 _NAMED_POWERS = {0.0: Gaussian, 1.0: Poisson, 2.0: Gamma, 3.0: InverseGaussian}
 
@@ -61,8 +61,7 @@ class Tweedie(Family):
         positive = y > 0
         log_y = np.log(y[positive])
         log_precision = np.log(np.broadcast_to(weights, y.shape)[positive] / dispersion)
-        log_rate = (2 - power) * log_y + log_precision - np.log(2 - power)
-        result[positive] = _log_series(log_rate, (2 - power) / (power - 1)) - log_y
+        result[positive] = log_series(log_y, log_precision, power)[0] - log_y
         return result
 
     def _tails(
@@ -97,7 +96,7 @@ class Tweedie(Family):
 
 
 def _compound_tail(tail: Any, shape: float, rate: Floats, amount: Floats) -> Floats:
-    """Σ over j ≥ 1 of P(j claims) · tail(j · shape, amount), with strides as in `_sum_series`."""
+    """Σ over j ≥ 1 of P(j claims) · tail(j · shape, amount), in strides where the bell is wide."""
     # So many claims add up to the gamma distribution of the same mean and variance.
     many = rate > 1e10
     total, rows = np.zeros(len(rate)), np.flatnonzero((amount > 0) & (rate <= 1e10))
@@ -123,42 +122,10 @@ def _compound_tail(tail: Any, shape: float, rate: Floats, amount: Floats) -> Flo
     return total
 
 
-def _log_series(log_rate: Floats, shape: float) -> Floats:
-    """`_sum_series` for many rows: from a spline where that is checked to be as good."""
-    n_knots = 2048
-    while 4 * n_knots < len(log_rate) and np.ptp(log_rate) > 1e-3:
-        from scipy.interpolate import make_interp_spline
-
-        grid = np.linspace(log_rate.min(), log_rate.max(), 2 * n_knots - 1)
-        exact = _sum_series(grid, shape)
-        spline = make_interp_spline(grid[::2], exact[::2], k=5)
-        if np.allclose(spline(grid), exact, rtol=1e-12, atol=1e-11):
-            return spline(log_rate)
-        n_knots *= 4
-    distinct, positions = np.unique(log_rate, return_inverse=True)
-    pieces = np.array_split(distinct, len(distinct) // 4096 + 1)
-    return np.concatenate([_sum_series(piece, shape) for piece in pieces])[positions]
-
-
-def _sum_series(log_rate: Floats, shape: float) -> Floats:
-    """log(y · density) at μ = y of a Poisson number j of gamma amounts with the given shape.
-
-    The terms form a bell around j = rate. Where the bell is wide, every stride-th term times the
-    stride gives the same sum to all digits, so 65 terms serve for any rate.
-    """
-    # Beyond this rate the bell is Gaussian to all digits, and only its width still changes.
-    capped = np.minimum(log_rate, 36.0)[:, np.newaxis]
-    rate = np.exp(capped)
-    stride = np.maximum(1.0, np.floor(np.sqrt(rate / (1 + shape)) / 1.5))
-    counts = np.maximum(1.0, np.round(rate) - 32 * stride) + stride * np.arange(65)
-    divergence = counts * (np.log(counts) - capped) - (counts - rate)
-    near = np.abs(counts - rate) < 0.01 * rate
-    excess = (counts - rate)[near] / np.broadcast_to(rate, near.shape)[near]
-    # (1 + u) log(1 + u) − u by its series, since the difference above cancels.
-    series = np.polyval([(-1) ** k / (k * (k - 1)) for k in range(10, 1, -1)], excess)
-    divergence[near] = (counts - rate)[near] * excess * series
-    terms = -(1 + shape) * divergence - stirling_remainder(counts)
-    terms -= stirling_remainder(shape * counts)
-    constant = 0.5 * np.log(shape) - np.log(2 * np.pi)
-    widening = 0.5 * (log_rate - capped[:, 0])
-    return scipy.special.logsumexp(terms, axis=1) + np.log(stride[:, 0]) + constant + widening
+def log_series(
+    log_y: Floats, log_precision: Floats | float, power: float, threads: int | None = None
+) -> Floats:
+    """log(y · density) at μ = y, and in two more rows its derivatives by the log precision."""
+    log_rate = (2 - power) * log_y + (log_precision - np.log(2 - power))
+    threads = threads or threads_for(16 * len(log_y))
+    return _core.tweedie_series(log_rate, (2 - power) / (power - 1), threads)

@@ -26,7 +26,7 @@ _AFFECTED = 0.2
 class Examined:
     covariance: Floats  # in the basis
     vanished: Indices  # the model's coefficients whose variance is rounding error
-    rounding: Floats | None  # see DenseCovariance
+    unseen: Floats | None  # see DenseCovariance
     notes: list[Note]
 
 
@@ -81,8 +81,8 @@ def examine(
     if len(affected):
         text = _collapse([repr(names[k]) for k in affected], len(vanished), bool(cluster_counts))
         notes.append(Note(text, DataWarning))
-    rounding = np.sqrt(noise) * root @ collapsed if collapsed.size else None
-    return Examined(covariance, vanished, rounding, notes)
+    unseen = np.sqrt(dispersion) * root @ collapsed if collapsed.size else None
+    return Examined(covariance, vanished, unseen, notes)
 
 
 def _product(bread: Floats, meat: Floats) -> Floats:

@@ -24,6 +24,7 @@ from glmfast.fitting.shape_scores import shape_influence
 from glmfast.fitting.wald_estimates import infer
 from glmfast.fitting.weight_notes import weight_notes
 from glmfast.results.changes import design_check
+from glmfast.results.dispersions import dispersion_notes
 from glmfast.results.facts import Facts
 from glmfast.results.fit import Fit
 from glmfast.results.parts import Parts
@@ -77,6 +78,8 @@ def fit_glm(prepared: Prepared, model: Any, chosen: FitOptions, start: Floats | 
         null_has_intercept=chosen.convention == "statsmodels" or _has_intercept(prepared),
         firth=chosen.firth,
     )
+    if family._shape_unknown and family._has_dispersion:
+        facts = facts._replace(notes=(*notes, *dispersion_notes(facts, shaped.dispersion)))
     specifications = () if model._specification is None else (model._specification,)
     if isinstance(rows, Rows) and prepared.inputs is not None:
         check = design_check(rows, shaped.family, solution, chosen.settings.tolerance)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -25,9 +26,9 @@ from glmfast.results.facts import Facts
 from glmfast.results.refitting import Refitter
 from glmfast.results.training import Training
 from glmfast.solver.batch import Batch, BatchSolution, solve_batch
+from glmfast.solver.dispersion import best_dispersion
 from glmfast.solver.firth import solve_firth
 from glmfast.solver.passes import leverages, row_terms
-from glmfast.solver.power import best_dispersion
 from glmfast.solver.rows import Rows
 from glmfast.solver.shape import estimate_shape
 from glmfast.solver.solve import ShapedSolution, solve
@@ -125,17 +126,27 @@ class GLMEstimator(Estimator):
             return 1.0
         return self._likelihood.dispersion(self.solution.deviance, null=False)
 
+    @cached_property
+    def likeliest_dispersion(self) -> float:
+        rows, family, deviance = self._rows, self._shaped.family, self.solution.deviance
+        if not (family._has_dispersion and self._facts.scale_estimated) or family._is_quasi:
+            return math.nan
+        if 1 < family._variance.shape <= 2 and isinstance(rows, Rows):
+            with suppress(InputError):  # of an exact fit
+                return best_dispersion(rows, family, deviance)[0]
+        # For the other densities, this is the peak.
+        is_peak = family._variance.shape in (0, 3)
+        return deviance / rows.totals.n_observations if is_peak else math.nan
+
     def steady_llf(self) -> float:
         return self._likelihood.maximized(self.solution.deviance, self._facts.scale_estimated)
 
     def log_likelihoods(self) -> Floats:
-        rows, family, deviance = self._training.rows, self._shaped.family, self.solution.deviance
+        rows, family = self._training.rows, self._shaped.family
         dispersion = self._facts.scale if family._has_dispersion else 1.0
         if family._has_dispersion and self._facts.scale_estimated:
             # Pearson's is off the likelihood's peak, by more in one model than in another.
-            dispersion = deviance / rows.totals.n_observations
-            if 1 < family._variance.shape <= 2:  # for the other densities, that is the peak
-                dispersion = best_dispersion(rows, family, deviance)[0]
+            dispersion = self.likeliest_dispersion
         eta, used = rows.linear_predictor(self.solution.coefficients), rows.prior_weights > 0
         deviances = rows.per_observation(row_terms(rows, family, eta, "deviance")[0])
         weights = np.where(used, rows.variance_weights, 1.0)

@@ -137,13 +137,42 @@ class _JointRefitter(Refitter):
     ) -> None:
         super().__init__(solved.solution, settings, for_score=False)
         self._solved, self._by_formula, self._predictors = solved, by_formula, predictors
-        self.rivals = solved.rivals
+        self.rivals, self.has_several_peaks = solved.rivals, not solved.problem.likelihood.concave
 
     def column_size(self, column: int) -> float:
         for predictor, rows in zip(self._predictors, self._by_formula, strict=True):
             for place in np.nonzero(predictor.positions == column)[1].tolist():
                 return math.sqrt(np.mean(rows.design.column(place) ** 2))
         return 1.0
+
+    def runs_off(self, column: int, side: int, refit: Refit, near: Refit, highest: float) -> bool:
+        """It tries the flat directions, the way from a refit nearby, and a steeper predictor."""
+        solved, flat, here = self._solved, self.solution.separated.directions, refit.coefficients
+        steeper = np.zeros(len(here))
+        for predictor in self._predictors:
+            if column in predictor.positions:
+                steeper[predictor.positions] = here[predictor.positions]
+        ways = [steeper, here - near.coefficients]
+        if flat.size:
+            ways.append(flat @ np.linalg.lstsq(flat, here, rcond=None)[0])
+        return any(
+            side * way[column] * self.column_size(column) > 1
+            and all(
+                solved.objective.observed(solved.to_working(here + k * way), False).deviance
+                < highest
+                for k in (10, 1000)
+            )
+            for way in ways
+        )
+
+    def elsewhere(self, column: int, refit: Refit) -> Refit | None:
+        if not self._solved.other_starts:
+            return None
+        coefficients, deviance, converged = solve_holding(
+            self._solved, column, refit.coefficients, self.settings, thorough=True
+        )
+        is_better = converged and deviance < refit.deviance - 1e-3
+        return Refit(coefficients, deviance, refit.rank, True) if is_better else None
 
     def _of_columns(self, columns: Indices, start: Floats) -> Refit:
         """From the usual starts, as a smaller model's peak need not be near."""

@@ -57,7 +57,7 @@ def infer(
         tolerance, counts = chosen.settings.tolerance, [way.n_clusters for way in meat.groupings]
         lone = lone_directions(rows, clusters, meat, scores_of, of_parameters or np.asarray, chosen)
         found = examine(bread, matrix, inverse, spread, basis, names, counts, tolerance, lone)
-        covariance = DenseCovariance(basis, found.covariance, found.vanished, found.rounding)
+        covariance = DenseCovariance(basis, found.covariance, found.vanished, found.unseen)
         notes, n_clusters = meat.notes + found.notes, min(counts, default=None)
         if n_clusters is not None and chosen.covariance.cluster_df:
             df_tests = n_clusters - 1

@@ -82,7 +82,7 @@ class CategoricalType:
         if type_of(factor := column.as_factor()) == self:
             return factor
         places = places_among(self.levels, factor.levels)
-        unseen = np.flatnonzero((places < 0) & (factor.counts > 0))
+        unseen = np.flatnonzero((places < 0) & factor.is_used)
         further = tuple(factor.levels[code] for code in unseen.tolist())
         if further and _has_text(further) != _has_text(self.levels):
             held = f"the categories {listing([repr(level) for level in self.levels])}"

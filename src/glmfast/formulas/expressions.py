@@ -27,6 +27,7 @@ from glmfast.formulas import dates, sizes, surprises
 from glmfast.formulas.code import Code, calls_in, dotted
 from glmfast.formulas.column_types import ColumnType, Mismatch, Use, type_of
 from glmfast.formulas.parsing import Atom
+from glmfast.formulas.splines import SplineColumns
 from glmfast.formulas.turns import turn_with_pandas
 from glmfast.formulas.vocabulary import (
     KNOWN,
@@ -47,13 +48,15 @@ _HINTS = {
 class Numeric:
     """One column, or several with a name for each."""
 
-    columns: tuple[Numbers, ...]
+    columns: tuple[Numbers, ...] | SplineColumns
     fields: tuple[str, ...] | None = None
     spans_intercept: bool = False
     findings: Findings | None = None
 
     @property
     def is_discrete(self) -> bool:
+        if isinstance(self.columns, SplineColumns):
+            return False
         return any(column.values.dtype.kind == "b" for column in self.columns)
 
 
@@ -165,6 +168,8 @@ class Expression:
             if isinstance(column, Other) or not self.code.is_only_coded(name)
         }
         notes = surprises.operator_notes(self.text, self.code, operands)
+        if self.code.compares_order:
+            notes += surprises.order_notes(self.text, typed)
         return replace(value, findings=Findings(types, notes))
 
     def _as_trained(self, name: str, column: Column, labels: RowLabels) -> Column:
@@ -234,7 +239,9 @@ class Expression:
             self.states.setdefault(position, {})
             call, state = calls[position], ast.parse(f"__states__[{position}]", mode="eval").body
             call.keywords.append(ast.keyword("_state", state))
-            call.func, call.args = ast.Name("__limited__", ast.Load()), [call.func, *call.args]
+            is_whole = ast.Constant(call is tree.body)
+            call.args = [call.func, is_whole, *call.args]
+            call.func = ast.Name("__limited__", ast.Load())
         return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
     def run(self, columns: Mapping[str, Column], operands: surprises.Operands) -> Any:
@@ -249,6 +256,8 @@ class Expression:
             return eval(self._compiled, names)
 
     def _read_result(self, result: Any, n_rows: int) -> Value:
+        if isinstance(result, SplineColumns) and len(result.pieces.x) == n_rows:
+            return Numeric(result, result.fields, result.spans_intercept)
         metadata = getattr(result, "__formulaic_metadata__", None)
         result = result if metadata is None else result.__wrapped__
         if isinstance(result, Categorical):
@@ -291,8 +300,8 @@ class Expression:
         return Categorical(column) if isinstance(column, Factor) else Numeric((column,))
 
     def _refuse_gaps(self, value: Value, columns: Mapping[str, Column], labels: RowLabels) -> None:
-        parts: tuple[Any, ...] = value.columns if isinstance(value, Numeric) else (value.factor,)
-        for part in parts:
+        parts: Any = value.columns if isinstance(value, Numeric) else (value.factor,)
+        for part in () if isinstance(parts, SplineColumns) else parts:
             wrong = part.missing()
             if isinstance(part, Numbers) and not part.finite:
                 wrong = ~np.isfinite(part.values)

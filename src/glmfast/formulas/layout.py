@@ -15,12 +15,13 @@ from scipy import sparse
 from glmfast._types import Codes, Floats, Indices
 from glmfast.caching import cached_property
 from glmfast.design.inputs import RowLabels, Term
-from glmfast.design.matrix import CodedColumns, Design
+from glmfast.design.matrix import CodedColumns, Design, Pieces
 from glmfast.errors import InputError
 from glmfast.formulas.contrasts import Coding
 from glmfast.formulas.expressions import Numeric, Value
 from glmfast.formulas.parsing import Atom, Product
 from glmfast.formulas.predictors import Predictor
+from glmfast.formulas.splines import MOST_STORED_COLUMNS, SplineColumns
 
 # Finding what a term adds to the earlier ones takes time exponential in its factors.
 MOST_FACTORS = 10
@@ -40,7 +41,9 @@ class Layout:
         spanned: set[frozenset[tuple[Atom, bool]]] = set()
         blocks = {}
         for product in self.products:
-            pieces = [piece for piece in self._pieces(product) if frozenset(piece) not in spanned]
+            pieces = [
+                piece for piece in self._disjoint_parts(product) if frozenset(piece) not in spanned
+            ]
             spanned.update(map(frozenset, pieces))
             blocks[product] = [block for block in _merged(pieces) if self._width(block)]
         return blocks
@@ -77,26 +80,31 @@ class Layout:
         dense, dense_places, coded, coded_places, mixings = [], [], [], [], []
         start = 0
         for block in self._all_blocks():
-            cells, numeric, stride = _Cells(), [], 1
+            cells, numeric, stride, spline = _Cells(), [], 1, None
             for (atom, _), coding in zip(block, self._codings(block), strict=True):
                 value = values[atom]
                 if isinstance(value, Numeric):
                     assert coding.picks is not None
-                    picked = [value.columns[pick].values for pick in coding.picks]
-                    numeric.append([(stride * k, column) for k, column in enumerate(picked)])
+                    if spline is None and self._stays_in_pieces(value, block):
+                        spline = value.columns, coding.picks, stride
+                    else:
+                        picked = [value.columns[pick].values for pick in coding.picks]
+                        numeric.append([(stride * k, column) for k, column in enumerate(picked)])
                 else:
                     codes = self.predictors[atom].codes(value.factor, labels, coding.picks)
                     cells = cells.crossed(codes, coding, stride)
                 stride *= len(coding.names)
+            if spline is not None:
+                cells = cells.with_spline(*spline)
             for combination in itertools.product(*numeric):
                 first = start + sum(shift for shift, _ in combination)
                 column = _product([column for _, column in combination])
-                if cells.codes is None:
+                if cells.codes is None and cells.pieces is None:
                     dense.append(np.broadcast_to(1.0, n_rows) if column is None else column)
                     dense_places.append(first)
                 else:
                     column = None if column is None else np.ascontiguousarray(column, np.float64)
-                    coded.append(CodedColumns(cells.codes, cells.width, column))
+                    coded.append(CodedColumns(cells.codes, cells.width, column, cells.pieces))
                     coded_places.append(first + np.asarray(cells.places))
                     mixings.append(cells.mixing)
             start += stride
@@ -126,7 +134,13 @@ class Layout:
         effects[:, term.columns] = coding.apply(levels)
         return effects
 
-    def _pieces(self, product: Product) -> list[Block]:
+    def _stays_in_pieces(self, value: Numeric, block: Block) -> bool:
+        if not isinstance(value.columns, SplineColumns):
+            return False
+        cells = math.prod(len(self.predictors[atom].levels or [None]) for atom, _ in block)
+        return cells * value.columns.pieces.width <= MOST_STORED_COLUMNS
+
+    def _disjoint_parts(self, product: Product) -> list[Block]:
         """The parts of a term that do not overlap: each factor is either reduced or absent."""
         spanning = [self.predictors[atom].reduced is not None for atom in product]
         if sum(spanning) > MOST_FACTORS:
@@ -180,13 +194,22 @@ class _Cells:
     width: int = 1
     places: Any = (0,)  # of their columns within the block
     mixing: Any = None  # from the cells to those columns, unless they are the same
+    pieces: Pieces | None = None
+
+    def with_spline(self, columns: Any, picks: Indices, stride: int) -> _Cells:
+        """Its columns vary fastest."""
+        places = np.add.outer(self.places, stride * np.arange(len(picks))).ravel()
+        mixing = sparse.kron(_or_identity(self.mixing, self.width), columns.picked(picks), "csc")
+        return _Cells(self.codes, self.width, places, mixing, columns.pieces)
 
     def crossed(self, codes: Codes, coding: Coding, stride: int) -> _Cells:
         width = len(coding.names) if coding.mixing is None else coding.mixing.shape[0]
         places = np.add.outer(stride * np.arange(len(coding.names)), self.places).ravel()
         if self.codes is None:
             return _Cells(codes, width, places, coding.mixing)
-        cells = np.where((codes | self.codes) < 0, np.int32(-1), codes * self.width + self.codes)
+        cells = np.where(
+            (codes | self.codes) < 0, np.int32(-1), codes.astype(np.int32) * self.width + self.codes
+        )
         mixing = None
         if self.mixing is not None or coding.mixing is not None:
             mixing = sparse.kron(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import inspect
 import math
 from collections.abc import Mapping
@@ -83,6 +84,8 @@ def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, 
                     [item for item in given.arguments.items() if item[0] != "_state"][1:]
                 )
                 seen[call] = _moments(expression, name, options, data)
+            if call == 0 and isinstance(expression.code.tree.body, ast.Call):
+                return None  # nothing reads the outermost result
             try:
                 return KNOWN[name](data, *arguments, _state=_state, **keywords)
             except ValueError:  # such as a knot beyond the range of this part

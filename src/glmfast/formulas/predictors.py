@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from glmfast._types import Codes, Floats, Indices
-from glmfast.design.columns import Column, Factor, Level, look_up, plain_level
+from glmfast.design.columns import Column, Factor, Level, look_up, narrowed, plain_level
 from glmfast.design.inputs import RowLabels
 from glmfast.design.text import first_text
 from glmfast.errors import InputError, did_you_mean, listing
@@ -17,6 +17,7 @@ from glmfast.formulas import row_dependence, untyped
 from glmfast.formulas.column_types import places_among
 from glmfast.formulas.contrasts import Coding, codings
 from glmfast.formulas.expressions import Expression, Numeric, Value
+from glmfast.formulas.splines import SplineColumns
 from glmfast.formulas.vocabulary import Categorical
 
 
@@ -53,6 +54,8 @@ class Predictor:
     def mean(self, value: Value, labels: RowLabels, shares: Floats) -> Floats:
         """The weighted mean of the rows of `as_matrix`, for any number of rows."""
         if isinstance(value, Numeric):
+            if isinstance(value.columns, SplineColumns):
+                return value.columns.weighted_sums(shares)
             return np.array([np.sum(shares * column.values) for column in value.columns])
         codes = self.codes(value.factor, labels)
         return np.bincount(codes, shares, len(self.levels or ())).astype(np.float64)
@@ -85,13 +88,13 @@ class Predictor:
         """Each row's place among the levels, or among the picked ones with -1 for the others."""
         assert self.levels is not None
         table = places_among(self.levels, factor.levels)
-        if table.min() < 0 and (unseen := (table < 0) & (factor.counts > 0)).any():
+        if table.min() < 0 and (unseen := (table < 0) & factor.is_used).any():
             raise _unseen(self.expression, self.levels, factor, unseen, labels)
         if picks is not None:
             columns = np.full(len(self.levels), -1, np.int32)
             columns[picks] = np.arange(len(picks))
             table = columns[table]
-        return look_up(table, factor.codes)
+        return look_up(narrowed(table), factor.codes)
 
 
 def learn(expression: Expression, value: Value, row_by_row: bool = True) -> Predictor:

@@ -11,6 +11,7 @@ import numpy as np
 
 from glmfast.design.memory import has_memory, out_of_memory
 from glmfast.errors import InputError
+from glmfast.formulas.splines import in_pieces
 from glmfast.formulas.vocabulary import KNOWN, is_stateful
 
 HIGHEST_DEGREE = 100
@@ -30,12 +31,17 @@ class TooLarge(InputError):
     """The message is about a transform, and does not yet name its term."""
 
 
-def call_limited(transform: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+def call_limited(
+    transform: Callable[..., Any], is_whole_term: bool, /, *arguments: Any, **keywords: Any
+) -> Any:
     """Call a stateful transform, unless its result would be beyond the limits."""
     name = _NAMES.get(inspect.unwrap(transform)) if inspect.isfunction(transform) else None
     if name is not None and arguments:
         options = by_name(name, arguments) | keywords
         data = arguments[0]
+        check_size(name, 1, options)
+        if is_whole_term and (spline := in_pieces(transform, arguments, keywords)) is not None:
+            return spline
         check_size(name, len(data) if isinstance(data, Sized) else 1, options)
         if name == "poly" and not options.get("raw") and not options["_state"]:
             _check_distinct(data, _number(options.get("degree", 1)))

@@ -49,6 +49,18 @@ def operator_notes(text: str, code: Code, operands: Operands) -> tuple[Note, ...
     return tuple(Note(f"In {text!r}, {found}", DataWarning) for found in _surprises(code, operands))
 
 
+def order_notes(text: str, columns: Mapping[str, Any]) -> tuple[Note, ...]:
+    return tuple(
+        Note(
+            f"{text!r} takes the levels of {name!r} in rising order, since Parquet has lost the "
+            "one that they had in pandas. To be sure of the result, use isin([...]).",
+            DataWarning,
+        )
+        for name, column in columns.items()
+        if getattr(column, "order_is_guessed", False)
+    )
+
+
 def hint_for_failure(code: Code, operands: Operands, texts: Collection[str]) -> str:
     """`texts` are the columns that hold levels."""
     hints = _surprises(code, operands)

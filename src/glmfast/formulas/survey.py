@@ -216,8 +216,9 @@ def _kind(column: Column) -> str:
 
 def _without_rows(value: Value) -> Value:
     if isinstance(value, Numeric):
-        return replace(value, columns=tuple(Numbers(c.values[:0].copy()) for c in value.columns))
-    return replace(value, factor=replace(value.factor, codes=np.flatnonzero(value.factor.counts)))
+        empty = np.empty(0, bool if value.is_discrete else np.float64)
+        return replace(value, columns=(Numbers(empty),) * len(value.columns))
+    return replace(value, factor=replace(value.factor, codes=np.flatnonzero(value.factor.is_used)))
 
 
 def _locate(source: CheckedSource, expression: Expression, level: Level) -> str:

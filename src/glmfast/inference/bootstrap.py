@@ -17,6 +17,7 @@ from glmfast.fitting import clusters
 from glmfast.progress import advance, tracking
 from glmfast.results.abilities import Trait
 from glmfast.results.changes import WatchedInputs
+from glmfast.results.dispersions import warn_of_dispersion
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.parts import Parts
 from glmfast.results.training import Training
@@ -79,6 +80,8 @@ def bootstrap(
     units = _clusters(training, groups) if kind.startswith("cluster") else None
     resampler = _Resampler(parts, training, units, kind == "parametric", options.threads(threads))
     seeds = np.random.SeedSequence(None if seed is None else options.whole_number("seed", seed, 0))
+    if kind == "parametric":
+        warn_of_dispersion(parts)
     draws = np.full((count, len(parts.labels)), np.nan)
     at_once = min(max(1, _VALUES_AT_ONCE // training.rows.response.size), _REPLICATES_AT_ONCE)
     with tracking("Resampling", "replicates", progress, count):

@@ -14,6 +14,7 @@ from glmfast.design.columns import Column, Factor, Numbers
 from glmfast.design.inputs import RowLabels
 from glmfast.errors import InputError
 from glmfast.formulas.expressions import Numeric, Value
+from glmfast.formulas.splines import SplineColumns
 from glmfast.inference import smoothness
 from glmfast.solver.rank import generic_weights
 
@@ -95,7 +96,10 @@ class TermCurve:
         weights = {}
         for atom, value in self.atoms.items():
             if isinstance(value, Numeric):
-                sizes = [np.abs(1.0 * spaced(c.values, 1024)).max() or 1.0 for c in value.columns]
+                if isinstance(value.columns, SplineColumns):
+                    sizes = [np.abs(column).max() or 1.0 for column in value.columns.mixing.T]
+                else:
+                    sizes = [np.abs(1.0 * spaced(c.values, 1024)).max() or 1 for c in value.columns]
                 weights[atom] = generic_weights(len(sizes)) / sizes if sizes[1:] else np.ones(1)
         return weights
 

@@ -79,6 +79,9 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
     """exp of each coefficient, with its interval: odds ratios under the logit link, rate or risk
     ratios under the logarithm, hazard ratios under cloglog. `method` is as in `confint`.
 
+    An ordinal model's ratios are all toward the higher classes: of their odds, or under cloglog the
+    reciprocal of the hazard of stopping at a class.
+
     Examples
     --------
     >>> import glmfast as gf

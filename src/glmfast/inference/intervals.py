@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from glmfast import options
-from glmfast.errors import ConvergenceWarning, InputError, listing, warn
+from glmfast.errors import ConvergenceWarning, InputError, warn
 from glmfast.inference.significance import refitter_of
 from glmfast.progress import advance, tracking
 from glmfast.results.estimates import critical_value
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.parts import Parts
-from glmfast.results.refitting import Refitter
+from glmfast.results.refitting import Refit, Refitter
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_PEAKS = 10  # that one limit is followed over
 
 
 def confint(
@@ -68,28 +70,7 @@ def confint(
                 profile = Profile(parts, refitter, position, method == "score")
                 limits.append([profile.limit(side, critical) for side in (-1, 1)])
                 advance("coefficients")
-        _warn_of_rivals(parts, refitter, dict(zip(positions, limits, strict=True)), critical)
     return pd.DataFrame(limits, [parts.labels[k] for k in positions], ["lower", "upper"])
-
-
-def _warn_of_rivals(
-    parts: Parts, refitter: Refitter, limits: Mapping[int, Sequence[float]], critical: float
-) -> None:
-    """A profile follows the fit's own peak, and another may be nearly as high."""
-    near = [
-        own for own, deviance in refitter.rivals if deviance - refitter.whole.deviance < critical**2
-    ]
-    short = [
-        repr(parts.names[k])
-        for k, (lower, upper) in limits.items()
-        if any(own[k] < lower or own[k] > upper for own in near)
-    ]
-    if short:
-        warn(
-            f"The intervals of {listing(short)} are too short: the likelihood has another peak "
-            "beyond them, which the test does not reject either. Use a smaller model.",
-            ConvergenceWarning,
-        )
 
 
 def critical_root(parts: Parts, alpha: float) -> float:
@@ -115,16 +96,24 @@ class Profile:
             self.unit = max(abs(self.estimate) / 2, 1 / refitter.column_size(column))
             self._reach = 20 * self.unit
 
-    def root(self, value: float) -> float:
-        """Infinite where no means are valid, and NaN if the refit fails."""
+    def root(self, value: float, critical: float = math.inf) -> float:
+        """Infinite where no means are valid, and NaN if the refit fails.
+
+        A refit beyond `critical` may have strayed to a lower peak, so no later one starts from it.
+        """
         refitter, column = self._refitter, self._column
         near = min(self._visited, key=lambda refit: abs(refit.coefficients[column] - value))
         refit = refitter.holding(column, value, near)
+        highest = refitter.whole.deviance + (critical + 0.01) ** 2 * self._scale
+        if refitter.has_several_peaks and not (refit.converged and refit.deviance < highest):
+            again = refitter.holding(column, value, near, predicting=False)
+            refit = min(refit, again, key=lambda own: (not own.converged, own.deviance))
         if math.isinf(refit.deviance):
             return math.inf
         if not refit.converged:
             return math.nan
-        self._visited.append(refit)
+        if refit.deviance < highest or not refitter.has_several_peaks:
+            self._visited.append(refit)
         if self._by_score:
             gain = refitter.score_statistic(refitter.estimable, refit)
         else:
@@ -132,18 +121,49 @@ class Profile:
         if gain < -1e-4 * self._scale - 1e-9 * abs(refitter.whole.deviance):
             raise InputError(
                 f"the profile of {self.name!r} found a better fit than the model's, at {value:g}, "
-                "so the likelihood has several peaks. Fit again with start_params near there."
+                "so the likelihood has several peaks. Fit again with start_params="
+                f"[{', '.join(f'{own:.6g}' for own in refit.coefficients)}]."
             )
         return math.sqrt(max(gain, 0.0) / self._scale)
 
     def limit(self, side: int, critical: float) -> float:
-        """By secants, since the root is nearly a straight line, and by halving where they fail."""
+        """The farthest value that the test does not reject, on any peak of the likelihood."""
         if self.aliased or not self.unit > 0:
             return math.nan
-        inside, outside = 0.0, math.inf  # distances from the estimate that bracket the limit
-        last, last_miss, distance = 0.0, -critical, critical * self.unit
+        refitter, column = self._refitter, self._column
+        highest = refitter.whole.deviance + critical**2 * self._scale
+        rivals = [Refit(own, deviance, 0, True) for own, deviance in refitter.rivals]
+        peaks = [refitter.whole, *(rival for rival in rivals if rival.deviance < highest)]
+        origin: Refit | None = max(peaks, key=lambda peak: side * peak.coefficients[column])
+        visited = self._visited
+        for _ in range(_MOST_PEAKS):
+            assert origin is not None
+            self._visited = visited if origin is refitter.whole else [origin]
+            limit = self._follow(origin, side, critical)
+            if not math.isfinite(limit):
+                break
+            near = min(self._visited, key=lambda refit: abs(refit.coefficients[column] - limit))
+            origin = refitter.elsewhere(column, near)
+            if origin is None or origin.deviance >= highest:
+                break
+        self._visited = visited
+        return limit
+
+    def _follow(self, origin: Refit, side: int, critical: float) -> float:
+        """By secants, since the root is nearly a straight line, and by halving where they fail."""
+        start = float(origin.coefficients[self._column])
+        gain = max(origin.deviance - self._refitter.whole.deviance, 0.0)
+        inside, outside = 0.0, math.inf  # distances from the start that bracket the limit
+        last, last_miss = 0.0, math.sqrt(gain / self._scale) - critical
+        distance, retried = -last_miss * self.unit, math.nan
+        highest = self._refitter.whole.deviance + critical**2 * self._scale
+        accepted = origin, origin
         for attempt in range(200):
-            miss = self.root(self.estimate + side * distance) - critical
+            if last_miss < 0 and self._refitter.runs_off(self._column, side, *accepted, highest):
+                return side * math.inf
+            miss = self.root(start + side * distance, critical) - critical
+            if miss < 0:
+                accepted = self._visited[-1], accepted[0]
             is_level = distance > 1.5 * last > 0 and abs(miss - last_miss) < 1e-7
             # A separated estimate lies on a level stretch, which ends only toward zero.
             is_level &= not self.separated or side * self.estimate > 0
@@ -156,13 +176,18 @@ class Profile:
                 secant = distance - miss * (distance - last) / (miss - last_miss)
                 last, last_miss = distance, miss
             if abs(miss) < 1e-4:
-                return self.estimate + side * (secant if inside <= secant <= outside else distance)
+                return start + side * (secant if inside <= secant <= outside else distance)
             if not miss < 0:
                 failed = math.isnan(miss)
+            # A jump is the sign of another peak, so the far end is tried again from so near.
+            is_jump = miss < -0.01 and outside - inside < 0.05 * inside
+            if is_jump and self._refitter.has_several_peaks and retried != outside:
+                distance, retried, outside = outside, outside, math.inf
+                continue
             if outside - inside < 1e-9 * inside:
                 if failed:
                     break
-                return self.estimate + side * inside  # the edge of the valid means
+                return start + side * inside  # the edge of the valid means
             if inside < secant < min(outside, 4 * distance) and (attempt < 8 or attempt % 2):
                 distance = secant
             else:

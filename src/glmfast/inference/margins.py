@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from glmfast._types import Floats, Mask
 from glmfast.caching import cached_property
 from glmfast.errors import DataWarning, RankWarning, SeparationWarning, listing, warn
 from glmfast.inference.fitted_formulas import fitted_formulas, sensitivities
+from glmfast.inference.interpolation import interpolated
 from glmfast.inference.populations import Population
 from glmfast.inference.scenarios import Assignments, Scenario
 from glmfast.progress import advance, tracking
@@ -144,10 +146,54 @@ class _Margins:
 
     def _contrasts(self, name: str, levels: Sequence[Level]) -> Iterator[_Effect]:
         shares = self.population.shares
-        averages = (self._evaluate({name: level}, shares).average for level in levels)
+        averages = self._by_shifts(name, levels) or (
+            self._evaluate({name: level}, shares).average for level in levels
+        )
         baseline = next(averages)
         for level, average in zip(levels[1:], averages, strict=True):
             yield from self._effects(f"{name}[T.{level}]", average.minus(baseline))
+
+    def _by_shifts(self, name: str, levels: Sequence[Level]) -> Iterator[_Average] | None:
+        """Where a level of a GLM only shifts every η, one compiled pass serves many levels."""
+        population, estimates = self.population, self.parts.estimates
+        if population.typical or not self.parts.has(Trait.FAMILY):
+            return None
+        kernel, (formula,) = self.parts.family.kernel, population.formulas
+        if kernel is None or (found := formula.variables.level_effects(name, levels)) is None:
+            return None
+        (effects, own), shares, scenario = found, population.shares, self._as_given
+        rest, shifts = (
+            estimates.coefficients.copy(),
+            np.einsum("ij,j", effects, estimates.coefficients),
+        )
+        rest[own] = 0
+        offset = np.broadcast_to(scenario.offset, len(shares)) if np.any(scenario.offset) else None
+        sums = partial(scenario.design.shifted_means, kernel, rest, offset, shares)
+        if self.parts.distribution.link.name == "log":  # the levels are multiples of one sum
+            factors = np.exp(shifts - shifts[0])
+            means, slopes, gradients = (np.multiply.outer(factors, s[0]) for s in sums(shifts[:1]))
+        else:
+            means, slopes, gradients = interpolated(sums, shifts)
+        gradients[:, own] = slopes[:, np.newaxis] * effects[:, own]
+        rows, dependence = np.zeros(gradients.shape), np.zeros((len(levels), 2, 1), bool)
+        if not estimates.is_regular.all():
+            rows[:] = scenario.design.transposed_times(shares)
+            rows[:, own] = effects[:, own]
+            # Levels that move alike with the undetermined coefficients depend on them alike.
+            moves = effects @ np.hstack([formula.aliased, formula.separated])
+            for move in np.unique(moves, axis=0):
+                alike = np.flatnonzero((moves == move).all(axis=1))
+                example = self._evaluate({name: levels[alike[0]]}, shares).average
+                dependence[alike] = example.on_aliased, example.on_separated
+        return (
+            _Average(means[[k]], gradients[[k]], rows[k], *dependence[k])
+            for k in range(len(levels))
+        )
+
+    @cached_property
+    def _as_given(self) -> Scenario:
+        """Of a GLM."""
+        return self.population.scenarios({})[0]
 
     def _slope(self, variable: NumericVariable) -> _Average:
         name, around = variable.name, variable.neighbours()
@@ -196,11 +242,11 @@ class _Margins:
     def _mean_derivative(self) -> _Average:
         """The average of a GLM's dμ/dη."""
         link, shares = self.parts.distribution.link, self.population.shares
-        (scenario,) = scenarios = self.population.scenarios({})
+        scenario = self._as_given
         (eta,) = scenario.linear_predictors(self.population.formulas[0].coefficients)
         slopes = (shares * link.inverse_deriv(eta)).reshape(1, 1, -1)
         gradient = scenario.design.transposed_times(shares * link.inverse_deriv2(eta))
-        dependence = self._dependence(scenarios, [slopes], shares)
+        dependence = self._dependence([scenario], [slopes], shares)
         return _Average(slopes.sum(axis=(1, 2)), gradient[np.newaxis], 0 * gradient, *dependence)
 
     def _evaluate(self, changes: Assignments, weights: Floats) -> _Evaluation:

@@ -66,6 +66,11 @@ class Variables:
         """The coefficient, if the variable enters as that one column and nowhere else."""
         return self._linear.get(name)
 
+    def level_effects(self, name: str, levels: Sequence[Level]) -> tuple[Floats, list[int]] | None:
+        """If the variable is a factor in one term of its own: what each level adds to η, as a row
+        of coefficients, and that term's columns."""
+        return None
+
     def levels(self, name: str, baseline_first: bool = False) -> Sequence[Level] | None:
         """Of a variable that is discrete by its type, or by that of an atom."""
         return None
@@ -154,6 +159,17 @@ class FormulaVariables(Variables):
         if isinstance(column, Factor):
             return column.used_levels
         return None if self._stays_numeric(name) else self.few_values(name)
+
+    def level_effects(self, name: str, levels: Sequence[Level]) -> tuple[Floats, list[int]] | None:
+        layout, (predictor, *others) = self.encoding.layout, self._users(name)
+        atom = predictor.expression.atom
+        terms = [term for term in layout.terms if atom.text in term.factors]
+        if others or len(terms) != 1 or len(terms[0].factors) > 1 or predictor.levels is None:
+            return None
+        if predictor.expression.plain_column != name or name in self.encoding.shifts.values():
+            return None
+        places = {level: place for place, level in enumerate(predictor.levels)}
+        return layout.level_effects(atom)[[places[level] for level in levels]], [*terms[0].columns]
 
     def few_values(self, name: str) -> Sequence[Level] | None:
         """The distinct numbers, if they are few enough to be taken as levels."""

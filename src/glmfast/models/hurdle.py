@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from glmfast import _core
 from glmfast._types import Floats, Mask
 from glmfast.design.arrays import with_ones
 from glmfast.design.inputs import Inputs
-from glmfast.distributions.count_terms import ZERO, count_terms
+from glmfast.distributions.count_terms import ZERO, count_kernel, count_terms
 from glmfast.distributions.counts import CountDistribution, count_family
 from glmfast.errors import DataWarning, Note
 from glmfast.families import Binomial, Poisson
@@ -23,7 +24,7 @@ from glmfast.fitting.joint_model import fit_formulas
 from glmfast.fitting.preparation import total_offset
 from glmfast.results.abilities import Kind
 from glmfast.results.count_fit import COUNT_TRAITS, CountFit
-from glmfast.solver.joint_problem import JointObjective, RowTerms, pairs
+from glmfast.solver.joint_problem import JointObjective, Kernel
 from glmfast.solver.joint_solve import rough_fit
 from glmfast.solver.newton import Settings
 from glmfast.solver.rows import Rows
@@ -114,33 +115,16 @@ class Hurdle(CountDistribution):
         start = np.r_[counts, rough_fit(objective, ZERO, Binomial(), np.sign(y), weights)]
         yield from self.with_alphas([start], objective)
 
-    def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
-        positive, logit = response > 0, eta[ZERO]
-        count, zero = (
-            count_terms(y, eta[:, positive], information) for y in (response[positive], np.zeros(1))
-        )
-        odds = 1 / np.expm1(-zero.log_likelihood)
-        sign = np.where(positive, 1.0, -1.0)
-        log_likelihood, scores = scipy.special.log_expit(sign * logit), np.zeros(eta.shape)
-        log_likelihood[positive] += count.log_likelihood + np.log1p(odds)
-        scores[:, positive] = count.scores + odds * zero.scores
-        scores[ZERO] = sign * scipy.special.expit(-sign * logit)
-        weights = np.zeros((len(count.information), len(response)))
-        for k, (a, b) in enumerate(pairs(len(eta)) if information else ()):
-            weights[k, positive] = count.information[k] + odds * zero.information[k]
-            weights[k, positive] -= (odds * zero.scores[a]) * ((1 + odds) * zero.scores[b])
-            weights[k] += (
-                scipy.special.expit(logit) * scipy.special.expit(-logit) if a == b == ZERO else 0
-            )
-        return RowTerms(log_likelihood, scores, weights)
+    def kernel(self, response: Floats) -> Kernel:
+        return count_kernel(_core.Likelihood.hurdle, response, bool(self.own_names))
 
     def shares(self, eta: Floats, log_zero: Floats) -> tuple[Floats, Floats]:
         zero, positive = scipy.special.expit([-eta[ZERO], eta[ZERO]])
         return zero, positive / -np.expm1(log_zero)
 
     def log_mean_slopes(self, eta: Floats) -> Floats:
-        zero = count_terms(np.zeros(1), eta, False)
-        slopes = zero.scores / np.expm1(-zero.log_likelihood)
+        log_zero, scores = count_terms(np.zeros(1), eta)
+        slopes = scores / np.expm1(-log_zero)
         slopes[0] += 1
         slopes[ZERO] = scipy.special.expit(-eta[ZERO])
         return slopes

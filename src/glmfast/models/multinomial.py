@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from glmfast import _core
 from glmfast._types import Floats, Indices
 from glmfast.design.inputs import Encoding, Inputs
 from glmfast.distributions.base import MeanSums, Quantity
@@ -19,7 +20,7 @@ from glmfast.fitting.joint_model import fit_formulas
 from glmfast.records.checks import COUNT, LEVEL, Section, require, tuple_of
 from glmfast.results.abilities import Kind, Trait
 from glmfast.results.class_fit import ClassFit
-from glmfast.solver.joint_problem import JointObjective, RowTerms, no_information, pairs
+from glmfast.solver.joint_problem import JointObjective, Kernel
 
 
 def multinomial(
@@ -108,19 +109,9 @@ class Multinomial(ClassDistribution):
     def starts(self, objective: JointObjective) -> Iterator[Floats]:
         yield np.zeros(objective.n_parameters)
 
-    def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
-        if response.ndim == 2:
-            shares = response.T[self._others]
-        else:
-            shares = np.equal.outer(self._others, response)
-        chances, log_total = _other_chances(eta)
-        log_likelihood = np.einsum("kn,kn->n", shares, eta) - log_total
-        if not information:
-            return RowTerms(log_likelihood, shares - chances, no_information(eta))
-        weights = np.empty((len(pairs(len(eta))), eta.shape[1]))
-        for row, (a, b) in zip(weights, pairs(len(eta)), strict=True):
-            np.multiply(chances[a], (a == b) - chances[b], out=row)
-        return RowTerms(log_likelihood, shares - chances, weights)
+    def kernel(self, response: Floats) -> Kernel:
+        model = _core.JointModel(response, len(self.classes), self.baseline)
+        return lambda _: model
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import scipy
 
+from glmfast import _core
 from glmfast._types import Floats
 from glmfast.design.inputs import Inputs
-from glmfast.distributions.count_terms import ZERO, count_terms
+from glmfast.distributions.count_terms import ZERO, count_kernel
 from glmfast.distributions.counts import CountDistribution, count_family
 from glmfast.errors import BoundaryWarning, Note
 from glmfast.families import Binomial, Poisson
@@ -21,10 +22,10 @@ from glmfast.fitting.joint import Response
 from glmfast.fitting.joint_model import fit_formulas
 from glmfast.results.abilities import Kind
 from glmfast.results.count_fit import COUNT_TRAITS, CountFit
-from glmfast.solver.joint_problem import JointObjective, RowTerms, pairs
+from glmfast.solver.joint_problem import JointObjective, Kernel
 from glmfast.solver.joint_solve import rough_fit
 
-_FEW_ROWS, _MOST_STEEP_COLUMNS = 300, 4
+_MOST_STEEP_COLUMNS, _MIXES, _MOST_EDGES = 4, 400, 6
 
 
 def zero_inflated(
@@ -89,10 +90,10 @@ class ZeroInflated(CountDistribution):
             np.r_[counts, rough_fit(objective, ZERO, Binomial(), 0.01 + share * (y == 0), weights)]
             for counts, share in ((positives, 0.98), (everyone, 0.59), (everyone, 0.1))
         ]
-        starts = self.with_alphas(starts, objective)
-        yield from starts
-        if len(y) <= _FEW_ROWS:
-            yield from _steep_starts(starts[2], objective)
+        yield from self.with_alphas(starts, objective)
+
+    def further_starts(self, objective: JointObjective, near: Floats) -> Iterator[Floats]:
+        return _steep_starts(near, objective)
 
     def explain_limits(self, running: list[str], eta: Floats) -> tuple[list[str], list[Note]]:
         if scipy.special.expit(eta[ZERO].max()) >= 1e-6:
@@ -104,24 +105,8 @@ class ZeroInflated(CountDistribution):
         )
         return running, [Note(text, BoundaryWarning), *notes]
 
-    def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
-        count, logit, zero = count_terms(response, eta, information), eta[ZERO], response == 0
-        log_likelihood, counted = count.log_likelihood, np.ones(len(response))
-        # The chance that a zero came from the count part.
-        counted[zero] = scipy.special.expit(log_likelihood[zero] - logit[zero])
-        excess = np.zeros(len(response))
-        excess[zero] = scipy.special.expit(logit[zero] - log_likelihood[zero])
-        log_likelihood[zero] = np.logaddexp(log_likelihood[zero], logit[zero])
-        chance, complement = scipy.special.expit(logit), scipy.special.expit(-logit)
-        scores = counted * count.scores
-        scores[ZERO] = excess * complement - counted * chance
-        weights = counted * count.information
-        if information:
-            count.scores[ZERO] = -1
-            for row, (a, b) in zip(weights, pairs(len(eta)), strict=True):
-                row -= counted * excess * count.scores[a] * count.scores[b]
-                row += chance * complement if a == b == ZERO else 0
-        return RowTerms(log_likelihood + scipy.special.log_expit(-logit), scores, weights)
+    def kernel(self, response: Floats) -> Kernel:
+        return count_kernel(_core.Likelihood.zero_inflated, response, bool(self.own_names))
 
     def shares(self, eta: Floats, log_zero: Floats) -> tuple[Floats, Floats]:
         factor = scipy.special.expit(-eta[ZERO])
@@ -137,25 +122,30 @@ class ZeroInflated(CountDistribution):
 
 
 def _steep_starts(near: Floats, objective: JointObjective) -> Iterator[Floats]:
-    """With the excess zeros at one end of a column, where a few zeros can make a peak."""
-    rows, first = objective.of_predictor(ZERO), objective.of_predictor(0).n_columns
-    matrix = rows.design.to_dense()
-    for column in matrix.T[np.ptp(matrix, axis=0) > 0][:_MOST_STEEP_COLUMNS]:
-        for side in (-1, 1):
-            scores = side * (column - column.mean()) / column.std()
-            edge = scores[objective.rows.response * objective.rows.prior_weights > 0].max()
-            choices = [3 * scores - 4]
-            if (
-                scores.max() > edge
-            ):  # every row beyond the last positive count may be an excess zero
-                gap = scores[scores > edge].min() - edge
-                choices.append(np.minimum(8 / gap, 1e3) * (scores - edge - gap / 2))
-            for logits in choices:
-                start = near.copy()
-                start[first : first + rows.n_columns] = np.linalg.lstsq(matrix, logits, rcond=None)[
-                    0
-                ]
-                yield start
+    """With the excess zeros at one end of a column or a mix, where a few can make a peak."""
+    counts, rows = objective.of_predictor(0), objective.of_predictor(ZERO)
+    own, matrix = slice(counts.n_columns, counts.n_columns + rows.n_columns), rows.design.to_dense()
+    varying = matrix[:, np.ptp(matrix, axis=0) > 0]
+    if not varying.size:
+        return
+    columns = (varying - varying.mean(axis=0)) / varying.std(axis=0)
+    axes = np.eye(columns.shape[1])[:_MOST_STEEP_COLUMNS]
+    mixes = np.random.default_rng(0).normal(size=(_MIXES, columns.shape[1]))
+    scores = np.vstack([axes, -axes, mixes]) @ columns.T
+    logits = list(3 * scores[: 2 * len(axes)] - 4)
+    # Every row beyond the last positive count may be an excess zero. That gains most where the
+    # count part expects many.
+    edges = scores[:, rows.response * rows.prior_weights > 0].max(axis=1, keepdims=True)
+    beyond = scores > edges + 1e-9
+    surprise = np.logaddexp(0, counts.linear_predictor(near[: counts.n_columns]))
+    gains, examples = np.unique(beyond @ (rows.prior_weights * surprise), return_index=True)
+    for k in examples[gains > 0][-_MOST_EDGES:]:
+        gap = scores[k, beyond[k]].min() - edges[k, 0]
+        logits.append(min(8 / gap, 1e3) * (scores[k] - edges[k] - gap / 2))
+    for coefficients in np.linalg.lstsq(matrix, np.transpose(logits), rcond=None)[0].T:
+        start = near.copy()
+        start[own] = coefficients
+        yield start
 
 
 class ZeroInflatedFit(CountFit):

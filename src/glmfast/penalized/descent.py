@@ -109,7 +109,7 @@ class PathFollower:
         """`roughly` is content with a tenth of the first violation."""
         limit, enough = self._settings.max_iterations, 1.0
         objective = _Penalized(
-            self.columns.rows, self._family, 0.0, alpha * self._l1, alpha * self._l2
+            self.columns.rows, self._family, l1=alpha * self._l1, l2=alpha * self._l2
         )
         point = self._point._replace(
             summary=objective.with_penalty(self._point.summary, self._point.coefficients)

@@ -135,7 +135,7 @@ _ESTIMATES = Section(
     separated=NULL_SPACE,
     covariance=matrix,
     vanished=_since_format_2(_INDICES),
-    rounding=_since_format_2(matrix),
+    unseen=_since_format_2(matrix),
 )
 
 # What a summary shows besides the coefficients.

@@ -22,6 +22,7 @@ from glmfast.solver.solve import Solution
 
 # Sums have the same bits on one processor, but a pickled fit may be checked on another.
 _ROUNDING = 1e-14
+_CHUNK_ROWS = 1 << 17
 
 
 def changed_data() -> InputError:
@@ -40,20 +41,21 @@ class DesignChecksum:
 
     @classmethod
     def of(cls, design: Design) -> DesignChecksum:
-        return cls(design, design.transposed_times(_row_weights(design)))
+        return cls(design, _weighted(design, Design.transposed_times))
 
     def check(self) -> None:
         if not self.matches(self.design):
             raise changed_data()
 
     def matches(self, design: Design) -> bool:
-        weights = _row_weights(design)
-        sums = design.transposed_times(weights)
+        sums = _weighted(design, Design.transposed_times)
         same = (sums == self.sums) | (np.isnan(sums) & np.isnan(self.sums))
         if same.all():
             return True
         with np.errstate(all="ignore"):
-            sizes = np.sqrt(design.weighted_squares(weights) * weights.sum())
+            sizes = np.sqrt(
+                _weighted(design, Design.weighted_squares) * _weighted(design, lambda _, w: w.sum())
+            )
             close = (np.abs(sums - self.sums) <= _ROUNDING * sizes) & np.isfinite(sizes)
         return bool(np.all(same | close))
 
@@ -92,9 +94,16 @@ def require_unchanged(is_same: Callable[[], bool]) -> None:
         raise changed_data()
 
 
-def _row_weights(design: Design) -> Floats:
-    weights = np.arange(2.0, design.n_rows + 2)
-    return np.sqrt(weights, out=weights)
+def _weighted(design: Design, sums_of: Callable[[Design, Floats], Any]) -> Any:
+    """A chunk at a time, so that the weights stay in cache."""
+    weights = np.sqrt(np.arange(2.0, min(design.n_rows, _CHUNK_ROWS) + 2))
+    total = 0.0
+    with np.errstate(all="ignore"):
+        for start in range(0, max(design.n_rows, 1), _CHUNK_ROWS):
+            chunk = design.take(slice(start, start + _CHUNK_ROWS))
+            total = total + sums_of(chunk, weights[: chunk.n_rows])
+            weights += 0.6180339887
+    return total
 
 
 @dataclass(frozen=True)

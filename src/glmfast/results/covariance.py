@@ -9,7 +9,7 @@ import numpy as np
 from glmfast._types import Floats, Indices, Mask
 from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
-from glmfast.errors import InputError
+from glmfast.errors import DataWarning, InputError, warn
 from glmfast.solver.basis import Basis
 
 
@@ -27,6 +27,19 @@ class SingularCovariance(InputError):
 def root_of_variance(variances: Floats) -> Floats:
     """NaN for a negative variance, which a two-way clustered covariance can give."""
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+
+def _is_collapsed(variances: Floats, lacking: Floats) -> Mask:
+    """Whether each is rounding error beside what it lacks. Warns of others that lack much."""
+    vanished = variances < 1e-9 * lacking
+    if np.any(short := ~vanished & (lacking > variances / 4)):
+        warn(
+            f"{np.count_nonzero(short):,} of these results rest in part on a single row or "
+            "cluster, whose variation a sandwich cannot see, so their errors and p-values are too "
+            "small. Merge rare levels, or use model-based errors for them.",
+            DataWarning,
+        )
+    return vanished
 
 
 class Covariance:
@@ -70,9 +83,8 @@ class DenseCovariance(Covariance):
     working: Floats
     # The coefficients whose robust variance is rounding error.
     vanished: Indices = field(default_factory=lambda: np.empty(0, np.int64))
-    # R, with a column for each direction that a sandwich cannot see. A contrast whose variance is
-    # less than it has under R R' lies in those directions, and the variance is rounding error.
-    rounding: Floats | None = None
+    # R, where R R' is the model-based covariance in the directions that a sandwich cannot see.
+    unseen: Floats | None = None
 
     def errors(self) -> Floats:
         errors = root_of_variance(self._of_model.diagonal())
@@ -90,16 +102,18 @@ class DenseCovariance(Covariance):
         working = self.basis.contrasts_to_working(contrasts)
         covariance = working @ self.working @ working.T
         unknown = self._only_vanished(contrasts)
-        if self.rounding is not None:
-            unknown |= covariance.diagonal() < np.sum((working @ self.rounding) ** 2, axis=1)
+        if self.unseen is not None:
+            lacking = np.sum((working @ self.unseen) ** 2, axis=1)
+            unknown |= _is_collapsed(covariance.diagonal(), lacking)
         covariance[unknown] = covariance[:, unknown] = np.nan
         return covariance
 
     def errors_of(self, design: Design) -> Floats:
         working = self.basis.apply(design)
         errors = root_of_variance(variances := working.quadratic_forms(self.working))
-        if self.rounding is not None:
-            errors[variances < working.quadratic_forms(self.rounding @ self.rounding.T)] = np.nan
+        if self.unseen is not None:
+            lacking = working.quadratic_forms(self.unseen @ self.unseen.T)
+            errors[_is_collapsed(variances, lacking)] = np.nan
         if len(self.vanished):
             others = np.delete(np.arange(design.n_columns), self.vanished)
             errors[design.select(others).quadratic_forms(np.eye(len(others))) == 0] = np.nan
@@ -122,11 +136,13 @@ class DenseCovariance(Covariance):
             raise InputError("the rows of the hypothesis contradict each other.")
         correlation = self.working / np.outer(scales, scales)
         spread, axes = np.linalg.eigh(right[:df] @ correlation @ right[:df].T)
-        least = 1e-11 * spread[-1]
-        if self.rounding is not None:
-            least += np.sum((axes.T @ right[:df] / scales @ self.rounding) ** 2, axis=1)
-        if np.any(spread <= least) or self._only_vanished(contrasts).any():
+        if spread[0] <= 1e-11 * spread[-1] or self._only_vanished(contrasts).any():
             raise SingularCovariance(df)
+        if self.unseen is not None:
+            # Of the combination of the rows that lacks most, for its variance.
+            whitened = (axes / np.sqrt(spread)).T @ (right[:df] / scales) @ self.unseen
+            if _is_collapsed(np.ones(1), np.array([np.linalg.norm(whitened, 2) ** 2])).any():
+                raise SingularCovariance(df)
         return float(np.sum((axes.T @ (along / singular[:df])) ** 2 / spread)), df
 
     @cached_property

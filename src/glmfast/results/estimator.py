@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -61,6 +62,11 @@ class Estimator:
         return None
 
     # The rest needs the training rows.
+
+    @cached_property
+    def likeliest_dispersion(self) -> float:
+        """Where the fit's is only an estimate by moments, and otherwise NaN."""
+        return math.nan
 
     def steady_llf(self) -> float:
         """At the dispersion that the deviance gives, where `llf` may have Pearson's."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from glmfast.distributions.base import Quantity
 from glmfast.distributions.new_observations import observation_limits
 from glmfast.errors import DataWarning, InputError, warn
 from glmfast.results.abilities import Trait
+from glmfast.results.dispersions import warn_of_dispersion
 from glmfast.results.estimates import critical_value
 from glmfast.results.new_rows import in_given_rows, linear_predictors
 from glmfast.results.parts import Parts
@@ -37,6 +39,7 @@ class Prediction:
     _parts: Parts
     _which: str
     _var_weights: Callable[[], Any] | None  # of these rows, if the fit had any
+    _check_dispersion: Callable[[], None]
 
     @classmethod
     def of(
@@ -49,7 +52,10 @@ class Prediction:
         eta, labels = linear_predictors(parts, rows, which), rows[0].labels
         found = on_link_scale(parts, which, [own.design for own in rows], eta)
         values, errors = (in_given_rows(part, labels).T for part in found)
-        return cls(values, errors, labels.index, parts.without_rows(), which, var_weights)
+        # Only a fit that may have to look at its rows again is kept with them.
+        light = parts.without_rows()
+        check = partial(warn_of_dispersion, parts if parts.facts.scale_estimated else light)
+        return cls(values, errors, labels.index, light, which, var_weights, check)
 
     @property
     def predicted_mean(self) -> Floats:
@@ -99,6 +105,7 @@ class Prediction:
         limits = observation_limits(
             distribution, self._eta, self._eta_errors, weights, alpha, critical
         )
+        self._check_dispersion()
         return pd.DataFrame(dict(zip(("lower", "upper"), limits, strict=True)), self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

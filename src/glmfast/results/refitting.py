@@ -26,7 +26,7 @@ class Refit:
 
 
 class Refitter:
-    criterion = "deviance"
+    criterion, has_several_peaks = "deviance", False
     rivals: Sequence[tuple[Floats, float]] = ()  # other peaks: their coefficients and deviances
 
     def __init__(self, solution: Solution, settings: Settings, for_score: bool) -> None:
@@ -54,9 +54,25 @@ class Refitter:
         held = np.setdiff1d(self.estimable, columns)
         return self._of_columns(columns, self._predicted(self.whole, held, np.zeros(len(held))))
 
-    def holding(self, column: int, value: float, near: Refit) -> Refit:
-        """The model with one coefficient at a value. The aliased ones stay at zero."""
-        return self._with_held(column, self._predicted(near, np.array([column]), np.array([value])))
+    def holding(self, column: int, value: float, near: Refit, predicting: bool = True) -> Refit:
+        """The model with one coefficient at a value. The aliased ones stay at zero.
+
+        The others start where they are predicted to go, or else where they are.
+        """
+        start = near.coefficients.copy()
+        if predicting:
+            start = self._predicted(near, np.array([column]), np.array([value]))
+        start[column] = value
+        return self._with_held(column, start)
+
+    def runs_off(self, column: int, side: int, refit: Refit, near: Refit, highest: float) -> bool:
+        """Whether a coefficient is seen to reach that infinity from a refit, with a deviance below
+        `highest`. Only where refits that far out would fail is it worth a look."""
+        return False
+
+    def elsewhere(self, column: int, refit: Refit) -> Refit | None:
+        """A better fit with that coefficient held, at another peak. Most models have none."""
+        return None
 
     def score_statistic(self, columns: Indices, smaller: Refit) -> float:
         """U' I⁻¹ U of the model of these columns, at the estimates of a smaller one."""

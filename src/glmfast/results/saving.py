@@ -112,8 +112,8 @@ def _record(parts: Parts, layout: Section) -> dict[str, Any]:
         "covariance": to_plain(estimates.covariance.working),
         "vanished": to_plain(estimates.covariance.vanished),
     }
-    if (rounding := estimates.covariance.rounding) is not None:
-        record["estimates"]["rounding"] = to_plain(rounding)
+    if (unseen := estimates.covariance.unseen) is not None:
+        record["estimates"]["unseen"] = to_plain(unseen)
     return record
 
 
@@ -199,7 +199,7 @@ def _estimates(record: Record) -> Estimates:
         schema.BASIS.read(Basis, saved["basis"]),
         from_plain(saved["covariance"]),
         from_plain(saved.get("vanished", {"integers": []})),
-        from_plain(saved.get("rounding")),
+        from_plain(saved.get("unseen")),
     )
     return Estimates(
         from_plain(saved["coefficients"]),

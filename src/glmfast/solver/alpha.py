@@ -15,13 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmfast import _core
 from glmfast._types import Floats
+from glmfast.design.numbers import distinct_counts
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.families.stirling import stirling_remainder
 from glmfast.solver import warmup
-from glmfast.solver.newton import Settings
-from glmfast.solver.passes import Objective
+from glmfast.solver.newton import History, Settings
+from glmfast.solver.passes import Information, Objective, PassSummary
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import ShapedSolution, Solution, solve
 from glmfast.solver.stream import AnyRows
@@ -65,7 +67,8 @@ def estimate_alpha(
         family._with(alpha=peak.alpha),
         error,
         at_limit=peak.settled and peak.alpha in (0, _MOST_ALPHA),
-        steps=sum(point.solution.history.iterations for point in profile.visited.values()),
+        steps=profile.approach_steps
+        + sum(point.solution.history.iterations for point in profile.visited.values()),
         log_likelihood=peak.log_likelihood,
     )
 
@@ -81,15 +84,19 @@ class _AlphaProfile:
     settings: Settings
     guess: Floats | None
     visited: dict[float, _AlphaPoint] = field(default_factory=dict)
+    approach_steps: int = 0
 
     def __post_init__(self) -> None:
-        self._largest, squares, fourths = self.rows.reduce(_count_sizes, _join_sizes)
+        self._counts, self._weights, occurrences = self.rows.reduce(_tally, _join_tallies)
+        self._largest = float(self._counts.max(initial=0.0))
         # The information about a small α goes with the squares of the counts.
+        with np.errstate(over="ignore"):
+            squares, fourths = (float(occurrences @ self._counts**power) for power in (2, 4))
         self._many_large_counts = squares * squares >= _MANY_ROWS * fourths and fourths < math.inf
 
     def peaks(self) -> list[_AlphaPoint]:
         """From those of a sample where many rows decide the matter, and otherwise from a grid."""
-        found = [self._climb(self.at(alpha)) for alpha in self._peaks_of_sample()]
+        found = [self._climb(self._approached(*peak)) for peak in self._peaks_of_sample()]
         if found and self._rests_on_many_rows(_highest(found)):
             return found
         if not (start := _highest(found) if found else self.at(1.0)).solution.converged:
@@ -107,13 +114,44 @@ class _AlphaProfile:
             found.append(points[0]._replace(settled=True))
         return found
 
-    def at(self, alpha: float) -> _AlphaPoint:
+    def at(self, alpha: float, close: Floats | None = None) -> _AlphaPoint:
         if alpha not in self.visited:
             family = self.family._with(alpha=alpha)
-            solution = solve(self.rows, family, self.settings, self._start_for(alpha))
-            sums = self.rows.total(partial(_sums, family, solution.coefficients))
-            self.visited[alpha] = _AlphaPoint(alpha, solution, *sums)
+            start = self._start_for(alpha) if close is None else close
+            solution = solve(self.rows, family, self.settings, start, is_close=close is not None)
+            if alpha:
+                objective = Objective(self.rows, family, alpha_sums=True)
+                summary = objective.summarize(solution.coefficients, Information.none, False)
+                derivatives = self.derivatives(alpha, summary)
+            else:
+                derivatives = self.rows.total(partial(_at_zero, family, solution.coefficients))
+            self.visited[alpha] = _AlphaPoint(alpha, solution, self._saturated(alpha), *derivatives)
         return self.visited[alpha]
+
+    def derivatives(self, alpha: float, summary: PassSummary) -> tuple[float, float]:
+        """A point's slope and information, from what the counts add and what the means do."""
+        size, counts = 1 / alpha, self._counts
+        shifted = np.append(counts, 0.0) + size
+        first, second = (r[:-1] - r[-1] for r in (stirling_remainder(shifted, k) for k in (1, 2)))
+        share = counts / (size * (counts + size))
+        score = np.sum(self._weights * (first + share / 2)) + summary.alpha_score
+        bend = np.sum(self._weights * (second - share * (1 / size + 1 / (counts + size)) / 2))
+        return -size * float(score), -(size**2) * float(bend + summary.alpha_curvature)
+
+    def _saturated(self, alpha: float) -> float:
+        family = self.family._with(alpha=alpha)
+        return float(family._saturated_log_likelihood(self._counts, self._weights, 1.0).sum())
+
+    def _approached(self, alpha: float, coefficients: Floats | None) -> _AlphaPoint:
+        """From a peak of the sample, with α and β in the same cheap passes."""
+        moving = _MovingAlpha(self, alpha)
+        if alpha:
+            guess = warmup.guess_from_sample(moving.objective, self.settings, start=coefficients)
+            if guess is not None:
+                coefficients = warmup.approach(moving, guess, self.settings, moving.history)
+                self.approach_steps += moving.history.iterations
+                return self.at(moving.alpha, coefficients)
+        return self.at(alpha)
 
     def _start_for(self, alpha: float) -> Floats | None:
         if not self.visited:
@@ -122,14 +160,39 @@ class _AlphaProfile:
         nearest = min(self.visited, key=lambda a: abs(math.log((a + shift) / (alpha + shift))))
         return self.visited[nearest].solution.coefficients
 
-    def _peaks_of_sample(self) -> list[float]:
+    def _peaks_of_sample(self) -> list[tuple[float, Floats]]:
         sample = warmup.sample_of(Objective(self.rows, self.family._with(alpha=0.0)))
         if sample is not None:
             rough = replace(self.settings, max_iterations=12, tolerance=0.3)
             with suppress(InputError):  # all rows will show what is wrong, if anything is
-                peaks = _AlphaProfile(sample.rows, self.family, rough, self.guess).peaks()
-                return sorted({peak.alpha for peak in peaks})
+                profile = _AlphaProfile(sample.rows, self.family, rough, self.guess)
+                middle = solve(sample.rows, self.family._with(alpha=1.0), rough, self.guess)
+                peaks = profile.peaks_at(middle.coefficients)
+                return [(alpha, middle.coefficients) for alpha in peaks]
         return []
+
+    def peaks_at(self, coefficients: Floats) -> list[float]:
+        """Roughly, and of the likelihood at these means, which takes no refit."""
+
+        def slope_at(alpha: float) -> float:
+            objective = Objective(self.rows, self.family._with(alpha=alpha), alpha_sums=True)
+            return self.derivatives(
+                alpha, objective.summarize(coefficients, Information.none, False)
+            )[0]
+
+        alphas = [_NEARLY_POISSON / self._largest]
+        slopes = [slope_at(alphas[0])]
+        while (slopes[-1] > 0 or alphas[-1] < 1) and alphas[-1] < _MOST_ALPHA:
+            alphas.append(min(alphas[-1] * _GRID_RATIO, _MOST_ALPHA))
+            slopes.append(slope_at(alphas[-1]))
+        peaks = [0.0] if not slopes[0] > 0 else []
+        for (low, rise), (high, fall) in pairwise(zip(alphas, slopes, strict=True)):
+            if rise > 0 >= fall:
+                for _ in range(3):
+                    middle = math.sqrt(low * high)
+                    low, high = (middle, high) if slope_at(middle) > 0 else (low, middle)
+                peaks.append(math.sqrt(low * high))
+        return peaks
 
     def _rests_on_many_rows(self, peak: _AlphaPoint) -> bool:
         """A row adds at most about a half to the information about log α."""
@@ -144,7 +207,7 @@ class _AlphaProfile:
             larger = point.alpha * _GRID_RATIO or _NEARLY_POISSON / self._largest
             point = self.at(min(larger, _MOST_ALPHA))
         # The deviance only grows as α falls, and the saturated likelihood is highest at zero.
-        (ceiling,) = self.rows.total(partial(_saturated, self.family._with(alpha=0.0)))
+        ceiling = self._saturated(0.0)
         point = start
         while point.alpha and ceiling - point.solution.deviance / 2 >= self._best():
             smaller = point.alpha / _GRID_RATIO
@@ -193,61 +256,46 @@ def _bend(point: _AlphaPoint, previous: _AlphaPoint | None) -> float:
     return point.information + point.slope
 
 
-def _count_sizes(rows: Rows) -> tuple[float, float, float]:
-    """The largest count, and the sums of the squares and the fourth powers."""
-    y = rows.response if rows.weights is None else rows.response[rows.weights > 0]
-    with np.errstate(over="ignore"):
-        squares = y * y
-        fourths = np.einsum("i,i", squares, squares)
-        return float(y.max(initial=0.0)), float(squares.sum()), float(fourths)
+class _MovingAlpha:
+    """An objective for `warmup.approach` whose α takes a step of its own after each pass."""
+
+    def __init__(self, profile: _AlphaProfile, alpha: float) -> None:
+        self._profile, self.alpha, self.history = profile, alpha, History()
+        self.information_kind, self.gram_cost = Information.observed, profile.rows.gram_cost
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self._profile.rows, self._profile.family._with(alpha=self.alpha))
+
+    def summarize(self, coefficients: Floats, kind: Information, deviance: bool) -> PassSummary:
+        summary = replace(self.objective, alpha_sums=True).summarize(coefficients, kind, deviance)
+        slope, information = self._profile.derivatives(self.alpha, summary)
+        if information + slope > 2 * abs(slope):  # anything harder is left to the climb
+            self.alpha = min(self.alpha * math.exp(slope / (information + slope)), _MOST_ALPHA)
+        return summary
 
 
-def _join_sizes(first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
-    return max(first[0], second[0]), first[1] + second[1], first[2] + second[2]
+def _tally(rows: Rows) -> tuple[Floats, ...]:
+    """The distinct counts, their weights and their rows, so that each special function is taken
+    once."""
+    counts, places = distinct_counts(rows.response)
+    if rows.weights is None:
+        weights = occurrences = _core.count_levels(places, len(counts), rows.design.n_threads)
+    else:
+        weights = np.bincount(places, rows.weights).astype(np.float64)
+        occurrences = np.bincount(places, rows.weights > 0).astype(np.float64)
+    return tuple(column[weights > 0] for column in (counts, weights, occurrences))
 
 
-def _tally(rows: Rows) -> tuple[Floats, Floats]:
-    """The distinct counts and their weights, so that each special function is taken once."""
-    y = rows.response
-    if y.max() < len(y) and np.array_equal(positions := y.astype(np.int64), y):
-        weights = np.bincount(positions, rows.weights).astype(np.float64)
-        present = np.flatnonzero(weights)
-        return present.astype(np.float64), weights[present]
-    counts, positions = np.unique(y, return_inverse=True)
-    return counts, np.bincount(positions, rows.weights).astype(np.float64)
+def _join_tallies(first: tuple[Floats, ...], second: tuple[Floats, ...]) -> tuple[Floats, ...]:
+    counts, *sums = map(np.concatenate, zip(first, second, strict=True))
+    distinct, places = np.unique(counts, return_inverse=True)
+    return distinct, *(np.bincount(places, own).astype(np.float64) for own in sums)
 
 
-def _saturated(family: Family, rows: Rows) -> tuple[float]:
-    return (float(family._saturated_log_likelihood(*_tally(rows), 1.0).sum()),)
-
-
-def _sums(family: Family, coefficients: Floats, rows: Rows) -> tuple[float, float, float]:
-    """A point's saturated log-likelihood, slope and information."""
-    y, (counts, weights) = rows.response, _tally(rows)
-    saturated = float(family._saturated_log_likelihood(counts, weights, 1.0).sum())
+def _at_zero(family: Family, coefficients: Floats, rows: Rows) -> tuple[float, float]:
+    """The slope and the information at α = 0."""
+    y, weights = rows.response, rows.prior_weights
     with np.errstate(all="ignore"):
-        mu = family.link.inverse(rows.linear_predictor(coefficients))
-    mu = mu if rows.weights is None else np.where(rows.weights > 0, mu, 1.0)
-
-    def total(values: Floats) -> float:
-        return float(
-            values.sum() if rows.weights is None else np.einsum("i,i", values, rows.weights)
-        )
-
-    if not (alpha := vars(family)["alpha"]):
-        return saturated, total((y - mu) ** 2 - y) / 2, total(mu * mu) / 2
-    size = 1 / alpha
-    shifted = np.append(counts, 0.0) + size
-    first, second = (r[:-1] - r[-1] for r in (stirling_remainder(shifted, k) for k in (1, 2)))
-    share = counts / (size * (counts + size))
-    score = np.sum(weights * (first + share / 2))
-    second_score = np.sum(weights * (second - share * (1 / size + 1 / (counts + size)) / 2))
-    with np.errstate(all="ignore"):
-        excess = (y - mu) / (mu + size)
-        # Far below its mean, 1 + excess would round to nothing.
-        logarithm = np.log1p(excess)
-        if (far := excess < -0.999).any():
-            logarithm[far] = np.log((y[far] + size) / (mu[far] + size))
-    score += total(logarithm - excess)
-    second_score += total(excess * excess / (y + size))
-    return saturated, -size * float(score), -(size**2) * float(second_score)
+        mu = np.where(weights > 0, family.link.inverse(rows.linear_predictor(coefficients)), 1.0)
+    return float(np.sum(weights * ((y - mu) ** 2 - y))) / 2, float(np.sum(weights * mu * mu)) / 2

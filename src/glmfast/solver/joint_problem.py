@@ -33,6 +33,10 @@ class RowTerms(NamedTuple):
     information: Floats  # observed: a row per pair of predictors, or no rows if not asked for
 
 
+# Of the last predictor's value, which matters where that is a parameter such as log α.
+Kernel = Callable[[float], _core.JointModel]
+
+
 class RowLikelihood(Protocol):
     @property
     def concave(self) -> bool:
@@ -41,7 +45,13 @@ class RowLikelihood(Protocol):
     def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
         """`eta` has a row per predictor."""
 
+    def kernel(self, response: Floats) -> Kernel | None:
+        """The same terms in compiled code, if the core has them."""
+
     def starts(self, objective: JointObjective) -> Iterable[Floats]: ...
+
+    def further_starts(self, objective: JointObjective, near: Floats) -> Iterable[Floats]:
+        """Toward the peaks that arise where the data say little of a predictor."""
 
 
 def pairs(count: int) -> list[tuple[int, int]]:
@@ -153,7 +163,7 @@ class JointObjective:
     def gram_cost(self) -> float:
         return 0.5 + self.rows.gram_cost * self.count / 2
 
-    @property
+    @cached_property
     def count(self) -> int:
         """Of predictors."""
         return self.structure.shape[0] // self.rows.n_columns
@@ -197,26 +207,36 @@ class JointObjective:
     def observed(self, coefficients: Floats, information: bool = True) -> PassSummary:
         progress.advance("passes")
 
-        def sums(rows: Rows, eta: Floats, terms: RowTerms) -> tuple[Any, ...]:
-            if rows.weights is not None:
-                terms = RowTerms._make(
-                    np.where(rows.weights > 0, rows.weights * t, 0.0) for t in terms
-                )
-            products, grams = rows.design.accumulate_each(terms.scores, terms.information)
-            return products, grams, terms.log_likelihood.sum()
-
-        products, grams, log_likelihood = self.total(coefficients, information, sums)
-        deviance, weight = -2 * float(log_likelihood), self.rows.totals.weight
-        matrix = self.assembled(grams) if information else None
-        score = self.structure.T @ products.ravel()
+        rows, stored = self.rows, self._stored
+        table = stored.table(coefficients)
+        if self._kernel is None:
+            products, grams, log_likelihood = self.total(coefficients, information, _sums)
+        else:
+            products, grams, log_likelihood = _core.summarize_joint(
+                rows.design.selected,
+                self._kernel(table[-1].sum()),
+                rows.weights,
+                rows.offset,
+                table,
+                stored.used,
+                information,
+                rows.design.n_threads,
+            )
+        deviance, weight = -2 * float(log_likelihood), rows.totals.weight
+        with np.errstate(all="ignore"):
+            matrix = _assembled(grams, self.count, stored.structure) if information else None
+            score = products.ravel() @ stored.structure
         deviance = math.inf if math.isnan(deviance) else deviance
         return PassSummary(score, matrix, score[:0], deviance, 0, 0, weight, self._magnitude, 0, 0)
 
     def total(
         self, coefficients: Floats, information: bool, function: Callable[..., tuple[Any, ...]]
     ) -> tuple[Any, ...]:
-        """The sums of function(rows, eta, terms) over the chunks, added in order."""
-        table = self.table(coefficients)
+        """The sums of function(rows, eta, terms) over the chunks, added in order.
+
+        The rows have the design's stored columns.
+        """
+        table = self._stored.table(coefficients)
 
         def visit(rows: Rows) -> tuple[Any, ...]:
             eta = rows.design.times(table.T).T
@@ -238,16 +258,31 @@ class JointObjective:
         (pieces,) = self.total(coefficients, False, lambda _, eta, terms: ([function(eta, terms)],))
         return np.concatenate(pieces, axis=-1)
 
-    def assembled(self, grams: Floats) -> Floats:
-        """From a Gram matrix for each pair of predictors to a matrix of the parameters."""
-        width = self.rows.n_columns
-        whole = np.empty((self.count, width, self.count, width))
-        for gram, (a, b) in zip(grams, pairs(self.count), strict=True):
-            whole[a, :, b] = whole[b, :, a] = gram
-        return self.of_parameters(whole.reshape(self.count * width, -1))
+    @cached_property
+    def unit_information(self) -> Floats:
+        """As if each row told as much about each predictor, and nothing about two at once."""
+        gram = self.rows.design.stored().gram(self.rows.prior_weights)
+        grams = np.array([gram * (a == b) for a, b in pairs(self.count)])
+        return _assembled(grams, self.count, self._stored.structure)
 
     def of_parameters(self, matrix: Floats) -> Floats:
-        return np.ascontiguousarray(self.structure.T @ (self.structure.T @ matrix).T)
+        return _both_ways(matrix, self.structure)
+
+    @cached_property
+    def _kernel(self) -> Kernel | None:
+        return self.likelihood.kernel(self.rows.response)
+
+    @cached_property
+    def _stored(self) -> _StoredStructure:
+        from scipy import sparse
+
+        mapping = self.rows.design.mapping_matrix()
+        each = sparse.kron(sparse.eye_array(self.count), mapping, "csr")
+        structure = sparse.csr_array(each @ self.structure)
+        fixed = each @ np.broadcast_to(self.fixed, each.shape[1])
+        used = ((np.diff(structure.indptr) > 0) | (fixed != 0)).reshape(self.count, -1)
+        # A product with a small sparse matrix spends most of its time in Python.
+        return _StoredStructure(structure.toarray() if len(fixed) <= 64 else structure, fixed, used)
 
     @cached_property
     def _magnitude(self) -> float:
@@ -258,7 +293,44 @@ class JointObjective:
     @cached_property
     def _chunks(self) -> list[Rows]:
         size = max(_VALUES_IN_CHUNK // (len(pairs(self.count)) + 2 * self.count) // 128, 4) * 128
-        if len(self.rows) <= size:
-            return [self.rows]
-        rows = self.rows.using_threads(1)
+        rows = self.rows.with_design(self.rows.design.stored())
+        if len(rows) <= size:
+            return [rows]
+        rows = rows.using_threads(1)
         return [rows.take(slice(start, start + size)) for start in range(0, len(rows), size)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+class _StoredStructure(NamedTuple):
+    """An objective's `structure` and `fixed` for the design's stored columns, which the formulas
+    may share."""
+
+    structure: Any
+    fixed: Floats
+    used: Mask  # by each predictor
+
+    def table(self, parameters: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return (self.structure @ parameters + self.fixed).reshape(self.used.shape)
+
+
+def _sums(rows: Rows, eta: Floats, terms: RowTerms) -> tuple[Any, ...]:
+    if rows.weights is not None:
+        terms = RowTerms._make(np.where(rows.weights > 0, rows.weights * t, 0.0) for t in terms)
+    products, grams = rows.design.accumulate_each(terms.scores, terms.information)
+    return products, grams, terms.log_likelihood.sum()
+
+
+def _assembled(grams: Floats, count: int, structure: Any) -> Floats:
+    """From a Gram matrix for each pair of predictors to a matrix of the parameters."""
+    width = grams.shape[-1]
+    whole = np.empty((count, width, count, width))
+    for gram, (a, b) in zip(grams.reshape(-1, width, width), pairs(count), strict=True):
+        whole[a, :, b] = whole[b, :, a] = gram
+    return _both_ways(whole.reshape(count * width, -1), structure)
+
+
+def _both_ways(matrix: Floats, structure: Any) -> Floats:
+    return np.ascontiguousarray(structure.T @ (structure.T @ matrix).T)

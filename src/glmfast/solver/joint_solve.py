@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.caching import cached_property
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.solver import newton, warmup
 from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import factorize
-from glmfast.solver.joint_problem import JointObjective, MadePositive, Problem, pairs
+from glmfast.solver.joint_problem import JointObjective, MadePositive, Problem
 from glmfast.solver.newton import Descent, History, Outcome, Settings
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.solve import Solution, solve
@@ -24,6 +25,8 @@ from glmfast.solver.solve import Solution, solve
 # The likelihood is flat along a direction whose information is this share of that of unit weights.
 _FLAT = 1e-9
 _SAMPLE_ROWS = 10_000
+# Where a row's predictors have this variance, the likelihood of so few rows may have other peaks.
+_DOUBTFUL, _FEW_ROWS = 0.1, 5000
 
 _Starts = Callable[[JointObjective], Iterable[Floats]]
 
@@ -37,6 +40,25 @@ class SolvedProblem:
     working: Floats  # the objective's parameters at the optimum
     solution: Solution
     rivals: Sequence[tuple[Floats, float]]  # the other starts' ends: parameters, and deviance
+    doubt: float
+
+    @cached_property
+    def other_starts(self) -> list[Floats]:
+        """In the working parameters, for a fit with one of them held. None if one peak is sure."""
+        objective, likelihood = self.objective, self.problem.likelihood
+        is_open = self.doubt > _DOUBTFUL and len(objective.rows) <= _FEW_ROWS
+        if not (len(self.solution.separated) or (is_open and not likelihood.concave)):
+            return []
+        starts = [self.working, *likelihood.starts(objective)]
+        if is_open:
+            starts += [self.to_working(own) for own, _ in self.rivals]
+            starts += likelihood.further_starts(objective, self.working)
+        return starts
+
+    def to_working(self, parameters: Floats) -> Floats:
+        basis = self.solution.basis
+        transform = basis.to_model(np.eye(basis.rank))
+        return np.linalg.solve(transform[basis.kept], parameters[basis.kept])  # type: ignore[return-value]
 
 
 class _Peak(NamedTuple):
@@ -48,6 +70,7 @@ class _Peak(NamedTuple):
     flat: Floats  # a column for each direction in which the estimates run off
     converged: bool
     history: History
+    doubt: float  # the variance of a row's predictors, on average
     rivals: Sequence[Descent] = ()
 
 
@@ -85,13 +108,16 @@ def solve_problem(
     )
     ends = [rival.point for rival in peak.rivals]
     rivals = [(transform @ end.coefficients, end.summary.deviance) for end in ends]
-    return SolvedProblem(problem, objective, peak.coefficients, solution, rivals)
+    return SolvedProblem(problem, objective, peak.coefficients, solution, rivals, peak.doubt)
 
 
 def solve_holding(
-    solved: SolvedProblem, position: int, start: Floats, settings: Settings
+    solved: SolvedProblem, position: int, start: Floats, settings: Settings, thorough: bool = False
 ) -> tuple[Floats, float, bool]:
-    """The peak with one parameter as in `start`: where, its deviance, and whether it converged."""
+    """The peak with one parameter as in `start`: where, its deviance, and whether it converged.
+
+    It is the nearest, or if `thorough` the highest that the model's other starts lead to as well.
+    """
     from scipy import sparse
 
     basis, objective = solved.solution.basis, solved.objective
@@ -106,12 +132,19 @@ def solve_holding(
         structure=objective.structure @ sparse.csr_array(embedding),
         fixed=objective.structure @ origin,
     )
-    starts: list[Any] = [np.linalg.solve(transform[basis.kept], start[basis.kept])]
-    if len(solved.solution.separated):  # far out, the usual starts are better than the estimates
-        starts += solved.problem.likelihood.starts(objective)
     if not len(free):
         return start, held.observed(origin[:0], False).deviance, True
-    peaks = [peak for own in starts if (peak := _peak_from(held, own[free], settings))]
+    peaks = list(filter(None, [_peak_from(held, solved.to_working(start)[free], settings)]))
+    if thorough or not (peaks and peaks[0].converged):
+        others, solution = list(solved.other_starts), solved.solution
+        if solution.separated.directions[position].any() and solution.coefficients[position]:
+            # The same separation, only less steep.
+            running = solution.separated.directions.any(axis=1)
+            shares = np.where(running, start[position] / solution.coefficients[position], 1.0)
+            others.append(solved.to_working(shares * solution.coefficients))
+        reached = peaks[0].deviance if peaks and peaks[0].converged else math.inf
+        ends = _promising(held, (own[free] for own in others), reached, 1.0)
+        peaks += filter(None, (_peak_from(held, end, settings) for end in ends))
     if not peaks:
         return start, math.inf, True
     peak = min(peaks, key=lambda peak: (not peak.converged, peak.deviance))
@@ -146,7 +179,14 @@ def _highest_peak(objective: JointObjective, starts: _Starts, settings: Settings
             gain = objective.rows.totals.weight / sample.rows.totals.weight
             information = gain * point.summary.information if outcome == Outcome.CONVERGED else None
             error, weight = 1.5 * math.sqrt(width / size), objective.rows.totals.weight
-            guess = warmup.Guess(point.coefficients, information, error, 1.0, weight / 4)
+            guess = warmup.Guess(
+                point.coefficients,
+                information,
+                error,
+                1.0,
+                weight / 4,
+                warmup.information_of(sample, gain),
+            )
             descent = _descend(
                 objective, warmup.approach(objective, guess, settings, history), settings, history
             )
@@ -155,10 +195,30 @@ def _highest_peak(objective: JointObjective, starts: _Starts, settings: Settings
     if solution is None or not solution.converged or solution.flat.size:
         if not (found := _ranked(objective, starts, settings)):
             raise InputError("no start gives a finite likelihood. Check the size of the offsets.")
-        (best, history), *others = found
+        best, history = found[0]
         solution = _finish(objective, best, settings, history)
-        solution = solution._replace(rivals=[other for other, _ in others])
+        if solution.doubt > _DOUBTFUL and len(objective.rows) <= _FEW_ROWS:
+            further = objective.likelihood.further_starts(objective, solution.coefficients)
+            ends = _promising(objective, further, solution.deviance, 8.0)
+            found = _ranked(objective, lambda _: ends, settings, found)
+            if found[0][0] is not best:
+                solution = _finish(objective, found[0][0], settings, found[0][1])
+        solution = solution._replace(rivals=[other for other, _ in found[1:]])
     return solution
+
+
+def _promising(
+    objective: JointObjective, starts: Iterable[Floats], deviance: float, margin: float
+) -> list[Floats]:
+    """Where a few steps from each start lead, if that is another place, and not much worse."""
+    ends, seen = [], [deviance]
+    for start in starts:
+        if descent := _descend(objective, start, Settings(12, 0.05), History()):
+            reached = descent.point.summary.deviance
+            if reached < deviance + margin and min(abs(reached - other) for other in seen) > 0.005:
+                ends.append(descent.point.coefficients)
+                seen.append(reached)
+    return ends
 
 
 def _peak_from(objective: JointObjective, start: Floats, settings: Settings) -> _Peak | None:
@@ -167,10 +227,13 @@ def _peak_from(objective: JointObjective, start: Floats, settings: Settings) -> 
 
 
 def _ranked(
-    objective: JointObjective, starts: _Starts, settings: Settings
+    objective: JointObjective,
+    starts: _Starts,
+    settings: Settings,
+    earlier: Sequence[tuple[Descent, History]] = (),
 ) -> list[tuple[Descent, History]]:
     """The best first. Of equal ones, that is the earliest."""
-    found: list[tuple[Descent, History]] = []
+    found = list(earlier)
     for start in starts(objective):
         if descent := _descend(objective, start, settings, history := History()):
             least = found[0][0].point.summary.deviance if found else math.inf
@@ -204,8 +267,7 @@ def _finish(
     summary = point.summary
     if isinstance(summary, MadePositive):
         summary = objective.observed(point.coefficients)
-    gram = objective.rows.design.gram(objective.rows.prior_weights)
-    reference = objective.assembled(np.array([gram * (a == b) for a, b in pairs(objective.count)]))
+    reference = objective.unit_information
     factor, flat = factorize(summary.information), np.empty((len(reference), 0))
     covariance = factor.into_inverse() if factor.reliable else None
     if covariance is None or np.max(covariance.diagonal() * reference.diagonal()) > 1e-3 / _FLAT:
@@ -217,4 +279,8 @@ def _finish(
         distance = summary.score @ covariance @ summary.score / objective.dispersion(summary)
         converged = spread[0] > -_FLAT and distance <= 100 * settings.tolerance**2
         flat = flat if converged else flat[:, :0]
-    return _Peak(point.coefficients, summary.deviance, covariance, flat, bool(converged), history)
+    doubt = float(np.sum(covariance * reference)) / objective.rows.totals.weight
+    doubt = math.inf if flat.size or not converged else doubt
+    return _Peak(
+        point.coefficients, summary.deviance, covariance, flat, bool(converged), history, doubt
+    )

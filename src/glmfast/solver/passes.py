@@ -36,6 +36,9 @@ class PassSummary(NamedTuple):
     weighted_eta2: float  # Σ |W| η²
     invalid_rows: float
     near_exact_rows: float
+    # If asked for, what the means add to the negative binomial's derivatives by 1 / α.
+    alpha_score: float = 0.0
+    alpha_curvature: float = 0.0
 
     def plus(self, other: PassSummary) -> PassSummary:
         with np.errstate(all="ignore"):
@@ -58,6 +61,7 @@ class Objective:
     rows: AnyRows
     family: Family
     barrier: float = 0.0
+    alpha_sums: bool = False
 
     @cached_property
     def kernel(self) -> _core.Model | None:
@@ -119,6 +123,7 @@ class Objective:
             deviance,
             self.barrier,
             self.near_exact_below if deviance else 0.0,
+            self.alpha_sums,
         )
         return self.rows.reduce(request.summarize, PassSummary.plus)
 
@@ -157,6 +162,7 @@ class Request(NamedTuple):
     deviance: bool = True
     barrier: float = 0.0
     near_exact_below: float = 0.0
+    alpha_sums: bool = False
 
     def summarize(self, rows: Rows) -> PassSummary:
         if self.kernel is None:
@@ -173,12 +179,15 @@ class Request(NamedTuple):
             self.information,
             self.barrier,
             self.near_exact_below,
+            self.alpha_sums,
             design.gram_columns,
             design.n_threads,
         )
-        near_exact = np.sqrt(np.abs(near_exact)) if totals[-1] else near_exact
+        summary = PassSummary(score, gram, near_exact, *totals)
+        if summary.near_exact_rows:
+            np.sqrt(np.abs(near_exact), out=near_exact)
         if design.mapping is None:
-            return PassSummary(score, gram, near_exact, *totals)
+            return summary
         near_exact = design.bound_from_stored(near_exact)
         return PassSummary(design.from_stored(score), design.finish_gram(gram), near_exact, *totals)
 
@@ -209,9 +218,20 @@ class Request(NamedTuple):
                         score += self.barrier * prior * inward / distance
                         weights += self.barrier * prior / distance**2
             totals = deviance.sum(), pearson.sum(), barrier, *sizes, invalid, near_exact.sum()
+            of_alpha = _alpha_sums(rows, self.family, eta) if self.alpha_sums else ()
         wanted = None if self.information == Information.none else weights
         product, gram = rows.design.accumulate(score, wanted)
-        return PassSummary(product, gram, np.sqrt(np.abs(near_exact_squares)), *map(float, totals))
+        norms = np.sqrt(np.abs(near_exact_squares))
+        return PassSummary(product, gram, norms, *map(float, (*totals, *of_alpha)))
+
+
+def _alpha_sums(rows: Rows, family: Family, eta: Floats) -> tuple[float, float]:
+    y, prior, size = rows.response, rows.prior_weights, 1 / family._variance.shape
+    mu = np.where(prior > 0, family.link.inverse(eta), 1.0)
+    excess = (y - mu) / (mu + size)
+    # Far below its mean, 1 + excess would round to nothing.
+    logarithm = np.where(excess < -0.999, np.log((y + size) / (mu + size)), np.log1p(excess))
+    return np.sum(prior * (logarithm - excess)), np.sum(prior * excess * excess / (y + size))
 
 
 def row_terms(

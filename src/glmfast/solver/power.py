@@ -18,17 +18,20 @@ from glmfast._types import Floats
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.solver import warmup
+from glmfast.solver.dispersion import Amounts, best_dispersion, with_deviance
 from glmfast.solver.newton import Settings
-from glmfast.solver.passes import Objective
-from glmfast.solver.rows import Rows
+from glmfast.solver.passes import Information, Objective, Request
+from glmfast.solver.rows import Rows, add
 from glmfast.solver.solve import ShapedSolution, Solution, solve
 from glmfast.solver.stream import AnyRows
 
 # Its ends are those of the range searched. It is closer where the likelihood changes fast.
 _GRID = (1.01, 1.03, 1.07, 1.15, 1.3, 1.5, 1.7, 1.87, 1.99)
 _AT_END = 1e-4
-# Above this power the amounts of one, two and three claims overlap, and φ has a single peak.
-_SPIKY_BELOW = 1.2
+# Of central differences, as a share of the distance from a power of 1 or 2.
+_DIFFERENCE = 2e-4
+# Ten times what those differences can tell.
+_CLOSE = 1e-7
 
 
 class _PowerPoint(NamedTuple):
@@ -38,22 +41,25 @@ class _PowerPoint(NamedTuple):
     log_likelihood: float
 
 
+class _Derivatives(NamedTuple):
+    """Of the profile at a point, by the power."""
+
+    slope: float
+    information: float
+    drift: Floats  # of the coefficients
+
+
 def estimate_power(
     rows: AnyRows, family: Family, settings: Settings, guess: Floats | None
 ) -> ShapedSolution:
     profile = _PowerProfile(rows, family, settings, guess)
-    peak = max(map(profile.climb, profile.brackets()), key=lambda point: point.log_likelihood)
-    room, error = min(peak.power - _GRID[0], _GRID[-1] - peak.power), math.nan
-    if room > _AT_END:
-        step = min(2e-3, room)
-        beside = sum(profile.at(peak.power + side * step).log_likelihood for side in (-1, 1))
-        if (curvature := (2 * peak.log_likelihood - beside) / step**2) > 0:
-            error = 1 / math.sqrt(curvature)
+    peak, information = max(profile.peaks(), key=lambda found: found[0].log_likelihood)
+    at_limit = min(peak.power - _GRID[0], _GRID[-1] - peak.power) <= _AT_END
     return ShapedSolution(
         peak.solution,
         family._with(var_power=peak.power),
-        error,
-        at_limit=room <= _AT_END,
+        1 / math.sqrt(information) if information > 0 and not at_limit else math.nan,
+        at_limit=at_limit,
         steps=sum(point.solution.history.iterations for point in profile.visited),
         log_likelihood=peak.log_likelihood,
         dispersion=peak.dispersion,
@@ -68,96 +74,109 @@ class _PowerProfile:
     guess: Floats | None
     visited: list[_PowerPoint] = field(default_factory=list)
 
-    def brackets(self) -> list[int]:
-        """The places on the grid that are more likely than their neighbours, in a sample if any."""
+    def peaks(self) -> list[tuple[_PowerPoint, float]]:
+        """Each with its information. They are climbed from those of a sample, or from a grid."""
         if sample := warmup.sample_of(Objective(self.rows, self.family._with(var_power=1.5))):
-            rough = replace(self.settings, max_iterations=12, tolerance=0.1)
+            rough = replace(self.settings, max_iterations=12, tolerance=0.3)
+            powers = []
             with suppress(InputError):  # all rows will show what is wrong, if anything is
-                return _PowerProfile(sample.rows, self.family, rough, self.guess).brackets()
+                profile = _PowerProfile(sample.rows, self.family, rough, self.guess)
+                powers = profile.rough_peaks()
+            if powers:
+                return [self._climb(self.at(power)) for power in powers]
         # From the middle outward, so that each fit starts from its neighbour's.
-        order = sorted(_GRID, key=lambda power: abs(power - 1.5))
-        heights = {power: self.at(power, 1e-3).log_likelihood for power in order}
-        padded = [-math.inf, *(heights[power] for power in _GRID), -math.inf]
-        return [k for k in range(len(_GRID)) if padded[k] <= padded[k + 1] >= padded[k + 2]]
+        points = {power: self.at(power) for power in sorted(_GRID, key=lambda p: abs(p - 1.5))}
+        places = _local_peaks([points[power].log_likelihood for power in _GRID])
+        return [self._climb(points[_GRID[k]], *_beside(k)) for k in places]
 
-    def climb(self, place: int) -> _PowerPoint:
-        """To the peak beside a place on the grid, or further on if a sample misjudged it."""
-        from scipy.optimize import minimize_scalar
+    def rough_peaks(self) -> list[float]:
+        """The grid is judged at one fit's means, which on many rows hardly depend on the power."""
+        coefficients, heights = self.at(1.5).solution.coefficients, []
+        for power in _GRID:
+            objective = Objective(self.rows, self.family._with(var_power=power))
+            deviance = objective.summarize(coefficients, Information.none).deviance
+            heights.append(best_dispersion(self.rows, objective.family, deviance)[1])
+        return [self._climb(self.at(_GRID[k]), *_beside(k))[0].power for k in _local_peaks(heights)]
 
-        tried: set[int] = set()
-        while True:
-            low, high = max(place - 1, 0), min(place + 1, len(_GRID) - 1)
-            first = len(self.visited)
-            minimize_scalar(
-                lambda power: -self.at(float(power)).log_likelihood,
-                bounds=(_GRID[low], _GRID[high]),
-                method="bounded",
-                options={"xatol": 1e-6},
-            )
-            peak = max(self.visited[first:], key=lambda point: point.log_likelihood)
-            tried.add(place)
-            onward = [k for k in (low, high) if abs(peak.power - _GRID[k]) < _AT_END]
-            if not onward or onward[0] in tried or onward[0] in (0, len(_GRID) - 1):
-                return peak
-            place = onward[0]
-
-    def at(self, power: float, tolerance: float = 1e-7) -> _PowerPoint:
-        family = self.family._with(var_power=power)
+    def at(self, power: float, close: Floats | None = None, is_last: bool = False) -> _PowerPoint:
+        family = self.family._with(var_power=(power := float(power)))
         nearest = min(self.visited, key=lambda point: abs(point.power - power), default=None)
         start = self.guess if nearest is None else nearest.solution.coefficients
-        solution = solve(self.rows, family, self.settings, start)
-        best = best_dispersion(self.rows, family, solution.deviance, tolerance)
+        start = start if close is None else close
+        solution = solve(self.rows, family, self.settings, start, is_close=is_last)
+        near = nearest.dispersion if nearest and abs(nearest.power - power) < 0.02 else None
+        best = best_dispersion(self.rows, family, solution.deviance, near)
         self.visited.append(_PowerPoint(power, solution, *best))
         return self.visited[-1]
 
+    def _climb(
+        self, point: _PowerPoint, low: float = -math.inf, high: float = math.inf
+    ) -> tuple[_PowerPoint, float]:
+        """By Newton's method to a peak between `low` and `high`, which are less likely."""
+        for _ in range(100):
+            power, (slope, information, drift) = point.power, self._derivatives(point)
+            if not math.isfinite(slope) or power == (_GRID[-1] if slope > 0 else _GRID[0]):
+                break
+            low, high = (power, high) if slope > 0 else (low, power)
+            reach = min(power - 1, 0.2) / 2
+            step = (
+                slope / information
+                if abs(slope) < information * reach
+                else math.copysign(reach, slope)
+            )
+            if min(abs(step), high - low) < _CLOSE or slope * step <= self.settings.tolerance**2:
+                break
+            following = min(max(power + step, _GRID[0]), _GRID[-1])
+            if not low < following < high:
+                following = (low + high) / 2
+            start = point.solution.coefficients + (following - power) * drift
+            trial = self.at(following, start, is_last=abs(step) < 1e-4)
+            # Among spikes, a slope may point across a valley.
+            if trial.log_likelihood < point.log_likelihood - 1e-3 - self.settings.tolerance**2:
+                low, high = (low, following) if slope > 0 else (following, high)
+            else:
+                point = trial
+        return point, information
 
-def best_dispersion(
-    rows: AnyRows, family: Family, deviance: float, tolerance: float = 1e-7
-) -> tuple[float, float]:
-    """φ and the log-likelihood there. Zeros enter through the deviance alone."""
-    from scipy.optimize import minimize_scalar
-
-    power, totals = family._variance.shape, rows.totals
-    if deviance <= 1e-20 * totals.weight * totals.mean_response ** (2 - power):
-        raise InputError(
-            "the model fits every row exactly, so the Tweedie power cannot be estimated. "
-            "Give var_power."
+    def _derivatives(self, point: _PowerPoint) -> _Derivatives:
+        """By differences at fixed means. β is at its best, so its drift adds no slope."""
+        solution, log_dispersion = point.solution, math.log(point.dispersion)
+        step = _DIFFERENCE * min(point.power - 1, 2.2 - point.power)
+        families = [self.family._with(var_power=point.power + k * step) for k in (-1, 0, 1)]
+        sums = partial(_sums_at, families, solution.coefficients, log_dispersion)
+        deviances, scores, saturated = self.rows.reduce(sums, add)
+        heights = []
+        for deviance, own in zip(deviances, saturated, strict=True):
+            ((height, slope, bend),) = with_deviance(own[np.newaxis], deviance, (log_dispersion,))
+            heights.append(height - slope * slope / (2 * bend))  # at its own best φ
+        below, centre, above = heights
+        pull = solution.basis.contrasts_to_working((scores[2:] - scores[:1]) / (2 * step))[0]
+        drift = np.einsum("ij,j", solution.inverse_information, pull)
+        information = (2 * centre - below - above) / step**2 - pull @ drift / point.dispersion
+        return _Derivatives(
+            (above - below) / (2 * step), information, solution.basis.to_model(drift)
         )
-    positive = rows.reduce(_count_positive, np.add)
-    centre = math.log(deviance / positive)
-
-    def losses(shifts: Floats) -> Floats:
-        dispersions = np.exp(centre + shifts)
-        peaks = rows.reduce(partial(_saturated, family, dispersions), np.add)
-        return deviance / (2 * dispersions) - peaks
-
-    def loss(shift: float) -> float:
-        return float(losses(np.array([shift - 1]))[0])  # Brent's tolerance is relative
-
-    bracket: tuple[float, ...] = (0.3, 1.0)
-    if power < _SPIKY_BELOW:
-        # A claim's amount varies by this share of its mean, and a spike in φ is no wider.
-        width = math.sqrt((power - 1) / (2 - power))
-        shifts = np.arange(-2.5, 1.0, width / 2)
-        best = shifts[np.argmin(losses(shifts))] + 1
-        bracket = (best - width / 8, best)
-    found = minimize_scalar(loss, bracket, tol=tolerance)
-    return math.exp(centre + found.x - 1), -float(found.fun)
 
 
-def _count_positive(rows: Rows) -> float:
-    return float(np.sum(rows.observation_counts[rows.response > 0]))
+def _sums_at(
+    families: list[Family], coefficients: Floats, log_dispersion: float, rows: Rows
+) -> tuple[Floats, ...]:
+    """For each family: the deviance, the score, and `Amounts.saturated`."""
+    passes = [
+        Request(f, f._kernel(), coefficients, Information.none).summarize(rows) for f in families
+    ]
+    return (
+        np.array([summary.deviance for summary in passes]),
+        np.array([summary.score for summary in passes]),
+        np.array([Amounts.of(rows).saturated(f._variance.shape, log_dispersion) for f in families]),
+    )
 
 
-def _saturated(family: Family, dispersions: Floats, rows: Rows) -> Floats:
-    """At each dispersion. It enters as a divisor of the weights, so one series serves them all."""
-    rows = rows.where(lambda chunk: (chunk.response > 0) & (chunk.prior_weights > 0))
-    sums = np.zeros(len(dispersions))
-    size = max(1, 2**20 // len(dispersions))
-    for start in range(0, len(rows), size):
-        part = rows.take(slice(start, start + size))
-        precisions = np.outer(1 / dispersions, part.variance_weights)
-        y = np.tile(part.response, len(dispersions))
-        peaks = family._saturated_log_likelihood(y, precisions.ravel(), 1.0)
-        sums += np.einsum("ij,j", peaks.reshape(precisions.shape), part.observation_counts)
-    return sums
+def _local_peaks(heights: list[float]) -> list[int]:
+    padded = [-math.inf, *heights, -math.inf]
+    return [k for k in range(len(heights)) if padded[k] <= padded[k + 1] >= padded[k + 2]]
+
+
+def _beside(place: int) -> tuple[float, float]:
+    padded = [-math.inf, *_GRID, math.inf]
+    return padded[place], padded[place + 2]

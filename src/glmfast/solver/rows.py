@@ -19,6 +19,8 @@ from glmfast.solver.basis import Basis
 CHUNK_ROWS = 1 << 16
 # A sample is made of runs of the core's block length, which it reads at full speed.
 _RUN = 128
+# With fewer rows in a sample, a level may have too few events for a start.
+_ROWS_OF_LEVEL = 160
 
 
 class Totals(NamedTuple):
@@ -171,12 +173,31 @@ class Rows:
 
     def sample(self, size: int) -> Rows:
         """About `size` rows, spread over all of them and the same each time."""
+        return self.take(self._sampled(size))
+
+    def stratified_sample(self, size: int) -> Rows:
+        """The same with all rows of rare levels and far tails, which count for less."""
+        known = vars(self).setdefault("_samples", {})
+        if size not in known:
+            known[size] = self._stratified(size)
+        return known[size]
+
+    def _stratified(self, size: int) -> Rows:
+        chosen = self._sampled(size)
+        rare = self.design.rare_rows(chosen, _ROWS_OF_LEVEL)
+        if rare is None or not 0 < len(added := np.flatnonzero(rare)) <= size:
+            return self.take(chosen)
+        rows = self.take(np.concatenate([chosen, added]))
+        shares = np.concatenate([~rare[chosen], np.full(len(added), len(chosen) / len(self))])
+        return rows.counted(rows.observation_counts * shares)
+
+    def _sampled(self, size: int) -> Indices:
         n_runs = max(1, size // _RUN)
         spacing = len(self) // n_runs
         # Steps of the golden ratio keep the runs from locking onto a period in the data.
         jitter = np.arange(n_runs) * 0.6180339887498949 % 1 * (spacing - _RUN)
         starts = np.arange(n_runs) * len(self) // n_runs + jitter.astype(np.int64)
-        return self.take((starts[:, np.newaxis] + np.arange(_RUN)).ravel())
+        return (starts[:, np.newaxis] + np.arange(_RUN)).ravel()
 
     def _with_same_totals(self, **changes: Any) -> Rows:
         rows = replace(self, **changes)

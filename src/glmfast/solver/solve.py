@@ -82,10 +82,12 @@ def solve(
     settings: Settings,
     guess: Floats | None = None,
     constant: int | None = None,
+    is_close: bool = False,
 ) -> Solution:
     """Minimize the deviance. A guess that is not valid is passed over.
 
-    `constant` is a column that is probably the intercept.
+    `constant` is a column that is probably the intercept. A guess that `is_close` is probably
+    within the tolerance already.
     """
     objective = Objective(rows, family)
     if (
@@ -101,7 +103,7 @@ def solve(
         )
     thorough = guess is None and not family._convex and len(rows) <= _EVERY_START_UP_TO
     best: Solution | None = None
-    for point, history in _valid_starts(objective, settings, guess):
+    for point, history in _valid_starts(objective, settings, guess, is_close):
         solution = _solve_from(Search(objective, settings, history), point)
         if best is None or _is_better(solution, best):
             best = solution
@@ -168,18 +170,18 @@ def _valid_point(
 
 
 def _valid_starts(
-    objective: Objective, settings: Settings, guess: Floats | None
+    objective: Objective, settings: Settings, guess: Floats | None, is_close: bool
 ) -> Iterator[tuple[Point, History]]:
-    for coefficients, kind, history in _starts(objective, settings, guess):
+    for coefficients, kind, history in _starts(objective, settings, guess, is_close):
         if (point := _valid_point(objective, coefficients, kind)) is not None:
             yield point, history
 
 
 def _starts(
-    objective: Objective, settings: Settings, guess: Floats | None
+    objective: Objective, settings: Settings, guess: Floats | None, is_close: bool
 ) -> Iterator[tuple[Floats, Information | None, History]]:
     if guess is not None:
-        yield guess, None, History()
+        yield guess, Information.expected if is_close else None, History()
     if isinstance(objective.rows, Rows) and (
         cells := merged_rows(objective.rows, objective.family)
     ):

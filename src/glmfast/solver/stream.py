@@ -137,6 +137,8 @@ class Stream:
         """What the first scan kept, whatever the size."""
         return self.held_sample
 
+    stratified_sample = sample
+
 
 AnyRows = Rows | Stream
 

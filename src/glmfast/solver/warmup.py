@@ -7,17 +7,19 @@ a start: Newton's method then checks the result on all rows, so a bad sample cos
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.solver import newton, start
+from glmfast.solver import newton
 from glmfast.solver.cholesky import factorize
 from glmfast.solver.newton import History, Outcome, Settings
 from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rows import Rows
+from glmfast.solver.start import candidates
 
 # Below this many rows a pass costs less than the Python that would save it.
 _FEWEST_ROWS = 20_000
@@ -26,6 +28,7 @@ _ROWS_PER_COLUMN = 60
 # Steps that shrink by less than this are outside the region where the deviance is quadratic.
 _WORST_RATE = 0.5
 _MEMORY = 6
+_FAR = 0.3  # standard errors
 # Of the linear predictor of an indicator's rows: a standard error of about a third.
 _LEAST_PRECISION = 10
 
@@ -39,6 +42,8 @@ class Guess:
     error: float = 0.0  # the relative error of that information
     dispersion: float = 1.0
     eta_size: float = math.inf
+    # The sample's information at other coefficients, where that costs little.
+    information_at: Callable[[Floats], Floats] | None = None
 
 
 def sample_of(objective: Objective) -> Objective | None:
@@ -49,7 +54,7 @@ def sample_of(objective: Objective) -> Objective | None:
     cheap = isinstance(rows, Rows) and (
         len(rows) < max(_FEWEST_ROWS, 3 * size) or objective.family._linear
     )
-    if cheap or (sample := rows.sample(size)) is None:
+    if cheap or (sample := rows.stratified_sample(size)) is None:
         return None
     low, high = objective.family._means
     if not low < sample.totals.mean_response < high:
@@ -57,24 +62,30 @@ def sample_of(objective: Objective) -> Objective | None:
     return Objective(sample, objective.family)
 
 
-def guess_from_sample(objective: Objective, settings: Settings) -> Guess | None:
+def guess_from_sample(
+    objective: Objective, settings: Settings, nested: bool = False, start: Floats | None = None
+) -> Guess | None:
     sample = sample_of(objective)
     if sample is None:
         return None
-    guess = guess_from_sample(sample, settings)
-    coefficients = guess.coefficients if guess else next(start.candidates(sample))
-    point = newton.evaluate(sample, coefficients)
+    if start is None:
+        guess = guess_from_sample(sample, settings, nested=True)
+        start = guess.coefficients if guess else next(candidates(sample))
+    point = newton.evaluate(sample, start)
     if point.summary.objective == math.inf:
         return None
     # The sample's own error is √p standard errors, so there is no use in getting much closer. The
     # loose stop also keeps a level that is separated in the sample from running off.
-    width = len(coefficients)
-    rough = Settings(12, max(1.0, 0.7 * math.sqrt(width)), settings.dispersion)
+    width = len(start)
+    # But the rare rows of a stratified one are all that there are, and count for little in it.
+    is_stratified = not nested and getattr(sample.rows, "frequencies", None) is not None
+    tolerance = 0.3 if is_stratified else max(1.0, 0.7 * math.sqrt(width))
+    rough = Settings(12, tolerance, settings.dispersion)
     descent = newton.minimize(sample, point, rough, History(), persistent=True)
     point, step = descent.point, descent.step
     if descent.outcome != Outcome.CONVERGED:
         point = _despite_empty_columns(sample, point, rough)
-    trust = _trust(sample, point, settings)
+    trust = _trust(sample, point, settings, is_stratified)
     if descent.outcome != Outcome.CONVERGED or trust.min() < 1:
         return Guess(trust * point.coefficients)
     gain = len(objective.rows) / len(sample.rows)
@@ -86,7 +97,15 @@ def guess_from_sample(objective: Objective, settings: Settings) -> Guess | None:
         1.5 * math.sqrt(width / len(sample.rows)),
         newton.dispersion_guess(sample, point.summary, settings),
         gain * newton.eta_size(sample, point.summary),
+        information_of(sample, gain),
     )
+
+
+def information_of(sample: Any, gain: float) -> Callable[[Floats], Floats] | None:
+    """As a `Guess` has it. `gain` is the weight of all rows over that of the sample."""
+    if not 0 < sample.gram_cost < 1.5 * gain:
+        return None
+    return lambda at: gain * sample.summarize(at, sample.information_kind, False).information
 
 
 def _despite_empty_columns(sample: Objective, point: newton.Point, rough: Settings) -> newton.Point:
@@ -100,22 +119,32 @@ def _despite_empty_columns(sample: Objective, point: newton.Point, rough: Settin
     return point
 
 
-def _trust(sample: Objective, point: newton.Point, settings: Settings) -> Floats:
-    """The share of each coefficient to keep. That of a rare indicator is mostly noise, and a start
-    far out costs many more passes than one at zero."""
-
-    def sums(rows: Rows) -> tuple[Floats, Floats]:
-        ones = np.ones(len(rows))
-        return rows.design.transposed_times(ones), rows.design.weighted_squares(ones)
-
+def _trust(
+    sample: Objective, point: newton.Point, settings: Settings, is_stratified: bool
+) -> Floats:
+    """The share of each coefficient to keep. That of a rare indicator or of a spline's tail is
+    mostly noise, and a start far out costs many more passes than one at zero."""
     dispersion = newton.dispersion_guess(sample, point.summary, settings) or 1.0
     precision = point.summary.information.diagonal() / dispersion
     if not sample.relative and precision.min() >= _LEAST_PRECISION:
         return np.ones(len(precision))
-    counts, squares = sample.rows.total(sums)
-    precision = counts / 4 if sample.relative else precision
-    rare = (counts == squares) & (precision < _LEAST_PRECISION) & (counts < len(sample.rows) / 4)
+    counts, squares, of_stratum, in_splines = sample.rows.total(_column_sums)
+    precision = squares / 4 if sample.relative else precision
+    rare = ((counts == squares) | (in_splines > 0)) & (squares < len(sample.rows) / 4)
+    rare &= precision < _LEAST_PRECISION
+    if is_stratified:
+        rare &= of_stratum <= squares / 2
     return np.where(rare, (precision / _LEAST_PRECISION).clip(0) ** 2, 1.0)
+
+
+def _column_sums(rows: Rows) -> tuple[Floats, ...]:
+    """The third is of the squares in the rare rows that a stratified sample has all of."""
+    design, ones = rows.design, np.ones(len(rows))
+    squares = design.weighted_squares(ones)
+    of_stratum = 0 * squares
+    if rows.frequencies is not None:
+        of_stratum = design.weighted_squares(np.where(rows.frequencies < 1, 1.0, 0.0))
+    return design.transposed_times(ones), squares, of_stratum, design.spline_columns.astype(float)
 
 
 def approach(objective: Any, guess: Guess, settings: Settings, history: History) -> Floats:
@@ -134,27 +163,33 @@ def approach(objective: Any, guess: Guess, settings: Settings, history: History)
     expected = math.sqrt(len(coefficients) * _SAMPLE_SHARE)
     last_good, last_distance = coefficients, math.inf
     earlier: list[tuple[Floats, Floats, Floats]] = []
+    stalled = False
     while expected > plan.target and history.iterations < settings.max_iterations - 1:
-        refresh = not plan.gram_cost or plan.refreshes(expected, rate)
+        refresh = stalled or not plan.gram_cost or plan.refreshes(expected, rate)
         summary = objective.summarize(coefficients, kind if refresh else Information.none, False)
+        # A rare level's weights still move much while the whole is some way off.
+        renewed = not (refresh or plan.has_refreshed) and _FAR < last_distance < math.inf
         if refresh:
             factor = factorize(summary.information)
+        elif renewed := renewed and guess.information_at is not None:
+            factor = factorize(guess.information_at(coefficients))
         if not factor.reliable or summary.invalid_rows or not np.isfinite(summary.score).all():
             return last_good
         change, decrement = factor.solve(summary.score)
         distance = math.sqrt(decrement / guess.dispersion)
-        if not distance < _WORST_RATE * last_distance:
+        stalled = not distance < (0.9 if renewed else _WORST_RATE) * last_distance
+        if stalled and (plan.exact or not distance < last_distance):
             return coefficients if distance < last_distance else last_good
-        if last_distance < math.inf:
+        if last_distance < math.inf and not renewed:
             # Trust what the last step did over what was predicted for it.
             surprise = distance / expected
             plan = replace(plan, bend=plan.bend * surprise) if plan.exact else plan
             rate *= surprise
         rate = 2 * plan.bend * distance if refresh else rate
         expected = distance * (rate / 2 if refresh else rate)
-        plan = replace(plan, exact=refresh)
+        plan = replace(plan, exact=refresh, has_refreshed=plan.has_refreshed or refresh)
         last_good, last_distance = coefficients, distance
-        earlier = [] if refresh else earlier[-_MEMORY:]
+        earlier = [] if refresh or renewed else earlier[-_MEMORY:]
         earlier.append((coefficients, summary.score, change))
         coefficients = _accelerated(earlier)
         history.distances.append(distance)
@@ -189,6 +224,7 @@ class _Plan:
     bend: float
     target: float
     exact: bool = False  # whether the last step had fresh information
+    has_refreshed: bool = False
 
     def refreshes(self, distance: float, rate: float) -> bool:
         return self._with_refresh(distance, 3) < 1 + self._cost(distance * rate, rate, 3)

@@ -57,7 +57,9 @@ def _column(name: str, texts: set[str], metadata: PandasMetadata) -> tuple[Coded
     declared = is_code or metadata.is_categorical(name)
     # The folders do not say which of "low" and "high" comes first.
     ordered = bool(typed) and metadata.is_ordered(name)
-    return Coded(np.empty(0, np.int32), distinct, declared, ordered=ordered), codes
+    return Coded(
+        np.empty(0, np.int32), distinct, declared, ordered=ordered, order_is_guessed=ordered
+    ), codes
 
 
 def _typed(texts: set[str]) -> dict[str, Any] | None:
