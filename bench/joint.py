@@ -49,7 +49,7 @@ def main():
         "Multinomial",
         lambda: gf.multinomial("y ~ .", table.assign(y=labels)),
         {
-            "MNLogit": (lambda: with_errors(sm.MNLogit(labels, x).fit(**options)), 20),
+            "MNLogit": (lambda: with_errors(sm.MNLogit(labels, x).fit(**options)), 50),
             "scikit-learn's lbfgs": (lambda: by_sklearn("lbfgs"), 1),
             "scikit-learn's newton-cholesky": (lambda: by_sklearn("newton-cholesky"), 1),
         },
@@ -66,7 +66,7 @@ def main():
         {
             "ZeroInflatedPoisson": (
                 lambda: with_errors(sm.ZeroInflatedPoisson(counts, x).fit(**options)),
-                20,
+                50,
             )
         },
     )

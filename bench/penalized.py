@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,20 +51,28 @@ def by_glmnet(x, y, alphas):
 
 def compare(workload, target):
     x, y = workload.data()
-    ours = measure(lambda: gf.elastic_net(gf.GLM(y, x, "binomial"), standardize=False))
+    model, met = partial(gf.GLM, y, x, "binomial"), True
+    ours = measure(lambda: gf.elastic_net(model(), standardize=False))
     alphas = ours.result.alphas
     reached = objectives(x, y, alphas, ours.result.params.to_numpy())
     print(f"{workload.rows:,} x {workload.columns:,} logistic, 100 alphas: {ours.seconds:.3g} s")
     if shutil.which("Rscript") and (found := by_glmnet(x, y, alphas)):
         excess = np.max(objectives(x, y, alphas, found[1]) - reached[: len(found[1])])
-        print(f"  glmnet: {found[0]:.3g} s, with an objective up to {excess:.1e} higher")
+        label = f"against glmnet ({found[0]:.3g} s; its objective is up to {excess:.1e} higher)"
+        report(label, found[0] / ours.seconds, at_least=1)
+        loose = measure(lambda: gf.elastic_net(model(), standardize=False, tol=1e-3))
+        ours_loose = objectives(x, y, alphas, loose.result.params.to_numpy()) - reached
+        label = (
+            f"the same with tol=1e-3 ({loose.seconds:.3g} s; up to {ours_loose.max():.1e} higher)"
+        )
+        met = report(label, found[0] / loose.seconds, at_least=1) and ours_loose.max() <= excess
     seconds, path = by_glum(x, y, alphas)
     excess = objectives(x, y, alphas, path) - reached
     label = (
         f"against glum ({seconds:.3g} s; its objective is {excess.min():.1e} to {excess.max():.1e} "
         "higher)"
     )
-    return report(label, seconds / ours.seconds, at_least=target) and excess.min() > -1e-12
+    return report(label, seconds / ours.seconds, at_least=target) and excess.min() > -1e-12 and met
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Fits from Parquet, alone and through Dask: python -m bench.sources. It needs 5 GB of disk."""
+"""Fits from Parquet, with nothing kept between scans: python -m bench.sources.
+
+It needs 5 GB of disk.
+"""
 
 import resource
 import tempfile
@@ -37,7 +40,7 @@ def timed_fit(source):
     scans, begin = [], checked.CheckedSource._begin
     checked.CheckedSource._begin = lambda self: (scans.append(None), begin(self))
     started = time.perf_counter()
-    gf.glm("y ~ .", source, "binomial").summary()
+    gf.glm("y ~ .", source, "binomial", memory=0).summary()
     seconds = time.perf_counter() - started
     checked.CheckedSource._begin = begin
     return seconds, len(scans), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3

@@ -386,6 +386,18 @@ py::tuple shifted_means(const HeldDesign& held, const Floats& weights,
     return py::make_tuple(means, gradients);
 }
 
+Floats wide_product(const Floats& matrix, const Floats& values, int threads) {
+    require(matrix.ndim() == 2, "a product needs a matrix");
+    const Index n_rows = matrix.shape(0), n_columns = matrix.shape(1);
+    const double* value_data = vector_of(values, n_rows);
+    Floats product(n_columns);
+    double* output = product.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.wide_product(matrix.data(), n_rows, n_columns, value_data, output, execution);
+    });
+    return product;
+}
+
 Floats weighted_squares(const HeldDesign& held, const Floats& weights, int threads) {
     const double* weight_data = vector_of(weights, held.view.n_rows);
     Floats squares(held.view.width());
@@ -631,6 +643,7 @@ PYBIND11_MODULE(_core, module) {
     module.def("accumulate", accumulate);
     module.def("shifted_means", shifted_means);
     module.def("tweedie_series", sum_tweedie_series);
+    module.def("wide_product", wide_product);
     module.def("look_up", look_up);
     module.def("count_levels", count_levels);
     module.def("weighted_squares", weighted_squares);

@@ -47,6 +47,11 @@ struct Kernels {
                           const double* coefficients, const double* shifts, Index n_shifts,
                           double* means, double* gradients, const Execution&);
 
+    // X' * values for a row-major matrix that is read as it lies, as a block of very many columns
+    // would leave the cache. The last bits are not those of `accumulate`.
+    void (*wide_product)(const double* matrix, Index n_rows, Index n_columns, const double* values,
+                         double* product, const Execution&);
+
     // The diagonal of X' * diag(weights) * X.
     void (*weighted_squares)(const Design&, const double* weights, double* squares,
                              const Execution&);

@@ -41,18 +41,23 @@ Numbers random_numbers(Index count) {
     return numbers;
 }
 
-// Row-major doubles, column-major floats, and then a factor or sparse columns, with their twin.
+// Row-major doubles, column-major floats, and then sparse columns, or else two factors and a
+// spline; with their twin.
 struct Problem {
-    static constexpr Index levels = 3;
+    static constexpr Index levels = 3, of_further_terms = 2 + 8;
     Index n, width;
-    Numbers doubles, values, twin;
+    Numbers doubles, values, twin, x, breaks{-1, 0, 1};
+    std::vector<std::int8_t> short_codes;
     std::vector<float> floats;
     std::vector<std::int32_t> codes, columns;
     std::vector<Index> row_starts{0}, reversed;
     Design design;
 
     Problem(Index rows, Index dense, bool sparse)
-        : n(rows), width(dense + 2 + levels), doubles(random_numbers(n * dense)), twin(n * width) {
+        : n(rows),
+          width(dense + 2 + levels + (sparse ? 0 : of_further_terms)),
+          doubles(random_numbers(n * dense)),
+          twin(n * width) {
         for (double number : random_numbers(2 * n)) floats.push_back(static_cast<float>(number));
         floats.shrink_to_fit();
         for (Index stored = 0; stored < n; ++stored) {
@@ -76,7 +81,22 @@ struct Problem {
             design.selection = reversed.data();
         } else {
             design.coded.push_back({codes.data(), nullptr, levels});
+            add_further_terms();
         }
+    }
+
+    void add_further_terms() {
+        x = random_numbers(n), short_codes.resize(n);
+        for (Index row = 0; row < n; ++row) {
+            double* line = &twin[(row + 1) * width - of_further_terms];
+            short_codes[row] = static_cast<std::int8_t>(generator() % 3) - 1;
+            if (short_codes[row] >= 0) line[short_codes[row]] = 1;
+            const double t = x[row] < 0 ? x[row] + 1 : x[row], s = 1 - t;
+            const double cubics[] = {s * s * s, 3 * s * s * t, 3 * s * t * t, t * t * t};
+            std::copy_n(cubics, 4, line + (x[row] < 0 ? 2 : 6));
+        }
+        design.coded.push_back({short_codes.data(), nullptr, 2, 1});
+        design.coded.push_back({nullptr, nullptr, 8, 4, {x.data(), breaks.data(), 2}});
     }
 
     static const char* bytes(const void* data) { return static_cast<const char*>(data); }
@@ -140,6 +160,30 @@ void test_kernels(const Kernels& kernels, const Problem& problem) {
     check_close(by_group, sums, "group sums");
     kernels.expand(problem.design, expanded.data(), execution);
     check_close(expanded, problem.twin, "expansion");
+
+    // With two classes, the multinomial model is the logistic one.
+    const JointModel classes{Likelihood::multinomial, 1, y.data(), 1, 0, 0, nullptr, nullptr};
+    const Reach reach{problem.design.dense_width(), true};
+    square.assign(p * p, 0);
+    const double log_likelihood = kernels.summarize_joint(
+        problem.design, {}, classes, &reach, beta.data(), by_column.data(), gram_output, execution);
+    check_close({-2 * log_likelihood}, {deviance}, "log-likelihood of classes");
+    check_close(by_column, score, "score of classes");
+    check_close(square, gram, "information of classes");
+
+    for (Index count : {1, 3}) {
+        const Numbers shifts(count);
+        Numbers means(2 * count), gradients(count * p), gradient(p);
+        kernels.shifted_means(problem.design, {}, logistic, beta.data(), shifts.data(), count,
+                              means.data(), gradients.data(), execution);
+        for (Index k = 0; k < n * p; ++k) gradient[k % p] += weights[k / p] * problem.twin[k];
+        check_close({means.back()}, {std::accumulate(weights.begin(), weights.end(), 0.0)},
+                    "slopes");
+        check_close(Numbers(gradients.end() - p, gradients.end()), gradient, "gradient of means");
+    }
+
+    kernels.wide_product(problem.twin.data(), n, p, residuals.data(), by_column.data(), execution);
+    check_close(by_column, score, "product of a wide matrix");
 
     Numbers diagonal(p);
     for (Index j = 0; j < p; ++j) diagonal[j] = gram[j * p + j];

@@ -1,9 +1,14 @@
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import glmfast as gf
+from glmfast.fitting import cluster_sums
 from tests.inference.reference import NAMES, R, fitted, model
 from tests.samples import policies
 
@@ -80,3 +85,23 @@ def test_sandwich_intervals_cover_on_overdispersed_counts():
             hits.append(lower < 0.3 < upper)
     assert np.mean(covered["HC3"]) == pytest.approx(0.95, abs=0.021)  # three standard errors
     assert np.mean(covered["nonrobust"]) < 0.75
+
+
+@pytest.mark.parametrize("form", ["table", "source", "sparse", "ill-conditioned"])
+def test_many_clusters_and_a_wide_factor(form, monkeypatch):
+    monkeypatch.setattr(cluster_sums, "_LARGEST_TABLE", 3000)
+    rng = np.random.default_rng(0)
+    zone, first, second = (rng.integers(0, count, 9000) for count in (230, 1500, 700))
+    x = rng.normal(size=9000) + 1e6 * (form == "ill-conditioned")
+    data = pd.DataFrame({"zone": zone, "i": first, "j": second, "x": x, "y": rng.normal(size=9000)})
+    matrix = np.c_[np.ones(9000), np.eye(230)[zone, 1:], x - x.mean()]
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.c_[first, second]}}
+    expected = sm.OLS(data["y"], matrix).fit(**options).bse.to_numpy()
+    with warnings.catch_warnings(action="ignore"):  # two ways are rarely definite
+        if form == "sparse":
+            fit = gf.GLM(data["y"], sparse.csr_array(matrix)).fit(**options)
+        else:
+            given = (lambda: [data[:4000], data[4000:]]) if form == "source" else data
+            options["cov_kwds"] = {"groups": ["i", "j"]}
+            fit = gf.glm("y ~ C(zone) + x", given, **options)
+    assert_allclose(np.asarray(fit.bse)[1:], expected[1:], rtol=1e-7)

@@ -386,3 +386,25 @@ def test_a_display_keeps_the_order_of_the_levels():
     assert gf.effects(fit, "b")["b"].tolist() == list("sqpr")
     assert gf.effects(fit, "k")["k"].tolist() == [1, 2, 3, 4]
     assert gf.marginal_effects(fit, variables="b").index.tolist() == [f"b[T.{v}]" for v in "sqr"]
+
+
+@pytest.mark.parametrize("link", ["log", "logit", "cauchit"])
+@pytest.mark.parametrize("spread", [0.2, 2])
+def test_the_effects_of_many_levels_are_differences_of_mean_predictions(link, spread):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": rng.integers(0, 80, 4000), "x": rng.normal(size=4000)})
+    eta = rng.normal(0, spread, 80)[data["g"]] + data["x"] - 1
+    data["y"] = 0.05 + 0.9 * rng.beta(np.exp(eta), 1)
+    family = "quasipoisson" if link == "log" else "quasibinomial"
+    fit = gf.glm("y ~ C(g) + x", data, family, link=link, offset=data["x"] / 9)
+    table = gf.marginal_effects(fit, variables="g")
+    gradients, means = [], []
+    for level in range(80):
+        matrix = np.c_[np.ones(4000), np.tile(np.eye(80)[level, 1:], (4000, 1)), data["x"]]
+        eta = matrix @ fit.params + data["x"].to_numpy() / 9
+        means.append(fit.family.link.inverse(eta).mean())
+        gradients.append(fit.family.link.inverse_deriv(eta) @ matrix / 4000)
+    contrasts = np.subtract(gradients[1:], gradients[0])
+    errors = np.sqrt(np.einsum("ij,jk,ik->i", contrasts, fit.cov_params(), contrasts))
+    assert_allclose(table["estimate"], np.subtract(means[1:], means[0]), atol=1e-11)
+    assert_allclose(table["se"], errors, rtol=1e-9)

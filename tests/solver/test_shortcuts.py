@@ -57,3 +57,25 @@ def test_a_rare_indicator_does_not_spoil_the_warm_start():
     x[:, -1] = np.random.default_rng(1).random(len(y)) < 1.5e-4
     fast, plain = with_and_without(warmup, "sample_of", gf.GLM(y, x, "binomial").fit)
     assert fast.fit_history["iteration"] <= plain.fit_history["iteration"]
+
+
+def skewed_table(n=150_000):
+    rng = np.random.default_rng(3)
+    shares = 1 / np.arange(1, 41) ** 1.7
+    table = {f"f{k}": rng.choice(40, n, p=shares / shares.sum()) for k in range(3)}
+    table |= {"x": rng.lognormal(0, 0.6, n), "years": rng.uniform(0.1, 1, n)}
+    mean = 0.4 * table["years"] * np.exp(np.sin(table["f0"]) / 2) * table["x"] ** 0.2
+    counts = rng.poisson(mean * rng.gamma(2, 0.5, n))
+    return table | {"y": counts, "cost": rng.gamma(counts * 1.5, 100)}
+
+
+@pytest.mark.parametrize(
+    ("response", "family"), [("y", "poisson"), ("y", "negative_binomial"), ("cost", "tweedie")]
+)
+def test_rare_levels_and_a_far_tail_are_all_in_the_sample(response, family):
+    formula = f"{response} ~ C(f0) + C(f1) + C(f2) + bs(x, df=5)"
+    model = gf.GLM.from_formula(formula, skewed_table(), family, exposure="years")
+    fast, plain = with_and_without(warmup, "sample_of", model.fit)
+    assert len(fast.fit_history["deviance"]) <= 2
+    assert_allclose(fast.shape_se, plain.shape_se, rtol=1e-4)
+    assert_allclose(fast.family._variance.shape, plain.family._variance.shape, rtol=1e-6)

@@ -51,7 +51,7 @@ def test_a_cluster_that_loses_a_worker_in_mid_fit(tmp_path, monkeypatch):
 
         def begin_and_kill(source):
             begin(source)
-            if source.scans == 2:
+            if source.scans == 3:  # by now the workers hold the encoded partitions
                 killer.start()
 
         monkeypatch.setattr(checked.CheckedSource, "_begin", begin_and_kill)

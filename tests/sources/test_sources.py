@@ -203,9 +203,15 @@ def test_one_shot_iterators():
     ],
 )
 def test_a_source_that_changes(change, message):
-    tables = iter([DATA, DATA])
-    with pytest.raises(gf.InputError, match=f"changed between scans: {message}"):
-        gf.glm("y ~ x + a", lambda: chunks(next(tables, change(DATA))), "poisson")
+    def fit(unchanged_scans, **options):
+        tables = iter([DATA] * unchanged_scans)
+        return gf.glm("y ~ x + a", lambda: chunks(next(tables, change(DATA))), "poisson", **options)
+
+    kept = fit(2)
+    assert kept.params.equals(fit(99).params)
+    for call in (lambda: fit(2, memory=0), lambda: fit(1), lambda: gf.anova(kept)):
+        with pytest.raises(gf.InputError, match=f"changed between scans: {message}"):
+            call()
 
 
 @pytest.mark.parametrize("opened", [str, dataset.dataset, dd.read_parquet])

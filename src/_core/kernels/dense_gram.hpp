@@ -15,20 +15,21 @@ class DenseGram {
 
     // At least the corner of so many lines and columns.
     void add(Block& block, const Column& weights, double* sums, Index height, Index breadth) const {
-        SpacedColumn weighted[tile_height];
+        SpacedColumn weighted[panel_height];
         for_each_tile([&](Index top, Index left, Index position) {
             if (top >= height || left >= breadth) return;
+            SpacedColumn* const own = weighted + (top - first_top()) % panel_height;
             for (Index i = 0; left == 0 && i < tile_height; ++i) {
                 const Column& column = block.dense(std::max<Index>(top + i, 0));
                 for (Index row = 0; row < block_rows; row += lanes) {
-                    weighted[i].store(row, column.load(row) * weights.load(row));
+                    own[i].store(row, column.load(row) * weights.load(row));
                 }
             }
             const Column* plain[tile_width];
             for (Index j = 0; j < tile_width; ++j)
                 plain[j] = &block.dense(std::min(left + j, width_ - 1));
             for (Index line = 0; line < 8; ++line) block.prefetcher.advance();
-            add_tile(weighted, plain, sums + position);
+            add_tile(own, plain, sums + position);
         });
     }
 
@@ -50,15 +51,24 @@ class DenseGram {
     static constexpr Index tile_width = lanes == 8 ? 6 : 4;
     static constexpr Index tile_size = tile_height * tile_width;
 
+    // So many weighted columns stay in the first-level cache, while the others pass by them once.
+    static constexpr Index panel_height = 12;
+
     // Tiles cover the lower triangle. They line up with its bottom, so that the overhang falls
     // on the short rows at the top.
+    Index first_top() const { return width_ - round_up(width_, tile_height); }
+
     template <class Visit>
     GLMFAST_INLINE void for_each_tile(Visit visit) const {
         Index position = 0;
-        for (Index top = width_ - round_up(width_, tile_height); top < width_; top += tile_height) {
-            for (Index left = 0; left < top + tile_height; left += tile_width) {
-                visit(top, left, position);
-                position += tile_size;
+        for (Index panel = first_top(); panel < width_; panel += panel_height) {
+            const Index bottom = std::min(panel + panel_height, width_);
+            for (Index left = 0; left < bottom; left += tile_width) {
+                for (Index top = panel; top < bottom; top += tile_height) {
+                    if (left >= top + tile_height) continue;
+                    visit(top, left, position);
+                    position += tile_size;
+                }
             }
         }
     }

@@ -58,7 +58,12 @@ class Gram {
                 });
             });
         };
-        dense_.unpack(sums, emit);
+        dense_.unpack(sums, [&](Index i, Index j, double sum) {
+            const Index row = output.positions[i], column = output.positions[j];
+            if (row < 0 || column < 0) return;
+            output.matrix[row * output.size + column] = sum;
+            output.matrix[column * output.size + row] = sum;
+        });
         for (Index i = dense_width_; i < cells_.width(); ++i) {
             const double* line = by_dense_.line(sums + dense_.n_sums(), i);
             for (Index j = 0; j < dense_width_; ++j) emit(i, j, line[j]);

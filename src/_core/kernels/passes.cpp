@@ -268,6 +268,33 @@ void shifted_means(const Design& design, const Observations& observations, const
     }
 }
 
+void wide_product(const double* matrix, Index n_rows, Index n_columns, const double* values,
+                  double* product, const Execution& execution) {
+    // The threads share out bands of columns, each as wide as a page of memory.
+    constexpr Index band = 512, group = 4;
+    const Index n_bands = round_up(n_columns, band) / band;
+    sum_over_blocks(
+        {n_bands * block_rows, 1 + n_rows * band / block_rows, 0}, execution, [&]() -> BlockWork {
+            return [&](Index start, Index, Index, double*) {
+                const Index first = start / block_rows * band,
+                            count = std::min(band, n_columns - first);
+                double sums[band] = {};
+                for (Index row = 0; row < n_rows; row += group) {
+                    const double* lines[group];
+                    double factors[group];
+                    for (Index k = 0; k < group; ++k) {
+                        lines[k] = matrix + std::min(row + k, n_rows - 1) * n_columns + first;
+                        factors[k] = row + k < n_rows ? values[row + k] : 0.0;
+                    }
+                    for (Index j = 0; j < count; ++j) {
+                        for (Index k = 0; k < group; ++k) sums[j] += factors[k] * lines[k][j];
+                    }
+                }
+                std::copy_n(sums, count, product + first);
+            };
+        });
+}
+
 void weighted_squares(const Design& design, const double* weights, double* squares,
                       const Execution& execution) {
     const std::vector<double> total =
@@ -341,8 +368,9 @@ double measure(const double* values, Index count, double& least, double& greates
 
 }  // namespace
 
-extern const Kernels kernels{summarize,       row_terms,  summarize_joint, joint_terms,
-                             multiply,        accumulate, shifted_means,   weighted_squares,
-                             quadratic_forms, group_sums, expand,          measure};
+extern const Kernels kernels{summarize,        row_terms,       summarize_joint, joint_terms,
+                             multiply,         accumulate,      shifted_means,   wide_product,
+                             weighted_squares, quadratic_forms, group_sums,      expand,
+                             measure};
 
 }  // namespace glmfast::GLMFAST_ISA

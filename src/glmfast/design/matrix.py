@@ -169,6 +169,41 @@ class Design:
         sums = _core.group_sums(self.selected, values, groups, n_groups, self.n_threads)
         return self.from_stored(sums.T).T
 
+    @property
+    def narrow_width(self) -> int:
+        """Of the stored columns, without the parts of which a few rows touch but a small share."""
+        return self.compiled.width - sum(map(_width, filter(_is_wide, (*self.coded, self.sparse))))
+
+    @property
+    def has_wide_part(self) -> bool:
+        return self.narrow_width < self.compiled.width
+
+    def sparse_group_sums(self, values: Floats, groups: Codes, n_groups: int) -> csr_array:
+        """As `group_sums`, in time and memory that do not grow with the width of a wide part."""
+        from scipy import sparse
+
+        rows = slice(None) if self.selection is None else self.selection
+        parts: list[Any] = [*self.coded, *([] if self.sparse is None else [self.sparse])]
+        first = self.compiled.width - sum(map(_width, parts))
+        tables, columns = [], []
+        for part in parts:
+            if _is_wide(part):
+                if isinstance(part, CodedColumns):
+                    codes: Any = part.codes[rows]  # type: ignore[index]
+                    amounts = values if part.values is None else values * part.values[rows]
+                    entries = np.where(codes < 0, 0.0, amounts), (groups, np.maximum(codes, 0))
+                    tables.append(sparse.csr_array(entries, (n_groups, part.width)))
+                else:
+                    entries = values, (groups, np.arange(self.stored_rows)[rows])
+                    tables.append(sparse.csr_array(entries, (n_groups, self.stored_rows)) @ part)
+                columns.append(first + np.arange(_width(part)))
+            first += _width(part)
+        if len(narrow := np.delete(np.arange(first), np.concatenate(columns))):
+            sums = self.stored().select(narrow).group_sums(values, groups, n_groups)
+            tables.append(sparse.csr_array(sums))
+        mapping = self.mapping_matrix().tocsr()[np.concatenate([*columns, narrow])]
+        return sparse.csr_array(sparse.hstack(tables, "csr") @ mapping)
+
     def shifted_means(
         self,
         kernel: _core.Model,
@@ -440,6 +475,10 @@ def _are_equal(first: Any, second: Any) -> bool:
     if isinstance(first, CodedColumns):
         first, second = tuple(vars(first).values()), tuple(vars(second).values())
     return all(map(_are_equal, first, second)) if isinstance(first, tuple) else first == second
+
+
+def _is_wide(part: Any) -> bool:
+    return part is not None and getattr(part, "pieces", None) is None and _width(part) > 200
 
 
 def _width(part: Any) -> int:

@@ -194,7 +194,9 @@ def _from_dictionary(values: Any) -> Coded:
             previous, start = chunk.dictionary, len(distinct)
             is_pandas = _is_from_pandas(previous.type)
             distinct += previous.to_pandas().tolist() if is_pandas else previous.to_pylist()
-        indices = chunk.indices.cast("int32")  # the chunks together can outgrow their own type
+        indices = chunk.indices
+        if start or str(indices.type) not in ("int8", "int16", "int32"):
+            indices = indices.cast("int32")  # the chunks together can outgrow their own type
         codes = (indices.fill_null(-1 - start) if indices.null_count else indices).to_numpy()
         pieces.append(codes + start if start else codes)
     return Coded(pieces[0] if len(pieces) == 1 else np.concatenate(pieces), distinct)

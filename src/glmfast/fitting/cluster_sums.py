@@ -10,6 +10,7 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.design.matrix import Design
+from glmfast.design.numbers import is_sparse
 from glmfast.errors import InputError, Note
 from glmfast.solver.rows import Clusters, Rows
 
@@ -61,24 +62,29 @@ def outer_sums(parts: Sequence[tuple[Design, Floats]], clusters: Clusters) -> Fl
     A bounded number of clusters is summed at a time.
     """
     codes, width = clusters.codes, sum(design.n_columns for design, _ in parts)
-    batch = max(1, _LARGEST_TABLE // max(width, 1))
+    like, batch = parts[0][0], max(1, _LARGEST_TABLE // max(width, 1))
     if clusters.count <= batch:
-        return _cross_product(
-            [d.group_sums(s, codes, clusters.count) for d, s in parts], parts[0][0]
-        )
+        return _cross_product([d.group_sums(s, codes, clusters.count) for d, s in parts], like)
+    sums_of: Any = Design.group_sums
+    if like.has_wide_part:
+        sums_of = Design.sparse_group_sums
+        if like.derived is None:  # or else the core forms every column, to derive those
+            batch = _LARGEST_TABLE // max(len(parts) * like.narrow_width, 1)
+        if clusters.count <= batch:
+            return _cross_product([sums_of(d, s, codes, clusters.count) for d, s in parts], like)
     sizes, meat = np.bincount(codes, minlength=clusters.count), np.zeros((width, width))
-    if len(parts) == 1:  # clusters of one row are a weighted X'X
+    if len(parts) == 1 and (sizes == 1).any():  # clusters of one row are a weighted X'X
         ((design, scores),) = parts
         meat += design.gram(np.where(sizes[codes] == 1, scores**2, 0.0))
         sizes[sizes == 1] = 0
     shared = np.flatnonzero(sizes[codes])
     batches, within = np.divmod((np.cumsum(sizes > 0) - 1)[codes[shared]], batch)
-    order = np.argsort(batches, kind="stable")
+    order = np.argsort(batches.astype(np.min_scalar_type(batches.max(initial=0))), kind="stable")
     for piece in np.split(order, np.flatnonzero(np.diff(batches[order])) + 1):
         if len(piece):
             rows, places = shared[piece], within[piece].astype(np.int32)
-            sums = [d.take(rows).group_sums(s[rows], places, batch) for d, s in parts]
-            meat += _cross_product(sums, parts[0][0])
+            sums = [sums_of(d.take(rows), s[rows], places, batch) for d, s in parts]
+            meat += _cross_product(sums, like)
     return meat
 
 
@@ -86,7 +92,8 @@ def outer_sums(parts: Sequence[tuple[Design, Floats]], clusters: Clusters) -> Fl
 class ClusterSums:
     """Each cluster's sum by its id, for clusters that reach over the chunks of a stream."""
 
-    table: Any
+    ids: Any  # a pandas MultiIndex
+    sums: Any  # a row for each; sparse if the design has a wide part
 
     @classmethod
     def of(cls, design: Design, scores: Floats, rows: Rows) -> list[ClusterSums]:
@@ -94,29 +101,51 @@ class ClusterSums:
 
         factors = [ids.as_factor() for ids in rows.cluster_ids]
         ways = [Clusters(factor.codes.astype(np.int32), len(factor.levels)) for factor in factors]
+        sums_of = design.sparse_group_sums if design.has_wide_part else design.group_sums
         tables = []
         for way, keys in zip(with_intersection(ways), ([0], [1], [0, 1]), strict=False):
-            used = np.bincount(way.codes, rows.weights, way.count) > 0
+            used = np.flatnonzero(np.bincount(way.codes, rows.weights, way.count))
             example = np.zeros(way.count, np.int64)
             example[way.codes] = np.arange(len(rows))
             ids = [pd.Index(factors[k].levels)[factors[k].codes[example[used]]] for k in keys]
-            sums = design.group_sums(scores, way.codes, way.count)[used]
-            tables.append(cls(pd.DataFrame(sums, pd.MultiIndex.from_arrays(ids))))
+            sums = sums_of(scores, way.codes, way.count)[used]
+            tables.append(cls(pd.MultiIndex.from_arrays(ids), sums))
         return tables
 
     def __add__(self, other: ClusterSums) -> ClusterSums:
-        import pandas as pd
+        from scipy import sparse
 
-        both = pd.concat([self.table, other.table])
-        sums = both.groupby(level=list(range(both.index.nlevels)), sort=False).sum()
-        if not isinstance(sums.index, pd.MultiIndex):
-            sums.index = pd.MultiIndex.from_arrays([sums.index])
-        return ClusterSums(sums)
+        both = self.ids.append(other.ids)
+        places = both.to_frame().groupby(level=list(range(both.nlevels)), sort=False).ngroup()
+        _, firsts = np.unique(places, return_index=True)
+        merging = sparse.csr_array(
+            (np.ones(len(both)), (places, np.arange(len(both)))), (len(firsts), len(both))
+        )
+        tables = self.sums, other.sums
+        if any(map(is_sparse, tables)):
+            stacked = sparse.vstack([sparse.csr_array(table) for table in tables], "csr")
+        else:
+            stacked = np.vstack(tables)
+        return ClusterSums(both[firsts], merging @ stacked)
 
     def grouping(self) -> Grouping:
-        sums, ids = self.table.to_numpy(), self.table.index.get_level_values(0)
-        return Grouping(Design(len(sums), (sums,)).gram(np.ones(len(sums))), len(sums), ids)
+        outer = _cross_product([self.sums], Design(0))
+        return Grouping(outer, len(self.ids), self.ids.get_level_values(0))
 
 
-def _cross_product(sums: list[Floats], like: Design) -> Floats:
-    return Design(len(sums[0]), tuple(sums), threads=like.threads).gram(np.ones(len(sums[0])))
+def _cross_product(tables: list[Any], like: Design) -> Floats:
+    """Of the tables side by side. Of sparse ones, the columns that are well filled become dense."""
+    n_rows = tables[0].shape[0]
+    if not is_sparse(tables[0]):
+        return Design(n_rows, tuple(tables), threads=like.threads).gram(np.ones(n_rows))
+    from scipy import sparse
+
+    table = sparse.csr_array(sparse.hstack(tables, "csr"))
+    filled = np.bincount(table.indices, minlength=table.shape[1]) > n_rows / 20
+    rest = table[:, np.flatnonzero(~filled)]
+    rest.sum_duplicates()
+    dense = (table[:, np.flatnonzero(filled)].toarray(),)
+    mapping = np.argsort(np.argsort(~filled, kind="stable"))
+    return Design(n_rows, dense, sparse=rest, mapping=mapping, threads=like.threads).gram(
+        np.ones(n_rows)
+    )

@@ -35,6 +35,7 @@ class Prepared:
     notes: Sequence[Note]
     inputs: Inputs | None = None
     clusters: Sequence[Any] = ()
+    stop_keeping: Callable[[], None] | None = None  # frees the parts of a source that are kept
 
     @classmethod
     def of(cls, inputs: Inputs, family: Family) -> Prepared:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from glmfast.design.numbers import distinct_counts
 from glmfast.families import Binomial, Family, Gamma, InverseGaussian
 from glmfast.solver.rows import Rows, add
 from glmfast.solver.stream import AnyRows, Stream
@@ -77,6 +78,11 @@ class FamilyLikelihood:
 
 
 def _saturated(family: Family, weights_repeat: bool, dispersion: float, rows: Rows) -> tuple[float]:
+    if rows.weights is None and family.name in ("poisson", "negative_binomial"):
+        # Each distinct count is taken once.
+        counts, places = distinct_counts(rows.response)
+        terms = family._saturated_log_likelihood(counts, np.ones(len(counts)), dispersion)
+        return (float(np.sum(np.bincount(places, minlength=len(counts)) * terms)),)
     if rows.weights is not None:
         rows = rows.take(np.flatnonzero(rows.weights > 0))
     weights = rows.variance_weights

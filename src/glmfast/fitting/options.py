@@ -5,25 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
+from glmfast.design.memory import available_memory
 from glmfast.design.numbers import as_numbers
 from glmfast.errors import InputError
 from glmfast.families import Binomial, Family, Poisson
 from glmfast.fitting import clusters
 from glmfast.fitting.clusters import CovarianceChoice
 from glmfast.solver.newton import Settings
+from glmfast.sources.keeping import USUAL_BUDGET
 
 # Those of every fit, and those that only a GLM has.
 COMMON_OPTIONS = (
     *("start_params", "maxiter", "tol", "cov_type", "cov_kwds", "use_t", "convention"),
     *("threads", "progress"),
 )
-GLM_OPTIONS = (*COMMON_OPTIONS, "scale", "firth", "method", "disp")
+GLM_OPTIONS = (*COMMON_OPTIONS, "scale", "firth", "memory", "method", "disp")
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,14 @@ def read_options(
     return FitOptions(
         settings, scale, covariance, groups, uses_t, convention, firth, threads, progress, given
     )
+
+
+def read_budget(memory: Any) -> float:
+    if memory is None:
+        return min(USUAL_BUDGET, available_memory() / 4)
+    if isinstance(memory, bool) or not isinstance(memory, Real) or not float(memory) >= 0:
+        raise InputError(f"memory must be a number of bytes, such as 2e9, or 0, not {memory!r}.")
+    return float(memory)
 
 
 def read_start(start_params: Any, names: Sequence[Any]) -> Floats:

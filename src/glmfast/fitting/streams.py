@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from glmfast.solver.rows import Rows, add
 from glmfast.solver.stream import Stream
 from glmfast.sources.base import Combine, Place, Source
 from glmfast.sources.checked import CheckedSource
+from glmfast.sources.keeping import USUAL_BUDGET, size_of
 from glmfast.sources.sampling import sampled_rows
 
 if TYPE_CHECKING:
@@ -41,19 +42,28 @@ class StreamedFormula:
                 )
         self._specification, self._source, self._family = specification, source, family
 
-    def prepared(self, groups: Sequence[Any] = (), threads: int | None = None) -> Prepared:
+    def prepared(
+        self, groups: Sequence[Any] = (), threads: int | None = None, memory: float = 0
+    ) -> Prepared:
         from glmfast.formulas.survey import learn_recipe
 
         if not all(isinstance(name, str) for name in groups):
             raise InputError("with data that are read in parts, the groups must be columns' names.")
         specification = replace(self._specification, carried=tuple(groups))
-        source = CheckedSource(self._source, specification.column_names)
+        source = CheckedSource(self._source, specification.column_names, memory)
         recipe, survey, sample, notes = learn_recipe(specification, source)
         reader = _Reader(recipe, self._family, threads or self._source.threads, tuple(groups))
         width, name = len(recipe.encoding.column_names), specification.formula.response_name
         rows, row_notes = _stream(reader, source, sample, survey.n_used, width)
         return Prepared(
-            rows, recipe.encoding, name, survey.n_given, notes + row_notes, None, groups
+            rows,
+            recipe.encoding,
+            name,
+            survey.n_given,
+            notes + row_notes,
+            None,
+            groups,
+            source.stop_keeping,
         )
 
 
@@ -61,7 +71,9 @@ class StreamedArrays:
     def __init__(self, arrays: Mapping[str, Any], missing: str, family: Family) -> None:
         self._arrays, self._missing, self._family = arrays, missing, family
 
-    def prepared(self, groups: Sequence[Any] = (), threads: int | None = None) -> Prepared:
+    def prepared(
+        self, groups: Sequence[Any] = (), threads: int | None = None, memory: float = 0
+    ) -> Prepared:
         from glmfast.sources.distributed import array_source
 
         ids = {f"groups {way}": _as_ids(values) for way, values in enumerate(groups)}
@@ -70,7 +82,7 @@ class StreamedArrays:
             for role, values in self._arrays.items()
         }
         partitions = array_source({**arrays, **ids})
-        source = CheckedSource(partitions, ())
+        source = CheckedSource(partitions, (), memory)
         read = partial(_read_blocks, self._missing, tuple(ids))
         found, sample = source.scan_and_keep(partial(_survey_blocks, read), _combine_surveys)
         if found is None or found.lows is None:
@@ -81,7 +93,9 @@ class StreamedArrays:
         encoding = ArrayEncoding(default_names(width, constant), constant, False, False, *needs)
         reader = _Reader(read, self._family, threads or partitions.threads, tuple(ids))
         rows, notes = _stream(reader, source, sample, found.n_used, width)
-        return Prepared(rows, encoding, "y", found.n_given, notes, None, tuple(ids))
+        return Prepared(
+            rows, encoding, "y", found.n_given, notes, None, tuple(ids), source.stop_keeping
+        )
 
 
 @dataclass(frozen=True)
@@ -101,27 +115,43 @@ class _Reader:
         ids = tuple(inputs.columns[name] for name in self.groups)
         return replace(rows.using_threads(self.threads), cluster_ids=ids), notes
 
-    def visit(self, function: Callable[[Rows], Any], part: Any, place: Place) -> Any:
+    def rows(self, part: Any, place: Place) -> Rows | None:
         prepared = self(part, place)
-        return prepared and function(prepared[0])
+        return prepared and prepared[0]
 
 
 def _stream(
     reader: _Reader, source: CheckedSource, sample: Source, n_rows: int, width: int
 ) -> tuple[Stream, list[Any]]:
-    whole = partial(_scan_source, reader, source)
     try:
-        (size, notes, has_offset), held = sample.scan_and_keep(
-            (), partial(_hold, reader), _first_notes
-        )
+        glimpse, held = sample.scan_and_keep((), partial(_hold, reader), _Glimpse.plus)
     except InputError:
-        whole(len, lambda first, _: first)  # names the row as it is in the source
+        source.scan(reader.rows, lambda first, _: first)  # names the row as it is in the source
         raise
-    pattern = Rows(
-        Design(1, (np.ones((1, width)),)), np.ones(1), None, np.zeros(1) if has_offset else None
-    )
-    held_sample = Stream.of(partial(_scan_held, held), size, pattern)
-    return Stream.of(whole, n_rows, pattern, held_sample), notes
+    source.encode_with(reader.rows, row_bytes := glimpse.size / glimpse.n_rows)
+    offset = np.zeros(1) if glimpse.has_offset else None
+    pattern = Rows(Design(1, (np.ones((1, width)),)), np.ones(1), None, offset)
+    # A scan more pays if it spares a dear X'WX of rows that are kept. It must not matter whether
+    # they really are, or the bits of the result would depend on the budget.
+    is_worth_scans = glimpse.gram_cost > 2 and row_bytes * n_rows <= USUAL_BUDGET
+    cost = glimpse.gram_cost if is_worth_scans else 0.0
+    held_sample = Stream.of(partial(_scan_held, held), glimpse.n_rows, pattern, None, cost)
+    stream = Stream.of(partial(_scan_source, source), n_rows, pattern, held_sample, cost)
+    return stream, glimpse.notes
+
+
+class _Glimpse(NamedTuple):
+    """What the sample shows."""
+
+    n_rows: int
+    size: int  # in bytes
+    notes: list[Any]
+    has_offset: bool
+    gram_cost: float
+
+    def plus(self, other: _Glimpse) -> _Glimpse:
+        n_rows, size = add(self[:2], other[:2])
+        return self._replace(n_rows=n_rows, size=size, notes=self.notes or other.notes)
 
 
 def _hold(reader: _Reader, part: Any, place: Place) -> Any:
@@ -129,22 +159,18 @@ def _hold(reader: _Reader, part: Any, place: Place) -> Any:
     if prepared is None:
         return None, None
     rows, notes = prepared
-    return (len(rows), notes, rows.has_offset), rows
+    return _Glimpse(len(rows), size_of(rows), notes, rows.has_offset, rows.gram_cost), rows
 
 
-def _first_notes(first: Any, second: Any) -> Any:
-    return first[0] + second[0], first[1] or second[1], first[2]
-
-
-def _scan_source(reader: _Reader, source: CheckedSource, function: Any, combine: Combine) -> Any:
-    return source.scan(partial(reader.visit, function), combine)
+def _scan_source(source: CheckedSource, function: Any, combine: Combine) -> Any:
+    return source.scan(partial(_visit_rows, function), combine)
 
 
 def _scan_held(held: Source, function: Any, combine: Combine) -> Any:
-    return held.scan((), partial(_visit_held, function), combine)
+    return held.scan((), partial(_visit_rows, function), combine)
 
 
-def _visit_held(function: Any, rows: Rows | None, place: Place) -> Any:
+def _visit_rows(function: Any, rows: Rows | None, place: Place) -> Any:
     return None if rows is None else function(rows)
 
 

@@ -246,14 +246,29 @@ class Expression:
 
     def run(self, columns: Mapping[str, Column], operands: surprises.Operands) -> Any:
         """What the code returns, unchecked. `operands` is told what its operators were given."""
+        values = {
+            name: columns[name]
+            if self.code.is_only_coded(name)
+            else _as_series(columns[name], self._use.exact)
+            for name in self.code.columns
+        }
+        return self.run_on(values, operands)
+
+    def run_on(self, values: Mapping[str, Any], operands: surprises.Operands) -> Any:
+        """The same, with these objects for the columns."""
         names = {**KNOWN, **self.own, "__states__": self.states, "__limited__": sizes.call_limited}
         names[surprises.WATCHER] = partial(surprises.record_operand, operands)
         names[dates.CONVERTER] = dates.as_datetime64
-        for name, placeholder in self.code.columns.items():
-            column, as_it_is = columns[name], self.code.is_only_coded(name)
-            names[placeholder] = column if as_it_is else _as_series(column, self._use.exact)
+        names |= {placeholder: values[name] for name, placeholder in self.code.columns.items()}
         with np.errstate(all="ignore"):
             return eval(self._compiled, names)
+
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether its code does the same on arrays of floats as on pandas' columns of numbers."""
+        return not (
+            self.code.has_methods or self._use.exact or any(map(callable, self.own.values()))
+        )
 
     def _read_result(self, result: Any, n_rows: int) -> Value:
         if isinstance(result, SplineColumns) and len(result.pieces.x) == n_rows:

@@ -134,6 +134,11 @@ class Layout:
         effects[:, term.columns] = coding.apply(levels)
         return effects
 
+    def block_codings(self) -> Iterator[list[tuple[Atom, Coding]]]:
+        """In the order of the columns. Within a block, the first atom's vary fastest."""
+        for block in self._all_blocks():
+            yield list(zip((atom for atom, _ in block), self._codings(block), strict=True))
+
     def _stays_in_pieces(self, value: Numeric, block: Block) -> bool:
         if not isinstance(value.columns, SplineColumns):
             return False

@@ -27,8 +27,8 @@ _UNTESTED = (math.nan,) * 3
 def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
     """Rank fits of the same rows by AIC and BIC, and test each against the one before it.
 
-    `df`, `statistic` and `pvalue` are NaN where neither of the two is nested in the other, and where
-    no test is known: between Tweedie fits that each estimate a power, and of zero inflation.
+    `df`, `statistic` and `pvalue` are NaN where neither of the two is nested in the other, and
+    where no test is known: between Tweedie fits that each estimate a power, and of zero inflation.
 
     Parameters
     ----------

@@ -24,7 +24,7 @@ from glmfast.families.names import resolve_family
 from glmfast.fitting.arguments import callers_names, given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
 from glmfast.fitting.glm import fit_glm
-from glmfast.fitting.options import GLM_OPTIONS, read_options, read_start
+from glmfast.fitting.options import GLM_OPTIONS, FitOptions, read_budget, read_options, read_start
 from glmfast.fitting.streams import StreamedArrays, StreamedFormula
 from glmfast.progress import tracking
 from glmfast.results.fit import Fit
@@ -247,6 +247,7 @@ class GLM:
         firth: bool = False,
         threads: int | None = None,
         progress: bool | str = "auto",
+        memory: float | None = None,
         method: str = "IRLS",
         disp: bool = False,
     ) -> Fit:
@@ -279,6 +280,9 @@ class GLM:
             The most threads to use. Results have the same bits for any number.
         progress
             Whether to show a bar. ``"auto"`` does so in a terminal or notebook after two seconds.
+        memory
+            The bytes of a source that may be kept between scans; by default 1 GB, or a quarter of
+            what the process may still use if that is less. Results have the same bits for any.
         method, disp
             Only ``"IRLS"`` and False, for scripts written for statsmodels.
         """
@@ -297,16 +301,29 @@ class GLM:
             disp=disp,
         )
         with tracking("Fitting", "passes", progress):
-            prepared = self._data.prepared(chosen.groups, chosen.threads)
-            self._check_width(prepared)
-            start = None if start_params is None else self._valid_start(start_params, prepared)
-            parts = fit_glm(prepared, self, chosen, start)
+            prepared = self._prepared(chosen, memory)
+            try:
+                self._check_width(prepared)
+                start = None if start_params is None else self._valid_start(start_params, prepared)
+                parts = fit_glm(prepared, self, chosen, start)
+            finally:
+                if prepared.stop_keeping is not None:
+                    prepared.stop_keeping()
             # A matrix is read anew, but a formula would mix edited columns with stale transforms.
             if isinstance(self._data, DataInMemory) and self._specification is not None:
                 assert parts.training is not None
                 self._data.compare_with_first_fit(parts.estimator.solution, parts.training)
         warn_of(parts.facts.notes)
         return Fit(parts, self)
+
+    def _prepared(self, chosen: FitOptions, memory: float | None) -> Prepared:
+        if not isinstance(self._data, DataInMemory):
+            return self._data.prepared(chosen.groups, chosen.threads, read_budget(memory))
+        if memory is not None:
+            raise InputError(
+                "memory= is for data that are read in parts, and these are in memory. Leave it out."
+            )
+        return self._data.prepared(chosen.groups, chosen.threads)
 
     def _valid_start(self, start_params: Any, prepared: Prepared) -> Floats:
         start, family = read_start(start_params, prepared.encoding.column_names), self.family

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,12 +11,14 @@ import numpy as np
 
 from glmfast import _core
 from glmfast._types import Floats, Indices, Mask
+from glmfast.design.matrix import Design
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.penalized import quadratic
 from glmfast.penalized.curvature import Curvature
 from glmfast.penalized.products import by_products
 from glmfast.penalized.standardized import Penalty, Standardized
+from glmfast.penalized.subsets import DenseSubsets
 from glmfast.solver import newton
 from glmfast.solver.newton import Point, Settings
 from glmfast.solver.passes import Information, Objective, PassSummary, row_terms
@@ -31,6 +34,8 @@ _STALE = 0.1
 _LEAST_INFORMATION = 0.01
 # The share of the violation that a step may leave. Precision is dear where many columns compete.
 _LEFT, _LEFT_IF_CROWDED = 1e-4, 0.1
+# A column whose predicted score is this share of its threshold joins a subset.
+_NEAR, _MOST_SUBSETS = 0.97, 10
 
 
 class Optimum(NamedTuple):
@@ -88,9 +93,14 @@ class PathFollower:
         self._least_noise = 1e-6 * _noise(summary)
         self._working: Indices = free
         self._information: Floats | None = None
+        self._solver: quadratic.WithMatrix | None = None
         wide = rows.n_columns > max(_FEW_COLUMNS, rows.totals.n_rows)
         self._crowded = wide and penalty.l1_ratio > 0  # columns compete for too few rows
         self._alpha = self.largest_alpha = self._largest_alpha()
+        self._subsets = DenseSubsets.of(rows.design) if self._crowded else None
+        self._earlier: tuple[float, Point] | None = None  # the optimum before the present one
+        self._subset: tuple[Indices, PathFollower] | None = None
+        self._is_subset = False
 
     def _largest_alpha(self) -> float:
         """The smallest that leaves all penalised coefficients at zero. As in glmnet, a ridge path
@@ -102,11 +112,83 @@ class PathFollower:
     def solve(self, alpha: float) -> Optimum:
         # One leap to a small alpha would let far more columns in than there are rows to tell apart.
         while self._crowded and self._alpha > 3 * max(alpha, 1e-8 * self.largest_alpha):
-            self._descend(self._alpha / 2, roughly=True)
-        return self._descend(alpha)
+            self._reach(self._alpha / 2, roughly=True)
+        return self._reach(alpha)
 
-    def _descend(self, alpha: float, roughly: bool = False) -> Optimum:
-        """`roughly` is content with a tenth of the first violation."""
+    def _reach(self, alpha: float, roughly: bool = False) -> Optimum:
+        earlier, steps = (self._alpha, self._point), 0
+        if self._subsets is not None and not roughly:
+            steps = self._approach_in_subsets(self._subsets, alpha)
+        optimum = self._descend(alpha, roughly, steps)
+        self._earlier = earlier
+        return optimum
+
+    def _approach_in_subsets(self, subsets: DenseSubsets, alpha: float) -> int:
+        """Solves on a copy of the likely columns, so that all of X is read about once.
+
+        It returns the number of steps.
+        """
+        coefficients, score = self._predicted(alpha)
+        thresholds, steps = np.where(self._penalized, alpha * self._l1, np.inf), 0
+        for _ in range(_MOST_SUBSETS):
+            kept = self._free | (coefficients != 0) | (self._point.coefficients != 0)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                closeness = np.where(kept, np.inf, np.abs(score) / thresholds)
+            # The last subset serves, with its X'WX, for as long as no other column is due.
+            if self._subset is None or np.delete(closeness, self._subset[0]).max(initial=0) > 1:
+                near = np.flatnonzero(closeness > _NEAR)
+                most = max((count := int(np.count_nonzero(kept))) + 20, 2 * count)
+                columns = np.sort(near[np.argsort(-closeness[near])][:most])
+                if not len(columns) or self._too_wide(len(columns)):
+                    break
+                self._subset = columns, self._within(columns, subsets.design(columns))
+            columns, part = self._subset
+            part._start_from(coefficients[columns], self._point.coefficients[columns])
+            optimum = part._descend(alpha, steps=steps)
+            coefficients, steps = np.zeros(len(kept)), optimum.iterations
+            coefficients[columns] = part._point.coefficients
+            rows = part.columns.rows
+            eta = rows.linear_predictor(part._point.coefficients)
+            score = subsets.transposed_times(row_terms(rows, self._family, eta, "score")[0])
+            score[columns] = part._point.summary.score
+            summary = part._point.summary._replace(score=score)
+            self._point, self._information = Point(coefficients, summary, Information.none), None
+            if not optimum.converged or not np.delete(np.abs(score) > thresholds, columns).any():
+                break
+        return steps
+
+    def _predicted(self, alpha: float) -> tuple[Floats, Floats]:
+        """The coefficients and the score, if the path goes on as it came."""
+        now, score = self._point.coefficients, self._point.summary.score
+        if self._earlier is None or not 0 < self._alpha - alpha <= 2 * (
+            self._earlier[0] - self._alpha
+        ):
+            return now, score
+        earlier_alpha, earlier = self._earlier
+        share = (self._alpha - alpha) / (earlier_alpha - self._alpha)
+        ahead = now + share * (now - earlier.coefficients)
+        ahead[self._penalized & (ahead * now <= 0)] = 0
+        return ahead, score + share * (score - earlier.summary.score)
+
+    def _within(self, columns: Indices, design: Design) -> PathFollower:
+        """A follower of some columns, all of which are its working set."""
+        part, spreads = copy.copy(self), self.columns.spreads[columns]
+        rows = self.columns.rows.with_design(design)
+        part.columns = Standardized(rows, None, spreads, columns[:0], spreads[:0])
+        part._l1, part._l2 = self._l1[columns], self._l2[columns]
+        part._free, part._penalized = self._free[columns], self._penalized[columns]
+        part._working, part._is_subset = np.arange(len(columns)), True
+        part._information = part._subset = None
+        return part
+
+    def _start_from(self, hopeful: Floats, valid: Floats) -> None:
+        objective = Objective(self.columns.rows, self._family)
+        self._point = newton.evaluate(objective, hopeful, Information.none)
+        if self._point.summary.objective == math.inf:
+            self._point = newton.evaluate(objective, valid, Information.none)
+
+    def _descend(self, alpha: float, roughly: bool = False, steps: int = 0) -> Optimum:
+        """`roughly` is content with a tenth of the first violation. `steps` have been taken."""
         limit, enough = self._settings.max_iterations, 1.0
         objective = _Penalized(
             self.columns.rows, self._family, l1=alpha * self._l1, l2=alpha * self._l2
@@ -115,7 +197,7 @@ class PathFollower:
             summary=objective.with_penalty(self._point.summary, self._point.coefficients)
         )
         counted, previous, fresh = self._free | self._penalized, math.inf, False
-        for iteration in range(limit + 1):
+        for iteration in range(steps, limit + 1):
             coefficients, summary = point.coefficients, point.summary
             noise = max(_noise(summary), self._least_noise, 1e-300)
             tolerances = (
@@ -128,7 +210,8 @@ class PathFollower:
                 enough = max(enough, 0.1 * worst)
             if worst <= enough or iteration == limit:
                 break
-            self._screen(coefficients, excess, np.abs(pull) > 0.9 * objective.l1)
+            if not self._is_subset:
+                self._screen(coefficients, excess, np.abs(pull) > 0.9 * objective.l1)
             if worst > _STALE * previous and not self._family._linear:
                 self._information = None
             fresh, working = self._information is None, self._working
@@ -190,20 +273,24 @@ class PathFollower:
                 curvature = Curvature(rows.design, weights, working == self.columns.intercept)
                 return by_products(problem, curvature)
             kind = Information.observed if family._convex else Information.expected
-            self._information = (
-                Objective(rows, family).summarize(problem.coefficients, kind, False).information
+            self._solver, self._information = (
+                None,
+                (Objective(rows, family).summarize(problem.coefficients, kind, False).information),
             )
-        return quadratic.by_coordinates(problem, self._information, self._free[working])
+        if self._solver is None or not np.array_equal(self._solver.l2, problem.l2):
+            self._solver = quadratic.WithMatrix(self._information, self._free[working], problem.l2)
+        return self._solver.step(problem, self._is_subset)
 
     def _learn(self, old: Point, new: Point) -> None:
         """A BFGS update. Steps along a path point much the same way, so it keeps X'WX useful."""
-        if self._information is None or self._family._linear:
+        if self._information is None or self._family._linear or self._is_subset:
             return
         move = (new.coefficients - old.coefficients)[self._working]
         fall = (old.summary.score - new.summary.score)[self._working]
         expected = np.einsum("ij,j", self._information, move)
         actual, predicted = move @ fall, move @ expected
         if 0 < predicted / 2 < actual < 2 * predicted:
+            self._solver = None
             self._information += np.outer(fall, fall / actual)
             self._information -= np.outer(expected, expected / predicted)
 

@@ -46,37 +46,33 @@ def violations(pull: Floats, coefficients: Floats, l1: Floats) -> Floats:
     return np.where(coefficients == 0, shrink(pull, l1), pull - l1 * np.sign(coefficients))
 
 
-def by_coordinates(problem: Subproblem, information: Floats, free: Mask) -> Floats:
-    """The free columns are projected out first, which centres the others."""
-    held, pull = np.flatnonzero(~free), problem.pull
-    matrix, cross = information[held].take(held, 1), information[free].take(held, 1)
-    inverse = shifted(Cholesky.of, information[np.ix_(free, free)]).into_inverse()
-    slopes = np.einsum("ij,jk", inverse, cross)
-    matrix = matrix - np.einsum("ij,ik->jk", cross, slopes, order="C")
-    matrix[np.diag_indices(len(held))] += problem.l2[held]
-    values, rest = problem.coefficients[held], pull[held] - np.einsum("ij,i", slopes, pull[free])
-    l1, tolerances = problem.l1[held], problem.tolerances[held]
-    for _ in range(_ROUNDS):
-        if _descent.sweep(matrix, rest, values, l1, tolerances, _SWEEPS):
-            break
-        _jump(matrix, rest, values, l1)
-    change = np.empty(len(pull))
-    change[held] = values - problem.coefficients[held]
-    change[free] = inverse @ pull[free] - np.einsum("ij,j", slopes, change[held])
-    return change
+class WithMatrix:
+    """Solves problems that share their X'WX and their ridge.
 
+    The free columns are projected out first, which centres the others.
+    """
 
-def _jump(matrix: Floats, pull: Floats, values: Floats, l1: Floats) -> None:
-    """Coordinates crawl along correlated columns. This solves for all that are not zero at once,
-    and goes as far as their signs hold."""
-    active = np.flatnonzero(values)
-    signs, block = np.sign(values[active]), matrix[active]
-    step = shifted(Cholesky.of, block.take(active, 1), 1e-11).solve(
-        pull[active] - l1[active] * signs
-    )[0]
-    crossing = (signs * (values[active] + step) < 0) & (l1[active] > 0)
-    lengths = np.divide(-values[active], step, np.ones(len(step)), where=crossing)
-    step *= lengths.min(initial=1.0)
-    step = np.where(crossing & (lengths == lengths.min(initial=1.0)), -values[active], step)
-    values[active] += step
-    pull -= np.einsum("ij,i", block, step)
+    def __init__(self, information: Floats, free: Mask, l2: Floats) -> None:
+        self.l2, self._free, self._held = l2, free, np.flatnonzero(~free)
+        cross = information[free].take(self._held, 1)
+        self._inverse = shifted(Cholesky.of, information[np.ix_(free, free)]).into_inverse()
+        self._slopes = np.einsum("ij,jk->ik", self._inverse, cross, order="C")
+        self._matrix = _descent.complement(information, self._held, cross, self._slopes)
+        self._matrix[np.diag_indices(len(self._held))] += l2[self._held]
+        self._active: _descent.ActiveSet | None = None
+
+    def step(self, problem: Subproblem, is_near: bool) -> Floats:
+        """Coordinates find the signs cheaply, but crawl along correlated columns. From near the
+        optimum, the signs are known."""
+        free, held, pull = self._free, self._held, problem.pull
+        values = problem.coefficients[held]
+        rest = pull[held] - np.einsum("ij,i", self._slopes, pull[free])
+        state = rest, values, problem.l1[held], problem.tolerances[held]
+        sweeps = 0 if is_near else _SWEEPS
+        if self._active or not _descent.sweep(self._matrix, *state, sweeps):
+            self._active = self._active or _descent.ActiveSet(self._matrix)
+            self._active.minimize(*state, _ROUNDS)
+        change = np.empty(len(pull))
+        change[held] = values - problem.coefficients[held]
+        change[free] = self._inverse @ pull[free] - np.einsum("ij,j", self._slopes, change[held])
+        return change

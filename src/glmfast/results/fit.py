@@ -25,6 +25,7 @@ from glmfast.results.description import summarize
 from glmfast.results.new_rows import Shifts, in_given_rows, linear_predictors, read_new_rows
 from glmfast.results.parts import Parts, as_pandas
 from glmfast.results.prediction import Prediction
+from glmfast.results.single_rows import SingleRows
 from glmfast.results.summary import Summary
 from glmfast.sources.opening import is_dask, open_source
 
@@ -249,6 +250,9 @@ class Fit(Coefficients):
             has their index, or the one stored in their files, or else their positions.
         """
         which = options.one_of("which", which, self._parts.distribution.quantities)
+        is_plain = type(new) is dict and offset is exposure is exog is key is None
+        if is_plain and (found := self._single_rows.predict(new, which)) is not None:
+            return found
         keys, new = batches.key_names(key), _one_of_two(new, exog)
         if is_dask(new):
             light = type(self)(self._parts_for("fit.predict_batches").without_rows())
@@ -291,6 +295,10 @@ class Fit(Coefficients):
     ) -> Prediction:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``."""
         return self._prediction(which, _one_of_two(new, exog), [Shifts(offset, exposure)])
+
+    @cached_property
+    def _single_rows(self) -> SingleRows:
+        return SingleRows(self._parts)
 
     def _is_source(self, new: Any) -> bool:
         # To a model of arrays, a list of text is a row of bad numbers rather than of paths.

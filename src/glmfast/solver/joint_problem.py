@@ -161,7 +161,7 @@ class JointObjective:
 
     @property
     def gram_cost(self) -> float:
-        return 0.5 + self.rows.gram_cost * self.count / 2
+        return 0.5 + self.rows.gram_cost * (self.count + 1) * 0.8
 
     @cached_property
     def count(self) -> int:
@@ -265,6 +265,11 @@ class JointObjective:
         grams = np.array([gram * (a == b) for a, b in pairs(self.count)])
         return _assembled(grams, self.count, self._stored.structure)
 
+    def unit_diagonal(self) -> Floats:
+        """About the diagonal of that, for less work."""
+        squares = self.rows.design.stored().weighted_squares(self.rows.prior_weights)
+        return np.tile(squares, self.count) @ (self._stored.structure * self._stored.structure)
+
     def of_parameters(self, matrix: Floats) -> Floats:
         return _both_ways(matrix, self.structure)
 
@@ -287,8 +292,10 @@ class JointObjective:
     @cached_property
     def _magnitude(self) -> float:
         """Of the terms that cancel in the log-likelihood, as y log y does for a large count."""
-        y = np.abs(self.rows.response.reshape(len(self.rows), -1)[:, 0])
-        return float(np.einsum("i,i", self.rows.prior_weights, 1 + y * np.log1p(y)))
+        y = self.rows.response.reshape(len(self.rows), -1)[:, 0]
+        if max(y.max(), -y.min()) < 20:
+            return 10 * self.rows.totals.weight
+        return float(np.einsum("i,i", self.rows.prior_weights, 1 + np.abs(y) * np.log1p(np.abs(y))))
 
     @cached_property
     def _chunks(self) -> list[Rows]:

@@ -267,10 +267,12 @@ def _finish(
     summary = point.summary
     if isinstance(summary, MadePositive):
         summary = objective.observed(point.coefficients)
-    reference = objective.unit_information
-    factor, flat = factorize(summary.information), np.empty((len(reference), 0))
+    factor, flat = factorize(summary.information), np.empty((objective.n_parameters, 0))
     covariance = factor.into_inverse() if factor.reliable else None
-    if covariance is None or np.max(covariance.diagonal() * reference.diagonal()) > 1e-3 / _FLAT:
+    is_small = len(objective.rows) <= _FEW_ROWS
+    units = objective.unit_information.diagonal() if is_small else objective.unit_diagonal()
+    if covariance is None or np.max(covariance.diagonal() * units) > 1e-3 / _FLAT:
+        reference = objective.unit_information
         spread, axes = eigh(summary.information, reference)
         curved = spread > _FLAT
         covariance = (axes[:, curved] / spread[curved]) @ axes[:, curved].T
@@ -279,8 +281,11 @@ def _finish(
         distance = summary.score @ covariance @ summary.score / objective.dispersion(summary)
         converged = spread[0] > -_FLAT and distance <= 100 * settings.tolerance**2
         flat = flat if converged else flat[:, :0]
-    doubt = float(np.sum(covariance * reference)) / objective.rows.totals.weight
-    doubt = math.inf if flat.size or not converged else doubt
+    doubt = math.inf if flat.size or not converged else 0.0
+    if is_small:
+        doubt += (
+            float(np.sum(covariance * objective.unit_information)) / objective.rows.totals.weight
+        )
     return _Peak(
         point.coefficients, summary.deviance, covariance, flat, bool(converged), history, doubt
     )

@@ -19,8 +19,9 @@ from glmfast.solver.basis import Basis
 CHUNK_ROWS = 1 << 16
 # A sample is made of runs of the core's block length, which it reads at full speed.
 _RUN = 128
-# With fewer rows in a sample, a level may have too few events for a start.
-_ROWS_OF_LEVEL = 160
+# With fewer rows in a sample, a level may have too few events for a start. The second number
+# serves where the first would take in too many rows.
+_ROWS_OF_LEVEL = 160, 24
 
 
 class Totals(NamedTuple):
@@ -184,12 +185,15 @@ class Rows:
 
     def _stratified(self, size: int) -> Rows:
         chosen = self._sampled(size)
-        rare = self.design.rare_rows(chosen, _ROWS_OF_LEVEL)
-        if rare is None or not 0 < len(added := np.flatnonzero(rare)) <= size:
-            return self.take(chosen)
-        rows = self.take(np.concatenate([chosen, added]))
-        shares = np.concatenate([~rare[chosen], np.full(len(added), len(chosen) / len(self))])
-        return rows.counted(rows.observation_counts * shares)
+        for least in _ROWS_OF_LEVEL:
+            if (rare := self.design.rare_rows(chosen, least)) is None:
+                break
+            if 0 < np.count_nonzero(rare) <= 2 * size:
+                added = np.flatnonzero(rare)
+                rows = self.take(np.concatenate([chosen, added]))
+                shares = np.append(~rare[chosen], np.full(len(added), len(chosen) / len(self)))
+                return rows.counted(rows.observation_counts * shares)
+        return self.take(chosen)
 
     def _sampled(self, size: int) -> Indices:
         n_runs = max(1, size // _RUN)

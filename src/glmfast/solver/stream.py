@@ -72,14 +72,20 @@ class Stream:
     pattern: Rows  # one row with the chunks' columns
     summed: DeferredSum  # gives the totals
     held_sample: Stream | None = None
+    gram_cost: float = 0.0  # as of `Rows`; nothing, where reading the data costs far more
     changes: tuple[Change, ...] = ()
 
-    gram_cost = 0.0  # beside that of reading the data
-
     @classmethod
-    def of(cls, scan: Scan, n_rows: int, pattern: Rows, sample: Stream | None = None) -> Stream:
+    def of(
+        cls,
+        scan: Scan,
+        n_rows: int,
+        pattern: Rows,
+        sample: Stream | None = None,
+        gram_cost: float = 0.0,
+    ) -> Stream:
         scanner = Scanner(scan)
-        return cls(scanner, n_rows, pattern, scanner.defer(_totals, Totals.plus), sample)
+        return cls(scanner, n_rows, pattern, scanner.defer(_totals, Totals.plus), sample, gram_cost)
 
     def __len__(self) -> int:
         return self.n_rows

@@ -24,7 +24,7 @@ from glmfast.solver.start import candidates
 # Below this many rows a pass costs less than the Python that would save it.
 _FEWEST_ROWS = 20_000
 _SAMPLE_SHARE = 16
-_ROWS_PER_COLUMN = 60
+_ROWS_PER_COLUMN = 20, 60  # at least, and where the rows allow
 # Steps that shrink by less than this are outside the region where the deviance is quadratic.
 _WORST_RATE = 0.5
 _MEMORY = 6
@@ -44,12 +44,14 @@ class Guess:
     eta_size: float = math.inf
     # The sample's information at other coefficients, where that costs little.
     information_at: Callable[[Floats], Floats] | None = None
+    renews_beyond: float = _FAR
 
 
 def sample_of(objective: Objective) -> Objective | None:
     """A sample that is worth fitting first, if there is one."""
     rows = objective.rows
-    size = max(len(rows) // _SAMPLE_SHARE, _ROWS_PER_COLUMN * rows.n_columns, 4096)
+    fewest, usual = (count * rows.n_columns for count in _ROWS_PER_COLUMN)
+    size = max(len(rows) // _SAMPLE_SHARE, min(usual, max(fewest, len(rows) // 5)), 4096)
     # Every scan of a stream is dear, however few its rows.
     cheap = isinstance(rows, Rows) and (
         len(rows) < max(_FEWEST_ROWS, 3 * size) or objective.family._linear
@@ -86,18 +88,28 @@ def guess_from_sample(
     if descent.outcome != Outcome.CONVERGED:
         point = _despite_empty_columns(sample, point, rough)
     trust = _trust(sample, point, settings, is_stratified)
-    if descent.outcome != Outcome.CONVERGED or trust.min() < 1:
+    if descent.outcome != Outcome.CONVERGED:
         return Guess(trust * point.coefficients)
-    gain = len(objective.rows) / len(sample.rows)
-    if isinstance(objective.rows, Rows):
-        gain = objective.rows.totals.weight / sample.rows.totals.weight
+    rows, gain = objective.rows, len(objective.rows) / len(sample.rows)
+    if isinstance(rows, Rows):
+        gain = rows.totals.weight / sample.rows.totals.weight
+    coefficients, information_at = point.coefficients + step.change, information_of(sample, gain)
+    information = gain * point.summary.information
+    if trust.min() < 1:
+        coefficients = trust * point.coefficients
+        # Any less, and the sample knows too little of some level to steer its steps.
+        if nested or information_at is None or trust.min() < 0.01:
+            return Guess(coefficients)
+        information = information_at(coefficients)
+    has_levels = not isinstance(rows, Rows) or rows.design.coded
     return Guess(
-        point.coefficients + step.change,
-        gain * point.summary.information,
+        coefficients,
+        information,
         1.5 * math.sqrt(width / len(sample.rows)),
         newton.dispersion_guess(sample, point.summary, settings),
         gain * newton.eta_size(sample, point.summary),
-        information_of(sample, gain),
+        information_at,
+        _FAR if has_levels else 2 * math.sqrt(width),  # or else only the first step moves much
     )
 
 
@@ -168,7 +180,9 @@ def approach(objective: Any, guess: Guess, settings: Settings, history: History)
         refresh = stalled or not plan.gram_cost or plan.refreshes(expected, rate)
         summary = objective.summarize(coefficients, kind if refresh else Information.none, False)
         # A rare level's weights still move much while the whole is some way off.
-        renewed = not (refresh or plan.has_refreshed) and _FAR < last_distance < math.inf
+        renewed = (
+            not (refresh or plan.has_refreshed) and guess.renews_beyond < last_distance < math.inf
+        )
         if refresh:
             factor = factorize(summary.information)
         elif renewed := renewed and guess.information_at is not None:

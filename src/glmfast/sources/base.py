@@ -33,12 +33,34 @@ class Source:
     """Subclasses give `parts`. A part of a table is a dict of the columns that were asked for."""
 
     threads: int | None = None  # for the work on one part; None for the default
+    has_fixed_order = False  # whether every scan is sure to give the same parts in the same order
 
     def names(self) -> list[str]:
         raise NotImplementedError
 
     def parts(self, names: Sequence[str]) -> Iterator[tuple[Any, Place]]:
         raise NotImplementedError
+
+    def parts_after(
+        self, names: Sequence[str], known: Sequence[Place]
+    ) -> Iterator[tuple[Any, Place]]:
+        """Without the first ones, of which only a source with a fixed order may be given any."""
+        assert not known
+        return self.parts(names)
+
+    def kept(self, budget: float) -> Source | None:
+        """A source's own way to keep so many bytes of its parts between scans, if it has one."""
+        return None
+
+    def encoded(self, names: Sequence[str], encode: Visit, sizes: Sequence[float]) -> Source:
+        """Of a source that keeps its parts: one whose parts are what `encode` makes of these.
+
+        `sizes` estimates their bytes, for each file, chunk or partition.
+        """
+        raise NotImplementedError
+
+    def stop_keeping(self) -> None:
+        """Frees what is kept. Later scans read the source again."""
 
     def scan(self, names: Sequence[str], visit: Visit, combine: Combine) -> Any:
         """The results combined in order, less those that are None.

@@ -10,6 +10,7 @@ from glmfast import progress
 from glmfast.errors import InputError
 from glmfast.sources.base import Combine, Place, Source, Visit, combine_all
 from glmfast.sources.checksum import NO_ROWS, Checksum, checksum_of, checksum_of_stamp, count_rows
+from glmfast.sources.keeping import KeptParts
 
 Checksums = dict[str, Checksum]  # of each file, chunk or partition
 
@@ -17,21 +18,37 @@ Checksums = dict[str, Checksum]  # of each file, chunk or partition
 class CheckedSource:
     """The same columns of a source, again and again."""
 
-    def __init__(self, source: Source, names: Sequence[str]) -> None:
-        self.source, self.names = source, names
+    def __init__(self, source: Source, names: Sequence[str], budget: float = 0) -> None:
+        """`budget` is the bytes of its parts that may be kept between scans."""
+        self.source, self.names = source.kept(budget) or KeptParts(source, budget), names
         self.scans = 0
         self._first: Checksums | None = None
+        self._is_encoded = False
 
     def scan(self, visit: Visit, combine: Combine) -> Any:
         self._begin()
-        visit = partial(_visit, visit, self._first is not None)
+        if self._is_encoded:
+            visit = partial(_visit_encoded, visit)
+        else:
+            visit = partial(_visit, visit, self._first is not None)
         return self._checked(self.source.scan(self.names, visit, partial(_combine, combine)))
+
+    def encode_with(self, encode: Visit, row_bytes: float) -> None:
+        """Once it has been scanned. Later scans visit what `encode` makes of each part, unless that
+        is None. A part that is kept keeps its checksum."""
+        assert self._first is not None
+        sizes = [row_bytes * checksum.n_rows for checksum in self._first.values()]
+        self.source = self.source.encoded(self.names, partial(_visit, encode, True), sizes)
+        self._is_encoded = True
 
     def scan_and_keep(self, visit: Visit, combine: Combine) -> tuple[Any, Source]:
         self._begin()
         visit, combine = partial(_visit_and_keep, visit), partial(_combine, combine)
         result, kept = self.source.scan_and_keep(self.names, visit, combine)
         return self._checked(result), kept
+
+    def stop_keeping(self) -> None:
+        self.source.stop_keeping()
 
     def _begin(self) -> None:
         self.scans += 1
@@ -69,6 +86,16 @@ def _visit(visit: Visit, again: bool, part: Any, place: Place) -> Any:
     except InputError as error:
         if not again:
             raise
+        return checksums, None, f"in {place.name}, {error}"
+
+
+def _visit_encoded(visit: Visit, encoded: Any, place: Place) -> Any:
+    if encoded is None or encoded[1] is None:
+        return encoded
+    checksums, part, _ = encoded
+    try:
+        return checksums, visit(part, place), None
+    except InputError as error:
         return checksums, None, f"in {place.name}, {error}"
 
 

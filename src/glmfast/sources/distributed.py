@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
+from itertools import accumulate
 from operator import itemgetter
 from typing import Any
 
@@ -29,6 +31,9 @@ class Partitions(Source):
     def tasks(self, names: Sequence[str]) -> list[Any]:
         return self._tasks
 
+    def kept(self, budget: float) -> Source:
+        return KeptPartitions(self, budget)
+
     def scan(self, names: Sequence[str], visit: Visit, combine: Combine) -> Any:
         tasks = self.tasks(names)
         return _compute(_tree(_visits(tasks, visit), combine), tasks)
@@ -37,16 +42,37 @@ class Partitions(Source):
         self, names: Sequence[str], visit: Visit, combine: Combine
     ) -> tuple[Any, Source]:
         tasks = self.tasks(names)
-        try:
+        with _naming_unreadable(tasks):
             visits = dask.persist(*_visits(tasks, visit))
-        except InputError:
-            raise
-        except Exception:
-            _name_unreadable(tasks)
-            raise
         results = [dask.delayed(itemgetter(0))(pair) for pair in visits]
         kept = Partitions([dask.delayed(itemgetter(1))(pair) for pair in visits])
         return _compute(_tree(results, combine), tasks), kept
+
+
+class KeptPartitions(Partitions):
+    """The first encoded partitions stay on the workers, which make them again if one is lost."""
+
+    def __init__(self, source: Partitions, budget: float) -> None:
+        super().__init__()
+        self._source, self._budget = source, budget
+        self._kept: Sequence[Any] = ()
+
+    def tasks(self, names: Sequence[str]) -> list[Any]:
+        self._tasks = self._tasks or self._source.tasks(names)
+        return [*self._kept, *self._tasks[len(self._kept) :]]
+
+    def encoded(self, names: Sequence[str], encode: Visit, sizes: Sequence[float]) -> Source:
+        raw = self.tasks(names)
+        self._tasks, n_kept = _visits(raw, encode), 0
+        if self._budget:
+            n_kept = sum(total <= self._budget for total in accumulate(sizes))
+            n_kept = len(raw) if n_kept == len(sizes) else n_kept  # empty ones have no size
+        with _naming_unreadable(raw):
+            self._kept = dask.persist(*self._tasks[:n_kept])
+        return self
+
+    def stop_keeping(self) -> None:
+        self._kept = ()
 
 
 class DaskFrameSource(Partitions):
@@ -123,16 +149,18 @@ def _tree(results: list[Any], combine: Combine) -> Any:
 
 
 def _compute(result: Any, tasks: Sequence[Any]) -> Any:
-    try:
+    with _naming_unreadable(tasks):
         return result.compute()
+
+
+@contextmanager
+def _naming_unreadable(tasks: Sequence[Any]) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except Exception:
-        _name_unreadable(tasks)
+        for number, task in enumerate(tasks):
+            with reading(f"partition {number}"):
+                dask.delayed(type)(task).compute()
         raise
-
-
-def _name_unreadable(tasks: Sequence[Any]) -> None:
-    for number, task in enumerate(tasks):
-        with reading(f"partition {number}"):
-            dask.delayed(type)(task).compute()

@@ -16,7 +16,7 @@ from glmfast.errors import InputError
 from glmfast.sources.base import Place, Places, part_rows, reading
 from glmfast.sources.files import File, find_files
 from glmfast.sources.partitions import partition_columns
-from glmfast.sources.tables import TableSource, stored_names
+from glmfast.sources.tables import TableSource, read_columns, stored_names
 
 
 class ParquetSource(TableSource):
@@ -24,6 +24,8 @@ class ParquetSource(TableSource):
 
     A dataset's scanner is no faster, and fills memory by reading ahead of a slow pass.
     """
+
+    has_fixed_order = True
 
     def __init__(self, locations: Sequence[str]) -> None:
         self._locations = locations
@@ -34,10 +36,25 @@ class ParquetSource(TableSource):
         return PandasMetadata.of(schema).marked(_with_partitions(schema, partitions))
 
     def frames(self, names: Sequence[str], indexed: bool = False) -> Iterator[tuple[Frame, Place]]:
+        return self._frames(names, indexed, set())
+
+    def parts_after(
+        self, names: Sequence[str], known: Sequence[Place]
+    ) -> Iterator[tuple[Any, Place]]:
+        """Only the last file among the known parts is opened, as it may have more."""
+        last = known[-1] if known else Place("", -1)
+        for frame, place in self._frames(names, False, {p.name for p in known} - {last.name}):
+            if place.name != last.name or place.first_row > last.first_row:
+                yield read_columns(frame, names, place.name), place
+
+    def _frames(
+        self, names: Sequence[str], indexed: bool, skipped: set[str]
+    ) -> Iterator[tuple[Frame, Place]]:
         places = Places()
         for file, partitions in self._files():
-            for frame in _frames(file, partitions, names, indexed):
-                yield frame, places.next(repr(file.path), frame.n_rows, file.stamp)
+            if repr(file.path) not in skipped:
+                for frame in _frames(file, partitions, names, indexed):
+                    yield frame, places.next(repr(file.path), frame.n_rows, file.stamp)
 
     def _files(self) -> list[tuple[File, dict[str, Coded]]]:
         files = find_files(self._locations)
