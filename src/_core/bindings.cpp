@@ -186,24 +186,29 @@ struct HeldDesign {
     }
 };
 
-// Room for some Gram matrices of the chosen stored columns, or None if there are none.
+// Room for some Gram matrices of the chosen stored columns, one below another; or None if there are
+// none. With mixed columns, which are the last ones, each has a row of its own. A column of -1
+// leaves room for a mixture.
 struct HeldGram {
     std::vector<Index> positions;
     py::object matrix = py::none();
     GramOutput output;
 
-    HeldGram(Index count, const Design& design, const OptionalIndices& columns) {
+    HeldGram(Index count, const Design& design, const OptionalIndices& columns, Index n_mixed = 0) {
         if (!count) return;
-        const Index size = columns ? columns->size() : design.width();
-        if (columns) require_within(vector_of(*columns, size), size, 0, design.width());
+        const Index listed = columns ? columns->size() : design.width(), size = listed - n_mixed;
+        require(n_mixed >= 0 && size >= 0, "the mixed columns are not among the chosen");
+        if (columns) require_within(vector_of(*columns, listed), listed, -1, design.width());
         positions.assign(design.width(), -1);
-        for (Index k = 0; k < size; ++k) {
-            Index& position = positions[columns ? columns->data()[k] : k];
-            require(position < 0, "a column is chosen twice");
-            position = k;
+        for (Index k = 0; k < listed; ++k) {
+            const Index column = columns ? columns->data()[k] : k;
+            if (column < 0) continue;
+            require(positions[column] < 0, "a column is chosen twice");
+            positions[column] = k;
         }
-        Floats array = zeros(count * size, size);
-        output = {array.mutable_data(), positions.data(), size};
+        output = {nullptr, positions.data(), size, n_mixed};
+        Floats array = n_mixed ? zeros(count, output.n_entries()) : zeros(count * size, size);
+        output.matrix = array.mutable_data();
         matrix = std::move(array);
     }
 };
@@ -226,14 +231,15 @@ void run(int threads, Work work) {
 py::tuple summarize(const HeldDesign& held, const Floats& response, const OptionalFloats& weights,
                     const OptionalFloats& offsets, const Model& model, const Floats& coefficients,
                     bool deviance, Information information, double barrier, double near_exact_below,
-                    bool alpha_sums, const OptionalIndices& gram_columns, int threads) {
+                    bool alpha_sums, const OptionalIndices& gram_columns, Index n_mixed,
+                    int threads) {
     const Design& design = held.view;
     const Observations observations{vector_of(response, design.n_rows),
                                     vector_of(weights, design.n_rows),
                                     vector_of(offsets, design.n_rows)};
     const double* at = vector_of(coefficients, design.width());
     Floats score(design.width()), near_exact_diagonal(design.width());
-    const HeldGram gram(information != Information::none, design, gram_columns);
+    const HeldGram gram(information != Information::none, design, gram_columns, n_mixed);
     SummaryOutput output{{}, score.mutable_data(), near_exact_diagonal.mutable_data(), gram.output};
     run(threads, [&](const Kernels& chosen, const Execution& execution) {
         chosen.summarize(design, observations, model,
@@ -352,7 +358,7 @@ Floats multiply(const HeldDesign& held, const Floats& coefficients, int threads)
 
 // The Gram matrices come one below another.
 py::tuple accumulate(const HeldDesign& held, const Floats& values, const Floats& weights,
-                     const OptionalIndices& gram_columns, int threads) {
+                     const OptionalIndices& gram_columns, Index n_mixed, int threads) {
     const Design& design = held.view;
     for (const Floats* vectors : {&values, &weights}) {
         require(vectors->ndim() == 2 && vectors->shape(1) == design.n_rows,
@@ -361,7 +367,7 @@ py::tuple accumulate(const HeldDesign& held, const Floats& values, const Floats&
     const Index n_values = values.shape(0), n_weights = weights.shape(0);
     Floats products({n_values, design.width()});
     double* output = products.mutable_data();
-    const HeldGram gram(n_weights, design, gram_columns);
+    const HeldGram gram(n_weights, design, gram_columns, n_mixed);
     run(threads, [&](const Kernels& chosen, const Execution& execution) {
         chosen.accumulate(design, values.data(), n_values, weights.data(), n_weights, output,
                           gram.output, execution);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <cstring>
 #include <vector>
 
 namespace glmfast {
@@ -89,6 +90,15 @@ struct Design {
         Index width = n_derived;
         for (const DensePart& part : dense) width += part.columns;
         return width;
+    }
+
+    bool starts_with_ones() const {
+        if (dense.empty() || dense[0].element != Element::float64 || dense[0].row_stride != 0) {
+            return false;
+        }
+        double value = 0;
+        if (dense[0].columns > 0 && n_rows > 0) std::memcpy(&value, dense[0].data, sizeof(value));
+        return value == 1;
     }
 
     Index indexed_width() const {

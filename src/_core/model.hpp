@@ -87,11 +87,25 @@ struct Totals {
 };
 
 // Where a Gram matrix goes: stored column j is row and column positions[j], or left out if -1.
-// The matrix starts as zeros.
+// The positions from `size` on are not part of the square. Their whole rows follow it, for the
+// caller to mix into its columns. All starts as zeros.
 struct GramOutput {
     double* matrix = nullptr;
     const Index* positions = nullptr;
     Index size = 0;
+    Index n_mixed = 0;
+
+    Index n_entries() const { return size * size + n_mixed * (size + n_mixed); }
+
+    void add(Index i, Index j, double sum) const {
+        const Index row = positions[i], column = positions[j];
+        if (row < 0 || column < 0) return;
+        if (row >= size) {
+            matrix[size * size + (row - size) * (size + n_mixed) + column] += sum;
+        } else if (column < size) {
+            matrix[row * size + column] += sum;
+        }
+    }
 };
 
 struct SummaryOutput {

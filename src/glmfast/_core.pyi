@@ -95,6 +95,7 @@ def summarize(
     near_exact_below: float,
     alpha_sums: bool,
     gram_columns: Indices | None,
+    n_mixed: int,
     threads: int,
     /,
 ) -> tuple[Floats, Floats | None, Floats, *tuple[float, ...]]: ...
@@ -126,6 +127,7 @@ def accumulate(
     values: Floats,
     weights: Floats,
     gram_columns: Indices | None,
+    n_mixed: int,
     threads: int,
     /,
 ) -> tuple[Floats, Any]: ...

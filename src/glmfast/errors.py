@@ -20,7 +20,11 @@ class InputError(ValueError):
     """The data or the options cannot be used. The message names the cause and the place."""
 
 
-class NothingToEstimate(InputError):
+class Unfittable(InputError):
+    """The rows could be read, but this model of them has no fit. A refit may pass that over."""
+
+
+class NothingToEstimate(Unfittable):
     """Every response lies at one end of the range of means."""
 
 

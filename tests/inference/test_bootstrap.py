@@ -42,6 +42,7 @@ def test_the_spread_matches_the_covariance_that_it_estimates(kind):
     [("sold", "binomial"), ("y", "poisson"), ("firm", "negative_binomial"), ("cost", "gaussian"),
      ("cost", "inverse_gaussian"), ("I(y * cost)", gf.families.Tweedie(var_power=1.5))],
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore:The dispersion is")
 def test_parametric_draws_have_the_familys_variance(response, family):
     fit = gf.glm(f"{response} ~ 1", DATA, family, var_weights="w")
     assert_allclose(gf.bootstrap(fit, 400, "parametric", seed=0).bse, fit.bse, rtol=0.11)

@@ -17,6 +17,7 @@ class Gram {
         : design_(design),
           cells_(cells),
           dense_width_(design.dense_width()),
+          has_ones_(!cells.indicators.empty() && design.starts_with_ones()),
           dense_(dense_width_),
           by_dense_(design, cells, dense_width_),
           indexed_start_(dense_.n_sums() + by_dense_.n_sums()),
@@ -45,28 +46,24 @@ class Gram {
     }
 
     void write(const double* sums, const GramOutput& output) const {
-        const auto add = [&](Index i, Index j, double sum) {
-            const Index row = output.positions[i], column = output.positions[j];
-            if (row >= 0 && column >= 0) output.matrix[row * output.size + column] += sum;
-        };
         const auto emit = [&](Index cell, Index other, double sum) {
             if (sum == 0) return;
             cells_.for_each_column(cell, [&](Index i) {
                 cells_.for_each_column(other, [&](Index j) {
-                    add(i, j, sum);
-                    if (cell != other) add(j, i, sum);
+                    output.add(i, j, sum);
+                    if (cell != other) output.add(j, i, sum);
                 });
             });
         };
         dense_.unpack(sums, [&](Index i, Index j, double sum) {
-            const Index row = output.positions[i], column = output.positions[j];
-            if (row < 0 || column < 0) return;
-            output.matrix[row * output.size + column] = sum;
-            output.matrix[column * output.size + row] = sum;
+            output.add(i, j, sum);
+            if (i != j) output.add(j, i, sum);
         });
         for (Index i = dense_width_; i < cells_.width(); ++i) {
             const double* line = by_dense_.line(sums + dense_.n_sums(), i);
             for (Index j = 0; j < dense_width_; ++j) emit(i, j, line[j]);
+            // An indicator's square is its product with a column of ones.
+            if (has_ones_ && i >= cells_.indicators[0].first) emit(i, i, line[0]);
         }
         const double* next = sums + indexed_start_;
         for (Index i = dense_width_; i < dense_width_ + design_.sparse.width; ++i) {
@@ -115,7 +112,8 @@ class Gram {
             table += table_size(cells_.valued[k], 0);
         }
         const std::vector<Entries>& indicators = block.indicators();
-        scatter<false>(indicators.data(), indicators.size(), weights, diagonal, one_line);
+        if (!has_ones_)
+            scatter<false>(indicators.data(), indicators.size(), weights, diagonal, one_line);
         for (std::size_t k = 0; k < indicators.size(); ++k) {
             const Term& term = cells_.indicators[k];
             add_factor(block, term, indicators[k], weights, cells_.valued.size(), k, table);
@@ -179,6 +177,7 @@ class Gram {
     const Design& design_;
     const Cells& cells_;
     const Index dense_width_;
+    const bool has_ones_;
     const DenseGram dense_;
     IndexedProducts by_dense_;
     const Index indexed_start_;

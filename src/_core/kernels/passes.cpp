@@ -129,7 +129,7 @@ void row_terms(Index n_rows, const Observations& observations, const Model& mode
 
 // The Gram matrices of some sums that lie one after another.
 void write_grams(const Gram& gram, const double* sums, Index count, GramOutput output) {
-    for (Index k = 0; k < count; ++k, output.matrix += output.size * output.size) {
+    for (Index k = 0; k < count; ++k, output.matrix += output.n_entries()) {
         gram.write(sums + k * gram.n_sums(), output);
     }
 }

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -101,6 +102,18 @@ class Factor:
     def used_levels(self) -> tuple[Level, ...]:
         return tuple(self.levels[code] for code in np.flatnonzero(self.is_used).tolist())
 
+    def shifted(self, shift: int) -> NDArray[Any]:
+        """A copy of the codes with a number added. Terms share it, and `own_copy` does too."""
+        copies = vars(self).setdefault("_copies", {})
+        if shift not in copies:
+            copies[shift] = self.codes + shift
+        return copies[shift]
+
+    def own_copy(self) -> Callable[[], Factor]:
+        """Gives the factor as it is now, whatever the caller then does to its codes."""
+        shift = next(iter(vars(self).get("_copies", ())), 0)
+        return partial(_unshifted, replace(self, codes=self.shifted(shift)), shift)
+
     def first_row_of(self, level: Level) -> int:
         return int(np.argmax(self.codes == self.levels.index(level)))
 
@@ -121,6 +134,10 @@ class Factor:
         if self.declared:
             return pd.Series(pd.Categorical.from_codes(self.codes, self.levels, self.ordered))
         return pd.Series(np.array([*self.levels, None], object)[self.codes])
+
+
+def _unshifted(factor: Factor, shift: int) -> Factor:
+    return replace(factor, codes=factor.codes - shift) if shift else factor
 
 
 @dataclass(frozen=True, eq=False)

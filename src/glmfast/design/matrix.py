@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from glmfast import _core
 from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.caching import cached_property
+from glmfast.design.gram_layout import GramLayout
 from glmfast.runtime import default_threads
 
 if TYPE_CHECKING:
@@ -129,14 +130,16 @@ class Design:
 
     def accumulate_each(self, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The same for each row of two matrices."""
+        layout = self.gram_layout if len(weights) else GramLayout()
         products, stored = _core.accumulate(
-            self.selected, values, weights, self.gram_columns, self.n_threads
+            self.selected, values, weights, layout.columns, layout.n_mixed, self.n_threads
         )
         grams = np.empty((0, 0, 0))
-        if len(weights):
+        if layout.n_mixed:
+            finished = list(map(layout.finish, stored))
+            grams = finished[0][np.newaxis] if len(finished) == 1 else np.array(finished)
+        elif len(weights):
             grams = stored.reshape(len(weights), stored.shape[1], stored.shape[1])
-            if self.gram_columns is None and self.mapping is not None:
-                grams = np.array([self.finish_gram(gram) for gram in grams])
         return self.from_stored(products.T).T, grams
 
     def weighted_squares(self, weights: Floats) -> Floats:
@@ -353,12 +356,13 @@ class Design:
         entries += 3 * sum(part.pieces is not None for part in self.coded)
         # Fitted to timings: a wide pass without it is slower, as its block leaves the cache.
         of_dense = (0.2 + dense / (30 + dense / 20)) * (15 + 1.6 * dense)
-        return (of_dense + entries * (entries + dense)) / (15 + 1.6 * dense + 4 * entries)
+        # Clearing and factoring the matrix takes a time that no sample makes shorter.
+        fixed = 8 * self.n_columns**2 / max(self.n_rows, 1)
+        return (of_dense + entries * (entries + dense) + fixed) / (15 + 1.6 * dense + 4 * entries)
 
-    @property
-    def gram_columns(self) -> Indices | None:
-        """The stored columns whose Gram matrix the core should return, or None for all."""
-        return self.mapping if isinstance(self.mapping, np.ndarray) else None
+    @cached_property
+    def gram_layout(self) -> GramLayout:
+        return GramLayout.of(self.mapping)
 
     def to_stored(self, coefficients: Floats) -> Floats:
         if self.mapping is None:
@@ -380,14 +384,11 @@ class Design:
             return self.from_stored(norms)
         return abs(self.mapping).T @ norms
 
-    def finish_gram(self, gram: Any) -> Any:
-        if gram is None or self.mapping is None or isinstance(self.mapping, np.ndarray):
-            return gram
-        return np.ascontiguousarray(self.from_stored(self.from_stored(gram).T))
-
     def _viewed(self, **changes: Any) -> Design:
         view = replace(self, **changes)
         view.__dict__["compiled"] = self.compiled  # the same parts need no second check
+        if "gram_layout" in self.__dict__ and "mapping" not in changes:
+            view.__dict__["gram_layout"] = self.gram_layout
         return view
 
     def _with_mapping(self, mapping: Any) -> Design:

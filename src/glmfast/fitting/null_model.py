@@ -10,7 +10,7 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.design.matrix import Design
-from glmfast.errors import InputError
+from glmfast.errors import Unfittable
 from glmfast.families import Family
 from glmfast.solver import newton, separation
 from glmfast.solver.newton import Settings
@@ -51,7 +51,7 @@ def null_deviance(
                 return summary.deviance - fall
     try:
         solution = solve(null, family, Settings(), level)
-    except InputError:
+    except Unfittable:
         return math.nan
     return solution.deviance if solution.converged else math.nan
 
@@ -62,7 +62,7 @@ def approach_null(rows: Stream, family: Family) -> Callable[[], Floats | None]:
     try:
         assert null.held_sample is not None
         level = solve(null.held_sample, family, Settings()).coefficients
-    except InputError:
+    except Unfittable:
         return lambda: None
     request = Request(family, family._kernel(), level, observed, deviance=False)
     job = null.later(request.summarize, PassSummary.plus)
@@ -80,6 +80,6 @@ def null_with_own_shape(rows: AnyRows, family: Family, intercept: bool) -> Shape
         shaped = estimate_shape(
             rows.mapped(partial(null_rows, intercept=intercept)), family, Settings()
         )
-    except InputError:
+    except Unfittable:
         return None
     return shaped if shaped.solution.converged else None

@@ -132,9 +132,11 @@ def total_offset(inputs: Inputs, absent: Any = 0.0) -> Any:
     exposure = inputs.exposure
     if exposure is None:
         return absent if offset is None else offset
-    rule = "an exposure cannot be zero or negative"
-    inputs.labels.refuse(exposure, exposure.values <= 0, rule, _CORRECT)
-    return np.log(exposure.values) if offset is None else offset + np.log(exposure.values)
+    if exposure.measures is None or exposure.measures[0] <= 0:
+        rule = "an exposure cannot be zero or negative"
+        inputs.labels.refuse(exposure, exposure.values <= 0, rule, _CORRECT)
+    logarithms = np.log(exposure.values)
+    return logarithms if offset is None else offset + logarithms
 
 
 def _notes(inputs: Inputs, rows: Rows, family: Family) -> list[Note]:

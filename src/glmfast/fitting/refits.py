@@ -9,7 +9,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices
 from glmfast.caching import cached_property
-from glmfast.errors import InputError
+from glmfast.errors import Unfittable
 from glmfast.families import Family
 from glmfast.results.refitting import Refit, Refitter
 from glmfast.solver.basis import Basis
@@ -66,7 +66,7 @@ class GLMRefitter(Refitter):
             # Far out along a separation, the usual starts are better than the old estimates.
             guess = None if self.solution.n_separated_rows else start[free]
             solution = solve(rows, self._family, self.settings, guess)
-        except InputError:
+        except Unfittable:
             return Refit(coefficients, math.inf, len(free), True)
         coefficients[free] = solution.coefficients
         return Refit(coefficients, solution.deviance, solution.rank, solution.converged)
@@ -83,7 +83,7 @@ class FirthRefitter(GLMRefitter):
 
     def _of_columns(self, columns: Indices, start: Floats) -> Refit:
         if len(self.solution.aliased):
-            raise InputError("gf.anova of a Firth fit needs a model without aliased columns.")
+            raise Unfittable("gf.anova of a Firth fit needs a model without aliased columns.")
         return self._penalized(np.setdiff1d(self.estimable, columns), start)
 
     def _with_held(self, column: int, start: Floats) -> Refit:

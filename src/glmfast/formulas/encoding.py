@@ -13,7 +13,7 @@ from glmfast._types import Floats, Mask
 from glmfast.design.arrays import read_shift, require_shift
 from glmfast.design.columns import Column, Factor, Numbers, check_together
 from glmfast.design.frames import Frame
-from glmfast.design.inputs import NewRows, RowLabels, Term
+from glmfast.design.inputs import NewRows, RowLabels, Term, Variable
 from glmfast.design.matrix import Design
 from glmfast.design.text import refuse_disguised
 from glmfast.errors import InputError, Note, warn_of
@@ -125,6 +125,13 @@ def as_floats(column: Column, name: str, labels: RowLabels) -> Floats:
     else:
         found = column.kind
     raise InputError(f"{name!r} must hold numbers, but it holds {found}. Convert it first.")
+
+
+def as_variable(column: Column, name: str, labels: RowLabels) -> Variable:
+    """The same, with what one read on all threads can measure."""
+    if isinstance(column, Numbers) and column.gaps is None:
+        return Variable.copied(name, column.values)
+    return Variable(name, as_floats(column, name, labels))
 
 
 def single_column(value: Value, text: str, labels: RowLabels) -> Floats:

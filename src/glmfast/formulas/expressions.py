@@ -27,7 +27,7 @@ from glmfast.formulas import dates, sizes, surprises
 from glmfast.formulas.code import Code, calls_in, dotted
 from glmfast.formulas.column_types import ColumnType, Mismatch, Use, type_of
 from glmfast.formulas.parsing import Atom
-from glmfast.formulas.splines import SplineColumns
+from glmfast.formulas.splines import SPLINES, SplineColumns
 from glmfast.formulas.turns import turn_with_pandas
 from glmfast.formulas.vocabulary import (
     KNOWN,
@@ -249,7 +249,7 @@ class Expression:
         values = {
             name: columns[name]
             if self.code.is_only_coded(name)
-            else _as_series(columns[name], self._use.exact)
+            else _as_series(columns[name], self._use.exact, self._is_spline)
             for name in self.code.columns
         }
         return self.run_on(values, operands)
@@ -262,6 +262,12 @@ class Expression:
         names |= {placeholder: values[name] for name, placeholder in self.code.columns.items()}
         with np.errstate(all="ignore"):
             return eval(self._compiled, names)
+
+    @cached_property
+    def _is_spline(self) -> bool:
+        """Whether it calls nothing but a spline, which may then keep the column in place."""
+        calls = calls_in(self.code.tree)
+        return len(calls) == 1 and any(self.function_of(calls[0]) is KNOWN[n] for n in SPLINES)
 
     @property
     def is_arithmetic(self) -> bool:
@@ -354,18 +360,18 @@ def _is_column_like(value: Any, n_rows: int) -> bool:
     return sized and len(value) == n_rows
 
 
-def _as_series(column: Column, exact: bool) -> pd.Series:
+def _as_series(column: Column, exact: bool, is_only_read: bool) -> pd.Series:
     if isinstance(column, Factor):
         return column.as_series()
     if isinstance(column, Other):
         return column.series.copy()
     values: NDArray[Any] = column.values
     if values.dtype.kind == "f" or not exact:
-        values = values.astype(np.float64)
+        values = values.astype(np.float64, copy=not is_only_read)
     else:
         small = values.dtype.kind != "b" and values.itemsize < 8
         values = values.astype(np.int64 if small else values.dtype)
-    return pd.Series(values, copy=False)  # of a copy, which a function is free to change
+    return pd.Series(values, copy=False)  # a function is free to change a copy
 
 
 def _shown(column: Column, row: int) -> str:

@@ -94,7 +94,10 @@ class Predictor:
             columns = np.full(len(self.levels), -1, np.int32)
             columns[picks] = np.arange(len(picks))
             table = columns[table]
-        return look_up(narrowed(table), factor.codes)
+        table, codes = narrowed(table), factor.codes
+        if len(codes) > 10_000 and codes.dtype == table.dtype and np.all(np.diff(table) == 1):
+            return factor.shifted(int(table[0]))  # as when the first level is the baseline
+        return look_up(table, codes)
 
 
 def learn(expression: Expression, value: Value, row_by_row: bool = True) -> Predictor:

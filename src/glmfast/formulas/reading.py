@@ -29,7 +29,7 @@ from glmfast.errors import DataWarning, InputError, Note, listing
 from glmfast.formulas.encoding import (
     FormulaEncoding,
     any_missing,
-    as_floats,
+    as_variable,
     incomplete,
     single_column,
 )
@@ -170,13 +170,17 @@ def complete_rows(
     columns = {name: frame.column(name) for name in specification.column_names}
     check_together(columns.values())
     vectors = {
-        role: Variable(given, as_floats(columns[given], given, labels))
+        role: as_variable(columns[given], given, labels)
         if isinstance(given, str)
         else _aligned_vector(role, given, labels)
         for role, given in specification.vectors.items()
     }
     masks = [(name, column.missing()) for name, column in columns.items()]
-    masks += [(vector.name, Numbers(vector.values).missing()) for vector in vectors.values()]
+    masks += [
+        (vectors[role].name, Numbers(vectors[role].values).missing())
+        for role, given in specification.vectors.items()
+        if not isinstance(given, str)
+    ]
     if not specification.dropping:
         also_drop = None
         for name, mask in masks:

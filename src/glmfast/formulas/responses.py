@@ -11,7 +11,7 @@ from glmfast.design.columns import Level
 from glmfast.design.inputs import RowLabels, Variable
 from glmfast.design.text import similar_levels
 from glmfast.errors import DataWarning, InputError, Note, listing
-from glmfast.formulas.encoding import as_floats, single_column
+from glmfast.formulas.encoding import as_floats, as_variable, single_column
 from glmfast.formulas.expressions import Expression, Numeric, Value
 from glmfast.formulas.parsing import Atom, Formula
 from glmfast.formulas.predictors import levels_of
@@ -52,6 +52,8 @@ def read_response(
     name, value = formula.response_name, values[formula.response[0]]
     if len(formula.response) > 1:
         parts = [single_column(values[atom], atom.text, labels) for atom in formula.response]
+    elif isinstance(value, Numeric) and len(value.columns) == 1:
+        return as_variable(value.columns[0], name, labels)
     elif isinstance(value, Numeric):
         parts = [as_floats(column, name, labels) for column in value.columns]
     else:

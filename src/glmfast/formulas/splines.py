@@ -24,7 +24,8 @@ FEWEST_ROWS = 20_000
 # Of one block in the core, where a piece has four columns for each level that it is crossed with.
 MOST_STORED_COLUMNS = 2048
 
-_NAMES = {KNOWN[name]: name for name in ("bs", "cr", "cc")}
+SPLINES = ("bs", "cr", "cc")
+_NAMES = {KNOWN[name]: name for name in SPLINES}
 _NODES = np.array([0, 0.28, 0.72, 1])
 _Transform = Callable[[Floats], Any]
 

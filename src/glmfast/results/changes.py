@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -148,12 +148,29 @@ def _with_own_codes(inputs: Inputs) -> Inputs:
     """A categorical's codes are small, so a copy costs less than a checksum."""
     from glmfast.design.columns import Factor
 
-    copies = {
-        name: replace(column, codes=column.codes.copy())
+    columns = {
+        name: column.own_copy() if isinstance(column, Factor) and column.declared else column
         for name, column in inputs.columns.items()
-        if isinstance(column, Factor) and column.declared
     }
-    return replace(inputs, columns={**inputs.columns, **copies}) if copies else inputs
+    return replace(inputs, columns=_OnFirstUse(columns))
+
+
+class _OnFirstUse(Mapping[str, Any]):
+    """Of columns, or of functions that make them."""
+
+    def __init__(self, columns: dict[str, Any]) -> None:
+        self._columns = columns
+
+    def __getitem__(self, name: str) -> Any:
+        if callable(column := self._columns[name]):
+            column = self._columns[name] = column()
+        return column
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
 
 
 def _hidden_columns(inputs: Inputs) -> DesignChecksum | None:

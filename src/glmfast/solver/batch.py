@@ -111,7 +111,7 @@ def solve_batch(
 
     found = _core.fit_batch(
         design.selected,
-        design.gram_columns,
+        design.gram_layout.columns,
         kernel,
         _rules(family, settings),
         np.column_stack(
@@ -132,13 +132,18 @@ def solve_batch(
     return solution
 
 
-def solve_small(objective: Objective, settings: Settings, constant: int) -> tuple[Any, ...] | None:
-    """A small model would spend most of its time in Python, so it is tried as a batch of one."""
+def solve_small(
+    objective: Objective, settings: Settings, start: Floats | int
+) -> tuple[Any, ...] | None:
+    """A small model would spend most of its time in Python, so it is tried as a batch of one.
+
+    `start` is coefficients, or the constant column.
+    """
     rows, family = objective.rows, objective.family
     if not isinstance(rows, Rows) or objective.kernel is None or not family._convex:
         return None
     design, mean, (low, high) = rows.design, rows.totals.mean_response, family._means
-    width, mixed = design.n_columns, design.gram_columns is not design.mapping
+    width, mixed = design.n_columns, not isinstance(design.mapping, np.ndarray | None)
     if (
         mixed
         or width > _FEW_COLUMNS
@@ -146,11 +151,12 @@ def solve_small(objective: Objective, settings: Settings, constant: int) -> tupl
         or not low < mean < high
     ):
         return None
-    start = np.zeros(width)
-    start[constant] = family.link(mean) - (0 if rows.offset is None else rows.offset.mean())
+    if isinstance(start, int):
+        constant, start = start, np.zeros(width)
+        start[constant] = family.link(mean) - (0 if rows.offset is None else rows.offset.mean())
     return _core.fit_small(
         design.selected,
-        design.gram_columns,
+        design.gram_layout.columns,
         objective.kernel,
         _rules(family, settings),
         rows.totals.n_observations,

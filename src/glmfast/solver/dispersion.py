@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.errors import InputError
+from glmfast.errors import Unfittable
 from glmfast.families import Family
 from glmfast.families.stirling import stirling_remainder
 from glmfast.families.tweedie import log_series
@@ -65,7 +65,7 @@ def best_dispersion(
     """φ and the log-likelihood there. `near` is the φ of a like model."""
     power, totals = family._variance.shape, rows.totals
     if deviance <= 1e-20 * totals.weight * totals.mean_response ** (2 - power):
-        raise InputError(
+        raise Unfittable(
             "the model fits every row exactly, so the Tweedie power cannot be estimated. "
             "Give var_power."
         )

@@ -167,7 +167,7 @@ class Request(NamedTuple):
     def summarize(self, rows: Rows) -> PassSummary:
         if self.kernel is None:
             return functools.reduce(PassSummary.plus, map(self._in_numpy, rows.chunks()))
-        design = rows.design
+        design, layout = rows.design, rows.design.gram_layout
         score, gram, near_exact, *totals = _core.summarize(
             design.selected,
             rows.response,
@@ -180,7 +180,8 @@ class Request(NamedTuple):
             self.barrier,
             self.near_exact_below,
             self.alpha_sums,
-            design.gram_columns,
+            layout.columns,
+            layout.n_mixed,
             design.n_threads,
         )
         summary = PassSummary(score, gram, near_exact, *totals)
@@ -189,7 +190,7 @@ class Request(NamedTuple):
         if design.mapping is None:
             return summary
         near_exact = design.bound_from_stored(near_exact)
-        return PassSummary(design.from_stored(score), design.finish_gram(gram), near_exact, *totals)
+        return PassSummary(design.from_stored(score), layout.finish(gram), near_exact, *totals)
 
     def _in_numpy(self, rows: Rows) -> PassSummary:
         """The same pass for a user's link or variance. Only the products with X are compiled."""

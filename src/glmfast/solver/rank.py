@@ -9,7 +9,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices, Mask
 from glmfast.design.matrix import Design
-from glmfast.errors import InputError
+from glmfast.errors import Unfittable
 from glmfast.solver.basis import Basis, orthogonalize
 from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.newton import ROUNDING
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-9
 CANCELLATION = 1e-7
 
 
-class ExtremeColumn(InputError):
+class ExtremeColumn(Unfittable):
     """The squares of some column's values are not finite, or all underflow."""
 
     def __init__(self) -> None:

@@ -90,11 +90,8 @@ def solve(
     within the tolerance already.
     """
     objective = Objective(rows, family)
-    if (
-        guess is None
-        and constant is not None
-        and (found := solve_small(objective, settings, constant))
-    ):
+    first = constant if guess is None else guess
+    if first is not None and (found := solve_small(objective, settings, first)):
         coefficients, inverse, deviance, pearson, deviances, distances = found
         basis, nothing = _full_rank(len(inverse))
         history = History(deviances, distances, len(distances) - 1)

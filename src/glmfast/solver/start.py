@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.errors import InputError
+from glmfast.errors import Unfittable
 from glmfast.families import Family
 from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.linear_programmes import inside_interval
@@ -97,9 +97,9 @@ def typical_mean(objective: Objective) -> float:
     return float(rows.total(lambda chunk: (np.abs(chunk.response).sum(),))[0]) / len(rows) or 1.0
 
 
-def no_valid_start(objective: Objective) -> InputError:
+def no_valid_start(objective: Objective) -> Unfittable:
     family = objective.family
-    return InputError(
+    return Unfittable(
         f"no coefficients were found that give every row a valid {family._title} mean and a finite "
         f"deviance under the {family.link.name} link. Add an intercept, check the size of the "
         "offset, choose another link, or give start_params."

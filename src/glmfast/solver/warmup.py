@@ -47,7 +47,7 @@ class Guess:
     renews_beyond: float = _FAR
 
 
-def sample_of(objective: Objective) -> Objective | None:
+def sample_of(objective: Objective, stratified: bool = True) -> Objective | None:
     """A sample that is worth fitting first, if there is one."""
     rows = objective.rows
     fewest, usual = (count * rows.n_columns for count in _ROWS_PER_COLUMN)
@@ -56,7 +56,11 @@ def sample_of(objective: Objective) -> Objective | None:
     cheap = isinstance(rows, Rows) and (
         len(rows) < max(_FEWEST_ROWS, 3 * size) or objective.family._linear
     )
-    if cheap or (sample := rows.stratified_sample(size)) is None:
+    if cheap or (sample := (rows.stratified_sample if stratified else rows.sample)(size)) is None:
+        return None
+    if isinstance(rows, Rows) and 2 * len(sample) * (1 + sample.gram_cost) > len(rows) * (
+        1 + rows.gram_cost
+    ):
         return None
     low, high = objective.family._means
     if not low < sample.totals.mean_response < high:
@@ -67,7 +71,7 @@ def sample_of(objective: Objective) -> Objective | None:
 def guess_from_sample(
     objective: Objective, settings: Settings, nested: bool = False, start: Floats | None = None
 ) -> Guess | None:
-    sample = sample_of(objective)
+    sample = sample_of(objective, not nested)
     if sample is None:
         return None
     if start is None:
@@ -108,7 +112,7 @@ def guess_from_sample(
         1.5 * math.sqrt(width / len(sample.rows)),
         newton.dispersion_guess(sample, point.summary, settings),
         gain * newton.eta_size(sample, point.summary),
-        information_at,
+        information_at if has_levels or width > 100 else None,
         _FAR if has_levels else 2 * math.sqrt(width),  # or else only the first step moves much
     )
 
