@@ -13,6 +13,7 @@ class Block {
     Block(const Design& design, const Cells& cells)
         : design_(design),
           cells_(cells),
+          has_indexed_(design.indexed_width() > 0),
           dense_(design.dense_width()),
           derived_(cells.spread(design.derived, design.n_derived)),
           splines_(cells.splines.size()),
@@ -90,13 +91,13 @@ class Block {
     // target += X * coefficients.
     void add_product(const double* coefficients, Column& target, Reach reach) {
         add_dense_product(coefficients, reach.dense, target);
-        if (reach.indexed) add_indexed_product(coefficients, target);
+        if (reach.indexed && has_indexed_) add_indexed_product(coefficients, target);
     }
 
     // sums += X' * values.
     void add_transposed_product(const Column& values, double* sums, Reach reach) {
         add_dense_products(values, sums, reach.dense);
-        if (reach.indexed) add_indexed_products(values, sums);
+        if (reach.indexed && has_indexed_) add_indexed_products(values, sums);
     }
 
     // The same for the coded or sparse columns alone.
@@ -240,6 +241,7 @@ class Block {
 
     const Design& design_;
     const Cells& cells_;
+    const bool has_indexed_;
     std::vector<SpacedColumn> dense_;
     const std::vector<double> derived_;
     std::vector<SplineEntries> splines_;

@@ -8,7 +8,7 @@ namespace glmfast::GLMFAST_ISA {
 class DenseGram {
   public:
     explicit DenseGram(Index width) : width_(width) {
-        for_each_tile([&](Index, Index, Index) { n_sums_ += tile_size; });
+        for_each_tile([&](Index, Index, Index, Index) { n_sums_ += tile_size; });
     }
 
     Index n_sums() const { return n_sums_; }
@@ -16,9 +16,9 @@ class DenseGram {
     // At least the corner of so many lines and columns.
     void add(Block& block, const Column& weights, double* sums, Index height, Index breadth) const {
         SpacedColumn weighted[panel_height];
-        for_each_tile([&](Index top, Index left, Index position) {
+        for_each_tile([&](Index top, Index left, Index position, Index panel) {
             if (top >= height || left >= breadth) return;
-            SpacedColumn* const own = weighted + (top - first_top()) % panel_height;
+            SpacedColumn* const own = weighted + (top - panel);
             for (Index i = 0; left == 0 && i < tile_height; ++i) {
                 const Column& column = block.dense(std::max<Index>(top + i, 0));
                 for (Index row = 0; row < block_rows; row += lanes) {
@@ -36,7 +36,7 @@ class DenseGram {
     // Calls emit(i, j, sum) for every j <= i.
     template <class Emit>
     void unpack(const double* sums, Emit emit) const {
-        for_each_tile([&](Index top, Index left, Index position) {
+        for_each_tile([&](Index top, Index left, Index position, Index) {
             for (Index i = std::max<Index>(top, 0); i < top + tile_height; ++i) {
                 for (Index j = left; j < left + tile_width && j <= i; ++j) {
                     emit(i, j, sums[position + (i - top) * tile_width + (j - left)]);
@@ -56,17 +56,16 @@ class DenseGram {
 
     // Tiles cover the lower triangle. They line up with its bottom, so that the overhang falls
     // on the short rows at the top.
-    Index first_top() const { return width_ - round_up(width_, tile_height); }
-
     template <class Visit>
     GLMFAST_INLINE void for_each_tile(Visit visit) const {
         Index position = 0;
-        for (Index panel = first_top(); panel < width_; panel += panel_height) {
+        const Index first = width_ - round_up(width_, tile_height);
+        for (Index panel = first; panel < width_; panel += panel_height) {
             const Index bottom = std::min(panel + panel_height, width_);
             for (Index left = 0; left < bottom; left += tile_width) {
                 for (Index top = panel; top < bottom; top += tile_height) {
                     if (left >= top + tile_height) continue;
-                    visit(top, left, position);
+                    visit(top, left, position, panel);
                     position += tile_size;
                 }
             }

@@ -57,10 +57,12 @@ std::vector<double> for_each_block(const Design& design, const Cells& cells, boo
         cycles += gram_cycles(design);
         n_sums += Gram(design, cells).n_sums();
     }
+    // A small design stays in cache from one pass to the next.
+    const bool prefetches = design.n_rows * (3 + design.dense_width()) > 1 << 15;
     return sum_over_blocks({design.n_rows, cycles, n_sums}, execution, [&]() -> BlockWork {
         auto workspace = std::make_shared<Workspace>(design, cells, with_gram);
         return [&, workspace](Index start, Index count, Index following, double* sums) {
-            workspace->block.load(start, count, following, vectors);
+            workspace->block.load(start, count, prefetches ? following : 0, vectors);
             stage(*workspace, start, count, sums);
         };
     });

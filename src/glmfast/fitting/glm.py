@@ -123,13 +123,17 @@ def _residual_notes(rows: AnyRows, family: Family, solution: Solution) -> list[N
         text = "There are no residual degrees of freedom, so the standard errors are NaN."
         return [Note(text, DataWarning)]
     some = rows if isinstance(rows, Rows) else rows.held_sample or rows
-    largest = some.reduce(lambda chunk: np.abs(chunk.response[:64]).max(), max)
-    mean = np.array(max(abs(rows.totals.mean_response), largest))
-    spread = float(family.variance(mean))
-    if spread > 0 and solution.pearson <= 1e-26 * rows.totals.weight * mean**2 / spread:
+    largest = some.reduce(_largest_of_first, max)
+    mean = max(abs(rows.totals.mean_response), largest)
+    spread = float(family._variance(np.float64(mean)))
+    if spread > 0 and solution.pearson <= 1e-26 * rows.totals.weight * mean * mean / spread:
         text = "The model fits every row exactly, so the standard errors are rounding error."
         return [Note(text, DataWarning)]
     return []
+
+
+def _largest_of_first(rows: Rows) -> float:
+    return max(map(abs, rows.response[:16].tolist()))
 
 
 def _shape_error(prepared: Prepared, shaped: ShapedSolution, chosen: FitOptions) -> float:
