@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, special
 
 import glmfast as gf
-from glmfast.design.matrix import CodedColumns, Design, Pieces, side_by_side
+from glmfast.design.coded import CodedColumns, Pieces
+from glmfast.design.joining import side_by_side
+from glmfast.design.matrix import Design
 from tests.samples import logistic
 
 

@@ -7,10 +7,8 @@ the model's columns.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,40 +16,12 @@ from numpy.typing import NDArray
 from glmfast import _core
 from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.caching import cached_property
+from glmfast.design.coded import CodedColumns, width_of
 from glmfast.design.gram_layout import GramLayout
 from glmfast.runtime import default_threads
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
-
-
-class Pieces(NamedTuple):
-    """Four columns for each interval between rising breaks. A row holds, in those of the interval
-    that its x lies in, the cubic Bernstein polynomials of its place there."""
-
-    x: Floats
-    breaks: Floats
-
-    @property
-    def width(self) -> int:
-        return 4 * (len(self.breaks) - 1)
-
-
-@dataclass(frozen=True)
-class CodedColumns:
-    """Row i holds `values[i]` (1 without values) in column `codes[i]`. Code -1 touches none.
-
-    With `pieces`, each code has all their columns, and no codes stand for zeros.
-    """
-
-    codes: NDArray[np.signedinteger[Any]] | None
-    n_codes: int
-    values: Floats | None = None
-    pieces: Pieces | None = None
-
-    @property
-    def width(self) -> int:
-        return self.n_codes * (1 if self.pieces is None else self.pieces.width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,41 +142,6 @@ class Design:
         sums = _core.group_sums(self.selected, values, groups, n_groups, self.n_threads)
         return self.from_stored(sums.T).T
 
-    @property
-    def narrow_width(self) -> int:
-        """Of the stored columns, without the parts of which a few rows touch but a small share."""
-        return self.compiled.width - sum(map(_width, filter(_is_wide, (*self.coded, self.sparse))))
-
-    @property
-    def has_wide_part(self) -> bool:
-        return self.narrow_width < self.compiled.width
-
-    def sparse_group_sums(self, values: Floats, groups: Codes, n_groups: int) -> csr_array:
-        """As `group_sums`, in time and memory that do not grow with the width of a wide part."""
-        from scipy import sparse
-
-        rows = slice(None) if self.selection is None else self.selection
-        parts: list[Any] = [*self.coded, *([] if self.sparse is None else [self.sparse])]
-        first = self.compiled.width - sum(map(_width, parts))
-        tables, columns = [], []
-        for part in parts:
-            if _is_wide(part):
-                if isinstance(part, CodedColumns):
-                    codes: Any = part.codes[rows]  # type: ignore[index]
-                    amounts = values if part.values is None else values * part.values[rows]
-                    entries = np.where(codes < 0, 0.0, amounts), (groups, np.maximum(codes, 0))
-                    tables.append(sparse.csr_array(entries, (n_groups, part.width)))
-                else:
-                    entries = values, (groups, np.arange(self.stored_rows)[rows])
-                    tables.append(sparse.csr_array(entries, (n_groups, self.stored_rows)) @ part)
-                columns.append(first + np.arange(_width(part)))
-            first += _width(part)
-        if len(narrow := np.delete(np.arange(first), np.concatenate(columns))):
-            sums = self.stored().select(narrow).group_sums(values, groups, n_groups)
-            tables.append(sparse.csr_array(sums))
-        mapping = self.mapping_matrix().tocsr()[np.concatenate([*columns, narrow])]
-        return sparse.csr_array(sparse.hstack(tables, "csr") @ mapping)
-
     def shifted_means(
         self,
         kernel: _core.Model,
@@ -237,28 +172,6 @@ class Design:
         sizes = np.sqrt(np.abs(self.select(used).quadratic_forms(np.diag(direction[used] ** 2))))
         products = self.times(direction)
         return np.where(np.abs(products) > tolerance * sizes, np.sign(products), 0.0)
-
-    def rare_rows(self, among: Indices, least: int) -> Mask | None:
-        """Those of a level that has fewer than `least` of the given rows, and those farther out
-        in a spline's tail than so many of them. None if there are none."""
-        chosen = self.take(among).selection
-        found: list[Mask] = []
-        for part in self.coded:
-            if part.pieces is not None and len(among) > 8 * least:
-                x = part.pieces.x
-                low, high = np.sort(x[chosen])[[least, -least]]
-                found.append((x < low) | (x > high))
-            if part.codes is not None:
-                counts = _core.count_levels(part.codes[chosen], part.n_codes, 1)
-                rare = np.append(counts, len(among) - counts.sum()) < least
-                if rare[:-1].any() or (rare[-1] and part.codes.min() < 0):
-                    marks = _core.look_up(rare.view(np.int8), part.codes, self.n_threads)
-                    found.append(marks.view(bool))
-        if not found:
-            return None
-        return reduce(np.logical_or, found)[
-            slice(None) if self.selection is None else self.selection
-        ]
 
     def take(self, rows: slice | Indices) -> Design:
         """The given rows, without a copy."""
@@ -403,7 +316,7 @@ class Design:
             *self.coded,
             *([] if self.sparse is None else [self.sparse]),
         ]
-        owns = np.split(used, np.cumsum(list(map(_width, parts)))[:-1])
+        owns = np.split(used, np.cumsum(list(map(width_of, parts)))[:-1])
         pieces, keeps = zip(*map(_narrower, parts, owns), strict=True)
         if (kept := np.concatenate(keeps)).all():
             return self._viewed(mapping=mapping)
@@ -433,57 +346,6 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-
-def side_by_side(designs: Sequence[Design]) -> Design:
-    """Of designs that use all their stored rows, and have no derived or sparse columns.
-
-    A part that several of them have is stored once.
-    """
-    if len(designs) == 1:
-        return designs[0]
-    from scipy import sparse
-
-    parts: list[Any] = []
-    places = [[_place_among(parts, part) for part in (*d.dense, *d.coded)] for d in designs]
-    order = sorted(range(len(parts)), key=lambda k: isinstance(parts[k], CodedColumns))
-    ends = np.cumsum([_width(parts[k]) for k in order], dtype=np.int64)
-    columns = {
-        k: np.arange(end - _width(parts[k]), end) for k, end in zip(order, ends, strict=True)
-    }
-    stored = np.concatenate([ends[:0], *(columns[k] for own in places for k in own)])
-    placing = sparse.eye_array(int(ends.max(initial=0)), format="csc")[:, stored]
-    mapping = sparse.csc_array(placing @ sparse.block_diag([d.mapping_matrix() for d in designs]))
-    dense = tuple(parts[k] for k in order if not isinstance(parts[k], CodedColumns))
-    coded = tuple(parts[k] for k in order[len(dense) :])
-    return Design(designs[0].stored_rows, dense, coded, mapping=mapping)
-
-
-def _place_among(parts: list[Any], part: Any) -> int:
-    """It joins them if it is new."""
-    for place, known in enumerate(parts):
-        if _are_equal(known, part):
-            return place
-    parts.append(part)
-    return len(parts) - 1
-
-
-def _are_equal(first: Any, second: Any) -> bool:
-    if type(first) is not type(second):
-        return False
-    if isinstance(first, np.ndarray):
-        return np.array_equal(first[:64], second[:64]) and np.array_equal(first, second)
-    if isinstance(first, CodedColumns):
-        first, second = tuple(vars(first).values()), tuple(vars(second).values())
-    return all(map(_are_equal, first, second)) if isinstance(first, tuple) else first == second
-
-
-def _is_wide(part: Any) -> bool:
-    return part is not None and getattr(part, "pieces", None) is None and _width(part) > 200
-
-
-def _width(part: Any) -> int:
-    return part.width if isinstance(part, CodedColumns) else (*part.shape, 1)[1]
 
 
 def _narrower(part: Any, used: Mask) -> tuple[tuple[Any, ...], Mask]:

@@ -11,6 +11,7 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.design.matrix import Design
 from glmfast.design.numbers import is_sparse
+from glmfast.design.wide_parts import has_wide_part, narrow_width, sparse_group_sums
 from glmfast.errors import InputError, Note
 from glmfast.solver.rows import Clusters, Rows
 
@@ -66,10 +67,10 @@ def outer_sums(parts: Sequence[tuple[Design, Floats]], clusters: Clusters) -> Fl
     if clusters.count <= batch:
         return _cross_product([d.group_sums(s, codes, clusters.count) for d, s in parts], like)
     sums_of: Any = Design.group_sums
-    if like.has_wide_part:
-        sums_of = Design.sparse_group_sums
+    if has_wide_part(like):
+        sums_of = sparse_group_sums
         if like.derived is None:  # or else the core forms every column, to derive those
-            batch = _LARGEST_TABLE // max(len(parts) * like.narrow_width, 1)
+            batch = _LARGEST_TABLE // max(len(parts) * narrow_width(like), 1)
         if clusters.count <= batch:
             return _cross_product([sums_of(d, s, codes, clusters.count) for d, s in parts], like)
     sizes, meat = np.bincount(codes, minlength=clusters.count), np.zeros((width, width))
@@ -101,14 +102,14 @@ class ClusterSums:
 
         factors = [ids.as_factor() for ids in rows.cluster_ids]
         ways = [Clusters(factor.codes.astype(np.int32), len(factor.levels)) for factor in factors]
-        sums_of = design.sparse_group_sums if design.has_wide_part else design.group_sums
+        sums_of: Any = sparse_group_sums if has_wide_part(design) else Design.group_sums
         tables = []
         for way, keys in zip(with_intersection(ways), ([0], [1], [0, 1]), strict=False):
             used = np.flatnonzero(np.bincount(way.codes, rows.weights, way.count))
             example = np.zeros(way.count, np.int64)
             example[way.codes] = np.arange(len(rows))
             ids = [pd.Index(factors[k].levels)[factors[k].codes[example[used]]] for k in keys]
-            sums = sums_of(scores, way.codes, way.count)[used]
+            sums = sums_of(design, scores, way.codes, way.count)[used]
             tables.append(cls(pd.MultiIndex.from_arrays(ids), sums))
         return tables
 

@@ -125,7 +125,7 @@ def _residual_notes(rows: AnyRows, family: Family, solution: Solution) -> list[N
     some = rows if isinstance(rows, Rows) else rows.held_sample or rows
     largest = some.reduce(_largest_of_first, max)
     mean = max(abs(rows.totals.mean_response), largest)
-    spread = float(family._variance(np.float64(mean)))
+    spread = float(family._variance(np.array([mean]))[0])
     if spread > 0 and solution.pearson <= 1e-26 * rows.totals.weight * mean * mean / spread:
         text = "The model fits every row exactly, so the standard errors are rounding error."
         return [Note(text, DataWarning)]

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from glmfast._types import Codes, Floats, Indices
 from glmfast.caching import cached_property
+from glmfast.design.coded import CodedColumns, Pieces
 from glmfast.design.inputs import RowLabels, Term
-from glmfast.design.matrix import CodedColumns, Design, Pieces
+from glmfast.design.matrix import Design
 from glmfast.errors import InputError
 from glmfast.formulas.contrasts import Coding
 from glmfast.formulas.expressions import Numeric, Value

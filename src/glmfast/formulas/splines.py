@@ -6,7 +6,7 @@ formulaic still defines the columns. It is asked for their values at four points
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from glmfast._types import Floats, Indices
+from glmfast.design.coded import CodedColumns, Pieces
 from glmfast.design.columns import Numbers
-from glmfast.design.matrix import CodedColumns, Design, Pieces
+from glmfast.design.matrix import Design
 from glmfast.design.quantiles import quantiles
 from glmfast.formulas.vocabulary import KNOWN
 
@@ -46,9 +47,6 @@ class SplineColumns(Sequence[Numbers]):
         if isinstance(position, slice):
             return [self[k] for k in range(len(self))[position]]
         return Numbers(_polynomials(self.pieces).times(self.mixing[:, position]))
-
-    def __iter__(self) -> Iterator[Numbers]:
-        return (self[position] for position in range(len(self)))
 
     def weighted_sums(self, weights: Floats) -> Floats:
         return _polynomials(self.pieces).transposed_times(weights) @ self.mixing

@@ -11,8 +11,9 @@ import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats, Indices
+from glmfast.design.coded import CodedColumns
 from glmfast.design.inputs import Encoding, Inputs
-from glmfast.design.matrix import CodedColumns, Design
+from glmfast.design.matrix import Design
 from glmfast.distributions.base import Distribution, MeanSums, Nesting, Quantity, Tails
 from glmfast.distributions.classes import ClassDistribution, class_sizes, require_classes
 from glmfast.distributions.joint import without_columns

@@ -14,7 +14,8 @@ import numpy as np
 from glmfast import _core, progress
 from glmfast._types import Floats, Indices, Mask
 from glmfast.caching import cached_property
-from glmfast.design.matrix import Design, side_by_side
+from glmfast.design.joining import side_by_side
+from glmfast.design.matrix import Design
 from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import factorize
 from glmfast.solver.passes import Information, PassSummary

@@ -13,6 +13,7 @@ import numpy as np
 from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
+from glmfast.design.rare_rows import rare_rows
 from glmfast.solver.basis import Basis
 
 # NumPy's temporaries for this many rows stay in cache, and its overhead is still small.
@@ -186,7 +187,7 @@ class Rows:
     def _stratified(self, size: int) -> Rows:
         chosen = self._sampled(size)
         for least in _ROWS_OF_LEVEL:
-            if (rare := self.design.rare_rows(chosen, least)) is None:
+            if (rare := rare_rows(self.design, chosen, least)) is None:
                 break
             if 0 < np.count_nonzero(rare) <= 2 * size:
                 added = np.flatnonzero(rare)
