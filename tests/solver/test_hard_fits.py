@@ -260,6 +260,21 @@ def test_a_separated_fit_with_a_far_row_still_predicts(seed, link):
     assert_allclose(fit.predict(data), data["y"], atol=1e-9)
 
 
+@pytest.mark.parametrize("far", [1e3, 1e4, 1e5, 1e6])
+def test_outliers_of_a_spline_without_events_are_not_separated(far):
+    """The other rows all but miss the directions that move them. Without them, the fit is plain."""
+    rng, n = np.random.default_rng(0), 30_000
+    data = pd.DataFrame({"x": rng.normal(size=n), "h": rng.integers(0, 2, n)})
+    data["y"] = rng.poisson(np.exp(-1 + 0.2 * data.x + 0.3 * data.h))
+    formula, others = "y ~ bs(x, knots=[-0.8, -0.25, 0.25, 0.8]) + h", data[2:].copy()
+    data.loc[[0, 1], ["x", "y"]] = [[far, 0], [-far / 30, 0]]
+    fit, plain = gf.glm(formula, data, "poisson"), gf.glm(formula, others, "poisson")
+    assert not fit.separated and abs(fit.params["h"] - plain.params["h"]) < 0.1 * plain.bse["h"]
+    # The outliers forbid cubic ends that rise, which is worth a few units of deviance.
+    means = fit.predict(others)
+    assert 0 <= fit.family.deviance(others.y, means) - plain.deviance < 6
+
+
 @pytest.mark.parametrize("power", [1.2, 1.7, 1.9])
 def test_a_separated_tweedie_level_has_no_residuals(power):
     data = {"g": list("aaaabbbbcccc"), "y": [0, 3, 1, 4, 0, 0, 0, 0, 2, 0, 9, 1]}

@@ -118,8 +118,8 @@ def _no_convergence(solution: Solution, settings: Settings) -> str:
     if solution.separation_unsettled:
         return (
             "The fit did not converge: it fits some rows all but exactly, and the linear programme "
-            "that tests for separation failed, so some estimates may be infinite. Rescale the "
-            "columns, or merge rare levels."
+            "that tests for separation failed or was lost in rounding, so some estimates may be "
+            "infinite. Rescale the columns, look for far outliers, or merge rare levels."
         )
     if history.iterations >= settings.max_iterations:
         cause = f"it reached the limit of maxiter={settings.max_iterations}"

@@ -282,7 +282,10 @@ def _marks_in_basis(marks: separation.Separated, basis: Basis, rows: Rows) -> Ma
 
 
 def _solve_separated(search: Search, descent: Descent) -> Solution | None:
-    """The limit of the fit, if rows are separated: the other rows decide what stays finite."""
+    """The limit of the fit, if rows are separated: the other rows decide what stays finite.
+
+    Raises UnsolvedProgramme if rounding leaves open whether they are.
+    """
     found = separation.find_separation(search.objective, descent)
     if found is None:
         return None
@@ -297,19 +300,33 @@ def _solve_separated(search: Search, descent: Descent) -> Solution | None:
         np.concatenate([finite.aliased.columns, finite.separated.columns]),
         np.hstack([finite.aliased.directions, finite.separated.directions]),
     )
+    if not len(free):
+        return None  # the other rows do see the direction, if barely: that of a spline's outlier
+    coefficients = separation.push_out(search.model, found, basis, coefficients)
+    if not _leaves_alone(Objective(rest, search.model.family), finite, coefficients[basis.kept]):
+        raise UnsolvedProgramme
     history = search.history
     history.deviances += finite.history.deviances
     history.distances += finite.history.distances
     history.iterations += finite.history.iterations
     return replace(
         finite,
-        coefficients=separation.push_out(search.model, found, basis, coefficients),
+        coefficients=coefficients,
         basis=finite.basis.within(basis.kept, basis.n_columns),
         history=history,
         aliased=search.aliased,
         separated=free.within(basis.kept, basis.n_columns),
         n_separated_rows=len(found.rows) + finite.n_separated_rows,
     )
+
+
+def _leaves_alone(rest: Objective, finite: Solution, coefficients: Floats) -> bool:
+    """Whether the other rows keep their fit. A long push magnifies the error of its direction."""
+    if not rest.rows.totals.n_rows or finite.on_boundary:
+        return True
+    pushed = rest.summarize(coefficients, Information.none).deviance
+    usual = finite.deviance / rest.rows.totals.n_rows
+    return pushed - finite.deviance <= 1e-2 * usual + 1e-9 * (finite.deviance + 1)
 
 
 def _solve_rest(rows: AnyRows, family: Family, settings: Settings, guess: Floats) -> Solution:
