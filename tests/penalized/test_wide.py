@@ -39,6 +39,7 @@ def response(family, rng, n=ROWS):
         ("binomial", "probit", "dense", 1),
         ("poisson", None, "factors", 1),
         ("poisson", None, "dense", 0),
+        ("gaussian", None, "dense", 0.01),
     ],
 )
 def test_the_optimum_is_reached(family, link, layout, l1_ratio, each_method):
@@ -57,6 +58,16 @@ def test_the_optimum_is_reached(family, link, layout, l1_ratio, each_method):
     path = gf.elastic_net(model, [0.008], l1_ratio)
     assert path.converged and path.table["nonzero"].iloc[0] > ROWS / 2
     assert_optimal(path, model.exog, y, model.family, weights)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_a_path_under_a_strong_ridge_is_optimal(family, each_method):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(ROWS, 300)) + 0.8 * rng.normal(size=(ROWS, 1))
+    model = gf.GLM(y := response(family, rng), gf.add_constant(x), family)
+    path = gf.elastic_net(model, [10, 6, 4, 2, 1], 0.005)
+    assert path.converged and path.table["nonzero"].max() > 2 * ROWS
+    assert_optimal(path, model.exog, y, model.family, np.ones(ROWS))
 
 
 def test_a_lasso_of_more_than_1500_coefficients():

@@ -256,7 +256,10 @@ class PathFollower:
 
     def _too_wide(self, count: int | np.integer) -> bool:
         """Whether X'WX of so many columns would cost more than products with X."""
-        return bool(count > min(_LARGEST_MATRIX, max(_FEW_COLUMNS, 2 * len(self.columns.rows))))
+        # A lasso keeps no more columns than there are rows. With a ridge, several times that stay.
+        per_row = 6 if 0 < self._penalty.l1_ratio < 1 else 2
+        most = max(_FEW_COLUMNS, per_row * len(self.columns.rows))
+        return bool(count > min(_LARGEST_MATRIX, most))
 
     def _step(self, problem: quadratic.Subproblem, iteration: int) -> Floats:
         working, family = self._working, self._family
