@@ -38,7 +38,7 @@ def frames(folder):
 def test_any_budget_gives_the_same_bits(opened, folder):
     fits = [
         gf.glm(FORMULA, opened(folder), "poisson", memory=budget, **OPTIONS)
-        for budget in (None, 0, 100, 70_000, 150_000, 290_000, np.inf)
+        for budget in (None, 0, 1000, 70_000, 150_000, 290_000, np.inf)
     ]
     for fit in fits[1:]:
         assert fit.params.equals(fits[0].params) and fit.bse.equals(fits[0].bse)
@@ -82,7 +82,7 @@ def test_a_fit_holds_none_of_the_parts(tmp_path, monkeypatch):
     assert fit.converged and held < 500_000
 
 
-@pytest.mark.parametrize("budget", [-1, "1GB", True, np.nan])
+@pytest.mark.parametrize("budget", [-1, "1GB", True, np.nan, 0.5, 8])
 def test_a_budget_must_be_a_number_of_bytes(budget):
     with pytest.raises(gf.InputError, match="memory must be a number of bytes"):
         gf.glm("y ~ x", frames(None), memory=budget)

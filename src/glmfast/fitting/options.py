@@ -106,7 +106,8 @@ def read_options(
 def read_budget(memory: Any) -> float:
     if memory is None:
         return min(USUAL_BUDGET, available_memory() / 4)
-    if isinstance(memory, bool) or not isinstance(memory, Real) or not float(memory) >= 0:
+    is_number = isinstance(memory, Real) and not isinstance(memory, bool)
+    if not is_number or not (memory == 0 or memory >= 1000):  # a small one is meant as gigabytes
         raise InputError(f"memory must be a number of bytes, such as 2e9, or 0, not {memory!r}.")
     return float(memory)
 
