@@ -156,8 +156,8 @@ def _totals(cases: Cases) -> Problems:
     # Not Pearson's dispersion, which the claims on short exposures that open the gap inflate.
     variance *= weighted_dispersion(cases).estimate if cases.scale_estimated else cases.fit.scale
     gap = fitted / observed - 1
-    # A wide gap matters to whoever uses the totals, even if chance may have opened it.
-    if abs(fitted - observed) > _BEYOND_CHANCE * variance**0.5 or abs(gap) > 0.15:
+    # A wide gap matters so much to whoever uses the totals that it needs less evidence.
+    if abs(fitted - observed) > (3.0 if abs(gap) > 0.15 else _BEYOND_CHANCE) * variance**0.5:
         text = (
             f"the fitted values add up to {fitted:,.6g}, which is {abs(gap):.0%} "
             f"{'above' if gap > 0 else 'below'} the observed total of {observed:,.6g}."
