@@ -256,8 +256,9 @@ class PathFollower:
 
     def _too_wide(self, count: int | np.integer) -> bool:
         """Whether X'WX of so many columns would cost more than products with X."""
-        # A lasso keeps no more columns than there are rows. With a ridge, several times that stay.
-        per_row = 6 if 0 < self._penalty.l1_ratio < 1 else 2
+        # A lasso keeps no more columns than there are rows. With a ridge, several times that stay;
+        # but under nearly a pure ridge, conjugate gradients are quick.
+        per_row = 6 if 0.01 < self._penalty.l1_ratio < 1 else 2
         most = max(_FEW_COLUMNS, per_row * len(self.columns.rows))
         return bool(count > min(_LARGEST_MATRIX, most))
 
