@@ -162,10 +162,8 @@ class _Margins:
         if kernel is None or (found := formula.variables.level_effects(name, levels)) is None:
             return None
         (effects, own), shares, scenario = found, population.shares, self._as_given
-        rest, shifts = (
-            estimates.coefficients.copy(),
-            np.einsum("ij,j", effects, estimates.coefficients),
-        )
+        shifts = np.einsum("ij,j", effects, estimates.coefficients)
+        rest = estimates.coefficients.copy()
         rest[own] = 0
         offset = np.broadcast_to(scenario.offset, len(shares)) if np.any(scenario.offset) else None
         sums = partial(scenario.design.shifted_means, kernel, rest, offset, shares)

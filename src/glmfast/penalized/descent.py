@@ -277,10 +277,8 @@ class PathFollower:
                 curvature = Curvature(rows.design, weights, working == self.columns.intercept)
                 return by_products(problem, curvature)
             kind = Information.observed if family._convex else Information.expected
-            self._solver, self._information = (
-                None,
-                (Objective(rows, family).summarize(problem.coefficients, kind, False).information),
-            )
+            summary = Objective(rows, family).summarize(problem.coefficients, kind, False)
+            self._information, self._solver = summary.information, None
         if self._solver is None or not np.array_equal(self._solver.l2, problem.l2):
             self._solver = quadratic.WithMatrix(self._information, self._free[working], problem.l2)
         return self._solver.step(problem, self._is_subset)

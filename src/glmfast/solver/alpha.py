@@ -120,9 +120,7 @@ class _AlphaProfile:
             start = self._start_for(alpha) if close is None else close
             solution = solve(self.rows, family, self.settings, start, is_close=close is not None)
             if alpha:
-                objective = Objective(self.rows, family, alpha_sums=True)
-                summary = objective.summarize(solution.coefficients, Information.none, False)
-                derivatives = self.derivatives(alpha, summary)
+                derivatives = self._derivatives_at(alpha, solution.coefficients)
             else:
                 derivatives = self.rows.total(partial(_at_zero, family, solution.coefficients))
             self.visited[alpha] = _AlphaPoint(alpha, solution, self._saturated(alpha), *derivatives)
@@ -137,6 +135,10 @@ class _AlphaProfile:
         score = np.sum(self._weights * (first + share / 2)) + summary.alpha_score
         bend = np.sum(self._weights * (second - share * (1 / size + 1 / (counts + size)) / 2))
         return -size * float(score), -(size**2) * float(bend + summary.alpha_curvature)
+
+    def _derivatives_at(self, alpha: float, coefficients: Floats) -> tuple[float, float]:
+        objective = Objective(self.rows, self.family._with(alpha=alpha), alpha_sums=True)
+        return self.derivatives(alpha, objective.summarize(coefficients, Information.none, False))
 
     def _saturated(self, alpha: float) -> float:
         family = self.family._with(alpha=alpha)
@@ -175,10 +177,7 @@ class _AlphaProfile:
         """Roughly, and of the likelihood at these means, which takes no refit."""
 
         def slope_at(alpha: float) -> float:
-            objective = Objective(self.rows, self.family._with(alpha=alpha), alpha_sums=True)
-            return self.derivatives(
-                alpha, objective.summarize(coefficients, Information.none, False)
-            )[0]
+            return self._derivatives_at(alpha, coefficients)[0]
 
         alphas = [_NEARLY_POISSON / self._largest]
         slopes = [slope_at(alphas[0])]
