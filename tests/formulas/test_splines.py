@@ -108,3 +108,12 @@ def test_no_matrix_of_the_columns_is_formed(term):
 def test_quantiles_are_numpys(values):
     shares = np.linspace(0, 1, 14)
     assert quantiles(np.asarray(values), shares) == np.quantile(values, shares).tolist()
+
+
+@pytest.mark.parametrize("term", ["bs(z, df=6)", "bs(-z, df=4)", "cr(z, df=5) - 1"])
+def test_a_code_for_unknown_in_a_spline_is_pointed_out(term):
+    coded = DATA.assign(z=np.where(DATA.index == 7, 999_999, DATA["z"]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        gf.glm(f"y ~ {term}", coded, "poisson")
+    assert any("999999, far beyond" in str(warning.message) for warning in caught)
+    assert gf.glm(f"y ~ {term.replace('z', 'x')}", DATA, "poisson").notes == []

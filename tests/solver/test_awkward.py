@@ -5,6 +5,7 @@ import pytest
 
 import glmfast as gf
 from tests.solver.awkward import KINDS, deviance, lowest_deviance_near, problem
+from tests.test_sweep import amounts, table
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -20,6 +21,7 @@ def test_the_default_start_reaches_an_optimum(kind):
 
 
 @pytest.mark.filterwarnings("ignore::glmfast.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore:Single rows pull")
 @pytest.mark.parametrize("seed", [71, 78, 96, 288])
 def test_no_other_start_does_better_beside_a_far_row(seed):
     rng = np.random.default_rng(seed)
@@ -34,3 +36,22 @@ def test_no_other_start_does_better_beside_a_far_row(seed):
         if (X @ start).max() < 30:
             with warnings.catch_warnings(action="ignore"):
                 assert model.fit(start_params=start).deviance > reached * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("seed", [22, 84, 102, 115, 157])
+def test_a_fit_that_may_have_missed_its_lowest_minimum_says_so(seed):
+    # On these tables a long search from random starts beat a short one.
+    rng = np.random.default_rng([seed, 77])
+    data, eta = table(rng)
+    data["y"] = amounts(rng, np.exp(eta))
+    with pytest.warns(gf.DataWarning, match="several minima"):
+        gf.glm("y ~ x + z + g", data, "inverse_gaussian", link="log")
+
+
+@pytest.mark.parametrize("family", ["gaussian", "inverse_gaussian"])
+def test_a_true_model_raises_no_doubt_of_its_minimum(family):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        mean = np.exp(1 + (x := rng.uniform(size=40)))
+        y = rng.normal(mean, 0.5) if family == "gaussian" else rng.wald(mean, 20)
+        assert gf.glm("y ~ x", {"y": y, "x": x}, family, link="log").notes == []

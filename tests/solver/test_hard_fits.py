@@ -221,6 +221,7 @@ def test_tweedie_density_against_its_series(y, power):
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
 @pytest.mark.filterwarnings("ignore::glmfast.SeparationWarning", "ignore::glmfast.RankWarning")
+@pytest.mark.filterwarnings("ignore:Single rows pull")
 def test_separation_agrees_with_a_linear_programme_on_all_rows(link):
     rng, verdicts = np.random.default_rng(0), set()
     for _ in range(40):
@@ -261,6 +262,7 @@ def test_a_separated_fit_with_a_far_row_still_predicts(seed, link):
 
 
 @pytest.mark.parametrize("far", [1e3, 1e4, 1e5, 1e6])
+@pytest.mark.filterwarnings("ignore:.*far beyond the others")
 def test_outliers_of_a_spline_without_events_are_not_separated(far):
     """The other rows all but miss the directions that move them. Without them, the fit is plain."""
     rng, n = np.random.default_rng(0), 30_000

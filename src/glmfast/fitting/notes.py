@@ -10,6 +10,7 @@ import numpy as np
 from glmfast.errors import (
     BoundaryWarning,
     ConvergenceWarning,
+    DataWarning,
     Note,
     RankWarning,
     SeparationWarning,
@@ -68,6 +69,13 @@ def family_notes(
         notes.append(
             Note(f"X'WX was ill-conditioned, so a QR factorisation was used for {columns}.")
         )
+    if solution.may_be_local:
+        message = (
+            "Single rows pull against the rest, and with this family and link that gives the "
+            "deviance several minima. This is the lowest that any start led to, but a lower one "
+            "may exist. Look for those rows with gf.influence, or choose another family or link."
+        )
+        notes.append(Note(message, DataWarning))
     if shaped.at_limit:
         notes.append(_shape_at_limit(shaped))
     return notes

@@ -38,6 +38,7 @@ from glmfast.formulas.layout import Layout
 from glmfast.formulas.parsing import Atom, Formula, Product, parse, spell
 from glmfast.formulas.predictors import Predictor, is_row_by_row, learn
 from glmfast.formulas.responses import read_classes, read_response, response_levels
+from glmfast.formulas.splines import far_knot
 from glmfast.formulas.surprises import unfilled_note
 from glmfast.formulas.vocabulary import Categorical
 
@@ -288,5 +289,12 @@ def _notes_on(predictor: Predictor) -> Iterator[Note]:
         if len(predictor.levels) == 1:
             message = f"{text!r} has only the level {predictor.levels[0]!r}, so it has no contrast."
             yield Note(message, DataWarning)
+    if (knot := far_knot(predictor.expression.states.values())) is not None:
+        yield Note(
+            f"{text!r} has a knot at {knot:g}, far beyond the others, which leaves its columns few "
+            "digits for the ordinary rows, so the curve may be off. If that value is a code for "
+            "'unknown', make it missing; otherwise transform the variable.",
+            DataWarning,
+        )
     if not predictor.row_by_row:
         yield Note(f"{text!r} depends on all rows at once, so the model cannot predict new rows.")

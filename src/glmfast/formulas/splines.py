@@ -6,7 +6,7 @@ formulaic still defines the columns. It is asked for their values at four points
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,8 @@ from glmfast.formulas.vocabulary import KNOWN
 FEWEST_ROWS = 20_000
 # Of one block in the core, where a piece has four columns for each level that it is crossed with.
 MOST_STORED_COLUMNS = 2048
+# In widths of the inner knots. A cube of this leaves a double about four digits.
+_FAR = 10_000
 
 SPLINES = ("bs", "cr", "cc")
 _NAMES = {KNOWN[name]: name for name in SPLINES}
@@ -74,6 +76,17 @@ def in_pieces(transform: Any, arguments: Sequence[Any], keywords: Mapping[str, A
     if found is not None:
         keywords["_state"].update(state)
     return found
+
+
+def far_knot(states: Iterable[Mapping[str, Any]]) -> float | None:
+    """Of the splines that have learnt these: an end knot that is out of all proportion."""
+    for state in states:
+        if "knots" in state and len(knots := np.unique(state["knots"])) > 2:
+            below, above = knots[1] - knots[0], knots[-1] - knots[-2]
+            inner = knots[-2] - knots[1] or min(below, above)
+            if max(below, above) > _FAR * inner:
+                return float(knots[0] if below > above else knots[-1])
+    return None
 
 
 def _spline(

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, partial, reduce
 
 import numpy as np
 
@@ -50,6 +50,7 @@ class Solution:
     n_separated_rows: int = 0
     on_boundary: bool = False
     separation_unsettled: bool = False  # neither shown nor ruled out, and so not converged
+    may_be_local: bool = False  # a lower minimum may lie elsewhere
 
     @property
     def rank(self) -> int:
@@ -99,41 +100,62 @@ def solve(
             coefficients, basis, inverse, deviance, pearson, True, history, nothing, nothing
         )
     thorough = guess is None and not family._convex and len(rows) <= _EVERY_START_UP_TO
-    best: Solution | None = None
+    ends: list[Solution] = []
     for point, history in _valid_starts(objective, settings, guess, is_close):
-        solution = _solve_from(Search(objective, settings, history), point)
-        if best is None or _is_better(solution, best):
-            best = solution
+        ends.append(_solve_from(Search(objective, settings, history), point))
         out_of_steps = history.iterations >= settings.max_iterations
-        if (best.converged and not thorough) or (guess is not None and out_of_steps):
+        if (_best(ends).converged and not thorough) or (guess is not None and out_of_steps):
             break
-    if best is None:
+    if not ends:
         raise start.no_valid_start(objective)
-    if guess is None and not family._convex and best.converged and _has_outlier(objective, best):
-        best = _lowest_minimum(objective, settings, best)
-    return best
+    if guess is not None or family._convex or not _best(ends).converged:
+        return _best(ends)
+    if _has_outlier(objective, _best(ends)):
+        ends = _with_scattered_starts(objective, settings, ends)
+    return replace(_best(ends), may_be_local=_may_be_local(objective, ends))
 
 
-def _lowest_minimum(objective: Objective, settings: Settings, best: Solution) -> Solution:
-    rows = objective.rows
+def _with_scattered_starts(
+    objective: Objective, settings: Settings, earlier: list[Solution]
+) -> list[Solution]:
+    rows, family, ends = objective.rows, objective.family, list(earlier)
     assert isinstance(rows, Rows)
 
     def starts() -> Iterator[Floats]:
-        mean, counts = start.typical_mean(objective), Poisson(objective.family.link)
+        mean, counts = start.typical_mean(objective), Poisson(family.link)
         if counts._convex and rows.response.min() >= 0:
             with suppress(InputError):
                 yield solve(rows, counts, settings).coefficients
-        yield from start.reweighted(rows, objective.family, mean, start.random_emphases(len(rows)))
+        yield from start.reweighted(rows, family, mean, start.random_emphases(len(rows)))
         # A far row can pin a slope, and a lower minimum then gives up on many of the other rows.
-        if len(rows) * rows.n_columns <= _ELEMENTAL_STARTS_UP_TO and _has_far_row(rows, best.basis):
+        if len(rows) * rows.n_columns <= _ELEMENTAL_STARTS_UP_TO and (
+            _may_be_local(objective, ends) or _has_far_row(rows, _best(ends).basis)
+        ):
             emphases = start.elemental_emphases(rows.response, rows.n_columns)
-            yield from start.reweighted(rows, objective.family, mean, emphases)
+            yield from start.reweighted(rows, family, mean, emphases)
 
     for coefficients in starts():
         if (other := _valid_point(objective, coefficients)) is not None:
-            solution = _solve_from(Search(objective, settings, History()), other)
-            best = solution if _is_better(solution, best) else best
-    return best
+            ends.append(_solve_from(Search(objective, settings, History()), other))
+    return ends
+
+
+def _best(ends: list[Solution]) -> Solution:
+    return reduce(lambda best, other: other if _is_better(other, best) else best, ends)
+
+
+def _may_be_local(objective: Objective, ends: list[Solution]) -> bool:
+    """Whether another minimum comes near the best, or that leaves most of its deviance to a row
+    so far off that it pulls less and less."""
+    rows, best = objective.rows, _best(ends)
+    rivals = (end.deviance for end in ends if end.converged and not end.on_boundary)
+    if any(best.deviance * (1 + 1e-5) + 1e-9 < rival < 2 * best.deviance for rival in rivals):
+        return True
+    if not isinstance(rows, Rows) or len(rows) > _OUTLIERS_SOUGHT_UP_TO:
+        return False
+    eta = rows.linear_predictor(best.coefficients)
+    bends, shares = row_terms(rows, objective.family, eta, "information", "deviance", observed=True)
+    return bool(np.any((bends < 0) & (shares > best.deviance / 2)))
 
 
 def _has_far_row(rows: Rows, basis: Basis) -> bool:

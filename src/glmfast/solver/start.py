@@ -81,8 +81,8 @@ def elemental_emphases(response: Floats, n_columns: int) -> Iterator[Floats]:
     generator, n_rows = np.random.default_rng(0), len(response)
     for attempt in range(48):
         chosen = generator.integers(n_rows, size=n_columns)
-        if attempt >= 24:  # the largest response pulls hardest
-            chosen[0] = np.abs(response).argmax()
+        if attempt >= 16:  # the largest response pulls hardest, or else the smallest
+            chosen[0] = np.abs(response).argmax() if attempt < 36 else np.abs(response).argmin()
         yield np.full(n_rows, 1e-7) + np.bincount(chosen, minlength=n_rows)
 
 
