@@ -80,3 +80,9 @@ def test_rows_that_the_model_cannot_vouch_for():
     assert_same(gf.glm("y ~ I(x - x.mean())", DATA), ROWS[0])
     assert_same(gf.glm("y ~ x", DATA, offset=DATA["z"]), ROWS[0])
     assert_same(gf.glm("y ~ x + z", DATA), {"x": 1})
+
+
+def test_an_array_without_dimensions_is_a_single_value():
+    fit = gf.glm("y ~ x + g", {"y": [1, 3, 4, 8], "x": [1, 2, 4, 3], "g": list("abab")}, "poisson")
+    found = fit.predict({"x": np.array(2.5), "g": np.array("b")})
+    assert found.item() == pytest.approx(np.exp(fit.params @ [1, 2.5, 1]))

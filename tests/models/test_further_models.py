@@ -379,3 +379,9 @@ def test_separation_in_any_part(call, names):
 def test_refusals(call, message):
     with pytest.raises(gf.InputError, match=message):
         call()
+
+
+def test_the_path_of_a_search_has_minus_twice_the_log_likelihood():
+    data = {"y": list("aabbcabcca"), "x": [1, 2, 3, 4, 5, 6, 7, 8, 9, 5]}
+    chosen = gf.step(gf.multinomial("y ~ x", data))
+    assert chosen.path["deviance"].iloc[-1] == pytest.approx(-2 * chosen.llf)

@@ -137,7 +137,7 @@ def _as_table(data: Any) -> Any:
     if isinstance(data, Mapping):
         single = {key for key, value in data.items() if _is_single(value)}
         length = max((len(data[key]) for key in data.keys() - single), default=1)
-        return {key: [value] * length if key in single else value for key, value in data.items()}
+        return {key: _repeated(v, length) if key in single else v for key, v in data.items()}
     if library_of(data) in ("polars", "pyarrow") and hasattr(data, "shape"):
         if len(data.shape) == 2:
             return data
@@ -155,6 +155,10 @@ def _as_table(data: Any) -> Any:
 
 def _is_single(value: Any) -> bool:
     return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
+
+
+def _repeated(value: Any, length: int) -> list[Any]:
+    return [value[()] if isinstance(value, np.ndarray) else value] * length
 
 
 def _common_length(columns: Mapping[Any, Any]) -> int:

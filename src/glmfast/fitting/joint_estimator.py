@@ -109,7 +109,7 @@ class JointEstimator(Estimator):
         solution = self._solve([rows.with_design(own.design) for rows, own in pairs], self.settings)
         if solution is None:
             return None
-        return Trial({}, -solution.deviance / 2, solution.rank, math.nan)
+        return Trial({}, -solution.deviance / 2, solution.rank, solution.deviance)
 
     def fit_formulas(self, specifications: Sequence[Specification]) -> Any:
         return self._model._with_specifications(specifications).fit(**self._chosen.given)

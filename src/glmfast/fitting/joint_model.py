@@ -6,8 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import numpy as np
-
 from glmfast import options
 from glmfast._types import Mask
 from glmfast.design.inputs import MAX_COEFFICIENTS, Inputs
@@ -43,7 +41,7 @@ def fit_formulas(
     With `classes`, the response is read as labels.
     """
     from glmfast.design.frames import Frame
-    from glmfast.formulas.reading import complete_rows, specify
+    from glmfast.formulas.reading import specify
 
     options.known_options(given, (*_DATA_OPTIONS, *COMMON_OPTIONS))
     if open_source(data) is not None:
@@ -58,11 +56,6 @@ def fit_formulas(
         vectors = given_vectors(**shifts, **weights)
         specification = specify(text, frame, scope, vectors, given.get("missing", "drop"), limit)
         specifications.append(replace(specification, classes=classes))
-    if len(specifications) > 1 and frame.n_rows:
-        gaps = [
-            complete_rows(specification, frame)[2].dropped() for specification in specifications
-        ]
-        specifications = [replace(s, unused=np.logical_or.reduce(gaps)) for s in specifications]
     model = JointModel(kind, prepare, tuple(specifications), frame)
     return model.fit(**{name: given[name] for name in given if name not in _DATA_OPTIONS})
 
@@ -109,9 +102,17 @@ class JointModel(Generic[_Fit]):
         return replace(self, _specifications=tuple(specifications))
 
     def _read(self, gaps: Mask | None) -> list[Inputs]:
-        from glmfast.formulas.reading import read_formula
+        """Each formula on the rows that all of them can use."""
+        from glmfast.formulas.reading import complete_rows, read_formula
 
-        return [read_formula(own, self._frame, gaps) for own in self._specifications]
+        first, *others = self._specifications
+        for own in others if self._frame.n_rows else ():
+            gaps = complete_rows(own, self._frame, gaps)[2].dropped()
+        inputs = read_formula(first, self._frame, gaps)
+        return [
+            inputs,
+            *(read_formula(own, self._frame, inputs.labels.dropped()) for own in others),
+        ]
 
 
 class _Reading:

@@ -80,7 +80,8 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
     ratios under the logarithm, hazard ratios under cloglog. `method` is as in `confint`.
 
     An ordinal model's ratios are all toward the higher classes: of their odds, or under cloglog the
-    reciprocal of the hazard of stopping at a class.
+    reciprocal of the hazard of stopping at a class. Rows keep their coefficients' names, so that of
+    ``log(alpha)`` holds α itself.
 
     Examples
     --------

@@ -29,9 +29,10 @@ def step(
     """Add or drop one term at a time while that lowers the criterion, on the rows of `fit`.
 
     A term stays while another contains it, and enters only after those it contains. The result
-    has the options of `fit`, and a table of the steps as its `path`. Its p-values do not allow for
-    the search. During it, an estimated dispersion comes from the deviance; one that was asked of
-    counts stays that of `fit`, which gives the quasi-AIC.
+    has the options of `fit`, and a table of the steps as its `path`, whose `deviance` is −2 times
+    the log-likelihood for any but a GLM. Its p-values do not allow for the search. During it, an
+    estimated dispersion comes from the deviance; one that was asked of counts stays that of `fit`,
+    which gives the quasi-AIC.
 
     Parameters
     ----------

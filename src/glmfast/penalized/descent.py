@@ -36,6 +36,8 @@ _LEAST_INFORMATION = 0.01
 _LEFT, _LEFT_IF_CROWDED = 1e-4, 0.1
 # A column whose predicted score is this share of its threshold joins a subset.
 _NEAR, _MOST_SUBSETS = 0.97, 10
+# Up to this l1_ratio, few columns stay at zero for long.
+_NEARLY_RIDGE = 0.01
 
 
 class Optimum(NamedTuple):
@@ -95,7 +97,8 @@ class PathFollower:
         self._information: Floats | None = None
         self._solver: quadratic.WithMatrix | None = None
         wide = rows.n_columns > max(_FEW_COLUMNS, rows.totals.n_rows)
-        self._crowded = wide and penalty.l1_ratio > 0  # columns compete for too few rows
+        # Whether columns compete for too few rows.
+        self._crowded = wide and penalty.l1_ratio > _NEARLY_RIDGE
         self._alpha = self.largest_alpha = self._largest_alpha()
         self._subsets = DenseSubsets.of(rows.design) if self._crowded else None
         self._earlier: tuple[float, Point] | None = None  # the optimum before the present one
@@ -258,7 +261,7 @@ class PathFollower:
         """Whether X'WX of so many columns would cost more than products with X."""
         # A lasso keeps no more columns than there are rows. With a ridge, several times that stay;
         # but under nearly a pure ridge, conjugate gradients are quick.
-        per_row = 6 if 0.01 < self._penalty.l1_ratio < 1 else 2
+        per_row = 6 if _NEARLY_RIDGE < self._penalty.l1_ratio < 1 else 2
         most = max(_FEW_COLUMNS, per_row * len(self.columns.rows))
         return bool(count > min(_LARGEST_MATRIX, most))
 

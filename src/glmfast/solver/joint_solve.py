@@ -156,7 +156,11 @@ def rough_fit(
 ) -> Floats:
     """For a start: one predictor's parameters, from a few steps of a GLM."""
     own = replace(objective.of_predictor(predictor), response=y, weights=weights, frequencies=None)
-    if own.totals.n_rows and own.totals.mean_response > family._means[0]:
+    mean, (low, high) = own.totals.mean_response, family._means
+    if mean > low:
+        is_single = own.n_columns == 1 and own.offset is None and mean < high
+        if is_single and np.all(own.design.column(0) == 1):
+            return family.link(np.array([mean]))
         with suppress(InputError):
             return solve(own, family, Settings(4, 0.1)).coefficients
     return np.zeros(own.n_columns)
