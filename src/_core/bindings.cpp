@@ -1,62 +1,20 @@
-// The only file that knows Python. It checks every shape and index, so the kernels need not.
-#include <pybind11/numpy.h>
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
-#include <algorithm>
-#include <atomic>
+// The bindings of designs and of the passes over them.
 #include <cmath>
-#include <limits>
-#include <optional>
 
 #include "batch.hpp"
+#include "binding.hpp"
 #include "codes.hpp"
-#include "kernels.hpp"
 #include "tweedie.hpp"
 
-namespace py = pybind11;
 using namespace glmfast;
 
 namespace {
 
-// Converts if need be, and is aligned, which NumPy's own flags for an array do not promise.
-constexpr int well_behaved =
-    py::array::c_style | py::array::forcecast | py::detail::npy_api::NPY_ARRAY_ALIGNED_;
-template <class T>
-using Array = py::array_t<T, well_behaved>;
-using Floats = Array<double>;
-using OptionalFloats = std::optional<Floats>;
 using OptionalIndices = std::optional<Array<Index>>;
 using SplineArrays = std::tuple<Floats, Floats>;  // x and the breaks
 using CodedArrays =
     std::tuple<std::optional<py::array>, Index, OptionalFloats, std::optional<SplineArrays>>;
 using SparseArrays = std::tuple<Array<Index>, Array<std::int32_t>, Floats>;
-
-std::atomic<const Kernels*> kernels{available_instruction_sets().back().kernels};
-
-void require(bool condition, const char* message) {
-    if (!condition) throw py::value_error(message);
-}
-
-template <class T>
-const T* vector_of(const Array<T>& array, Index length) {
-    require(array.ndim() == 1 && array.shape(0) == length, "a vector has the wrong length");
-    return array.data();
-}
-
-const double* vector_of(const OptionalFloats& array, Index length) {
-    return array ? vector_of(*array, length) : nullptr;
-}
-
-template <class T>
-void require_within(const T* values, Index count, Index lowest, Index end) {
-    // In T's own width, which every processor can compare as vectors.
-    const auto least = static_cast<T>(lowest);
-    const auto most = static_cast<T>(std::min<Index>(end - 1, std::numeric_limits<T>::max()));
-    T outside = 0;
-    for (Index i = 0; i < count; ++i) outside |= (values[i] < least) | (values[i] > most);
-    require(!outside, "an index is out of range");
-}
 
 // Calls visit(codes) with them as integers of one, two or four bytes.
 template <class Visit>
@@ -64,16 +22,6 @@ auto with_codes(const py::array& codes, Visit visit) {
     if (py::isinstance<py::array_t<std::int8_t>>(codes)) return visit(Array<std::int8_t>(codes));
     if (py::isinstance<py::array_t<std::int16_t>>(codes)) return visit(Array<std::int16_t>(codes));
     return visit(Array<std::int32_t>(codes));
-}
-
-Floats zeros(Index rows, Index columns) {
-    // NumPy's zeros touch no memory, which matters for the mostly empty Gram matrix of a factor.
-    if (rows * columns > 4096) {
-        return py::module_::import("numpy").attr("zeros")(py::make_tuple(rows, columns));
-    }
-    Floats matrix({rows, columns});
-    std::fill_n(matrix.mutable_data(), rows * columns, 0.0);
-    return matrix;
 }
 
 Element element_of(const py::dtype& type) {
@@ -213,26 +161,11 @@ struct HeldGram {
     }
 };
 
-// Runs work(kernels, execution) without the interpreter's lock, and lets Ctrl-C through.
-template <class Work>
-void run(int threads, Work work) {
-    const Execution execution{threads, [] {
-                                  const py::gil_scoped_acquire locked;
-                                  return PyErr_CheckSignals() != 0;
-                              }};
-    try {
-        const py::gil_scoped_release unlocked;
-        work(*kernels.load(), execution);
-    } catch (const Interrupted&) {
-        throw py::error_already_set();
-    }
-}
-
 py::tuple summarize(const HeldDesign& held, const Floats& response, const OptionalFloats& weights,
                     const OptionalFloats& offsets, const Model& model, const Floats& coefficients,
                     bool deviance, Information information, double barrier, double near_exact_below,
                     bool alpha_sums, const OptionalIndices& gram_columns, Index n_mixed,
-                    int threads) {
+                    const std::optional<std::pair<Writable, Writable>>& by_row, int threads) {
     const Design& design = held.view;
     const Observations observations{vector_of(response, design.n_rows),
                                     vector_of(weights, design.n_rows),
@@ -241,6 +174,10 @@ py::tuple summarize(const HeldDesign& held, const Floats& response, const Option
     Floats score(design.width()), near_exact_diagonal(design.width());
     const HeldGram gram(information != Information::none, design, gram_columns, n_mixed);
     SummaryOutput output{{}, score.mutable_data(), near_exact_diagonal.mutable_data(), gram.output};
+    if (by_row) {
+        output.row_scores = room_of(by_row->first, design.n_rows);
+        output.row_weights = room_of(by_row->second, design.n_rows);
+    }
     run(threads, [&](const Kernels& chosen, const Execution& execution) {
         chosen.summarize(design, observations, model,
                          {deviance, information, barrier, near_exact_below, alpha_sums}, at, output,
@@ -662,4 +599,5 @@ PYBIND11_MODULE(_core, module) {
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", instruction_set);
     module.def("use_instruction_set", use_instruction_set);
+    bind_groups(module);
 }

@@ -113,6 +113,7 @@ struct SummaryOutput {
     double* score;
     double* near_exact_diagonal;  // the near-exact rows' share of the information's diagonal
     GramOutput gram;
+    double *row_scores = nullptr, *row_weights = nullptr;  // if they are wanted
 };
 
 // A value per row, each including the row's weight. Any may be null.

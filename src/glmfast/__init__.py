@@ -28,6 +28,7 @@ from glmfast.inference.bootstrap import bootstrap
 from glmfast.inference.comparison import compare
 from glmfast.inference.derived import delta_method, ratios
 from glmfast.inference.displays import effects
+from glmfast.inference.fixed_effects import fixed_effects
 from glmfast.inference.intervals import confint
 from glmfast.inference.margins import marginal_effects
 from glmfast.inference.proportional_odds import proportional_odds_test
@@ -35,6 +36,7 @@ from glmfast.inference.quasi_variances import quasi_variances
 from glmfast.inference.selection import step
 from glmfast.inference.vuong import vuong
 from glmfast.loading import load
+from glmfast.models.conditional_logit import conditional_logit
 from glmfast.models.distributional import distributional
 from glmfast.models.elastic_net import elastic_net
 from glmfast.models.glm import GLM, glm
@@ -66,6 +68,7 @@ __all__ = [
     "check",
     "compare",
     "condition_number",
+    "conditional_logit",
     "confint",
     "delta_method",
     "dfbeta",
@@ -75,6 +78,7 @@ __all__ = [
     "families",
     "fit_groups",
     "fit_responses",
+    "fixed_effects",
     "glm",
     "goodness_of_fit",
     "hosmer_lemeshow",

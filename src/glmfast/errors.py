@@ -13,7 +13,7 @@ from types import FrameType
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
-_MOST_LISTED = 8
+MOST_LISTED = 8
 
 
 class InputError(ValueError):
@@ -61,8 +61,8 @@ class Note:
 
 def listing(items: Sequence[str], separator: str = ", ") -> str:
     """The first few items, and how many more there are."""
-    more = len(items) - _MOST_LISTED
-    return separator.join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+    more = len(items) - MOST_LISTED
+    return separator.join(items[:MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def nearest(name: str, names: Collection[str]) -> str | None:

@@ -33,7 +33,7 @@ from glmfast.families.names import resolve_family
 from glmfast.fitting.data import DataInMemory
 from glmfast.fitting.joint import fit_joint
 from glmfast.fitting.options import read_options
-from glmfast.formulas.parsing import Atom, spell
+from glmfast.formulas.parsing import Atom, Formula, spell
 from glmfast.models.elastic_net import elastic_net
 from glmfast.models.glm import GLM
 from glmfast.models.multinomial import MultinomialFit, read_classes
@@ -64,7 +64,9 @@ class _Estimator(BaseEstimator):
         if self._by_formula:
             name = next(name for k in range(len(X) + 1) if (name := "y" + "_" * k) not in X)
             terms = [(Atom(column),) for column in X]
-            formula = spell([Atom(name)], [(), *terms] if intercept else terms, [])
+            formula = spell(
+                Formula("", (Atom(name),), ((), *terms) if intercept else tuple(terms), ())
+            )
             limit = 2**31 if self.alpha else MAX_COEFFICIENTS
             return GLM.from_formula(
                 formula, {**X, name: y}, family, var_weights=weights, max_coefficients=limit

@@ -86,7 +86,7 @@ def test_random_term_sets_have_formulaics_columns():
 @pytest.mark.parametrize("terms", TERMS)
 def test_a_formula_can_be_spelled_again(terms):
     formula = parse(f"y ~ {terms} + offset(log(years))")
-    again = parse(spell(formula.response, formula.terms, formula.offsets))
+    again = parse(spell(formula))
     assert (again.terms, again.offsets) == (formula.terms, formula.offsets)
 
 

@@ -96,6 +96,8 @@ void summarize(const Design& design, const Observations& observations, const Mod
             load_observations(observations, start, count, terms);
             block.add_product(effects.data(), terms.eta);
             evaluate_terms(model, request, terms, totals, block.prefetcher);
+            terms.score.copy_to(output.row_scores, start, count);
+            terms.information.copy_to(output.row_weights, start, count);
             block.add_transposed_product(terms.score, sums + score_at);
             if (with_gram) workspace.gram->add(block, terms.information, sums + gram_at);
             if (with_gram && totals.near_exact_rows > near_exact_before) {

@@ -38,7 +38,9 @@ class ArrayEncoding:
             for column, name in enumerate(self.column_names)
         )
 
-    def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
+    def encode(self, new: Any, offset: Any, exposure: Any, unseen: str = "raise") -> NewRows:
+        if unseen != "raise":
+            raise InputError("unseen= is for the levels of a formula's factors. Leave it out.")
         design, index = self._read(new)
         labels = RowLabels(design.n_rows, None, index)
         total = None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from glmfast._types import Floats
+from glmfast._types import Codes, Floats
 
 
 class Pieces(NamedTuple):
@@ -38,6 +38,13 @@ class CodedColumns:
     @property
     def width(self) -> int:
         return self.n_codes * (1 if self.pieces is None else self.pieces.width)
+
+
+class RowLevels(NamedTuple):
+    """The level of each row in a factor that has no columns."""
+
+    codes: Codes
+    n_levels: int
 
 
 def width_of(part: Any) -> int:

@@ -21,6 +21,7 @@ from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.design.numbers import as_numbers
+from glmfast.design.renumbering import renumbered
 from glmfast.design.storage import LONG, Coded, Plain, Unpacked, unpack
 from glmfast.errors import InputError
 from glmfast.runtime import threads_for
@@ -70,7 +71,10 @@ class Numbers:
     def as_factor(self) -> Factor:
         if self.exact is not None:
             return self.exact
-        codes, levels = pd.factorize(self.values, sort=True)
+        is_whole = self.values.dtype.kind in "iu"
+        codes, levels = (
+            renumbered(self.values) if is_whole else pd.factorize(self.values, sort=True)
+        )
         if self.gaps is not None:
             codes[self.gaps] = -1
         return Factor(codes, tuple(levels.tolist()), declared=True)

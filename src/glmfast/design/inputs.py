@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from glmfast import _core
-from glmfast._types import Floats, Indices, Mask
+from glmfast._types import Codes, Floats, Indices, Mask
+from glmfast.design.coded import RowLevels
 from glmfast.design.matrix import Design
 from glmfast.design.memory import has_memory, out_of_memory
 from glmfast.errors import InputError, Note
@@ -74,6 +75,14 @@ class RowLabels:
         index = pd.RangeIndex(self.n_given) if self.index is None else self.index
         return index if self.kept is None else index[self.kept]
 
+    def take(self, rows: Indices) -> RowLabels:
+        """With only some of the rows in use."""
+        return replace(self, kept=rows if self.kept is None else self.kept[rows])
+
+    def some(self, found: Mask) -> str:
+        first = self.position(int(np.argmax(found)))
+        return f"{np.count_nonzero(found):,} of the rows (the first is row {first})"
+
     def refuse(self, variable: Variable, wrong: Mask, rule: str, remedy: str) -> None:
         """Raise InputError if any value is wrong, saying how many are and where the first is."""
         count = int(np.count_nonzero(wrong))
@@ -105,6 +114,7 @@ class NewRows:
     design: Design
     labels: RowLabels
     offset: Floats | None  # every offset and log exposure together
+    groups: tuple[Codes, ...] = ()  # the level of each grouping factor, or -1 for an unseen one
 
 
 class Encoding(Protocol):
@@ -124,7 +134,7 @@ class Encoding(Protocol):
     def labelled(self) -> bool:
         """Whether results come as pandas objects rather than arrays."""
 
-    def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
+    def encode(self, new: Any, offset: Any, exposure: Any, unseen: str = "raise") -> NewRows:
         """Read new rows. Leaving out an offset or exposure that the model needs is an error."""
 
 
@@ -148,6 +158,7 @@ class Inputs:
     var_weights: Variable | None = None
     classes: tuple[Any, ...] = ()  # of a response that holds places among them, or their counts
     ordered: bool = False  # whether those have an order
+    groupings: tuple[RowLevels, ...] = ()  # the factors whose levels have effects, but no columns
 
 
 def refuse_too_wide(widths: Mapping[str, int], limit: int) -> None:

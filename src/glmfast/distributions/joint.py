@@ -84,6 +84,10 @@ class JointDistribution(Distribution):
     def n_parameters(self, widths: Sequence[int]) -> int:
         return sum(widths) + len(self.own_names)
 
+    def n_null_parameters(self) -> int:
+        """With an intercept in each formula."""
+        return self.n_parameters([1] * len(self.prefixes))
+
     def names(self, encodings: Sequence[Encoding]) -> list[str]:
         pairs = zip(self.prefixes, encodings, strict=True)
         return [*(f"{p}{name}" for p, e in pairs for name in e.column_names), *self.own_names]

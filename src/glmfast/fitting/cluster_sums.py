@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,36 +27,49 @@ class Grouping(NamedTuple):
     outer: Floats  # Σ s s'
     n_clusters: int
     ids: Any = None  # of the clusters of a stream
+    spare: int | None = None  # the clusters beyond one for each stratum, if there are strata
+
+    @property
+    def most_rank(self) -> int:
+        """Of `outer`, as the sums add up to zero."""
+        return self.n_clusters - 1 if self.spare is None else self.spare
 
 
-def with_intersection(ways: Sequence[Clusters]) -> list[Clusters]:
-    if len(ways) < 2:
-        return list(ways)
-    first, second = ways
-    pairs = first.codes.astype(np.int64) * second.count + second.codes
-    distinct, codes = np.unique(pairs, return_inverse=True)
-    return [first, second, Clusters(codes.astype(np.int32), len(distinct))]
+def subsets(n_ways: int) -> list[tuple[int, ...]]:
+    """Of the groupings, the single ones first."""
+    return [own for size in range(1, n_ways + 1) for own in combinations(range(n_ways), size)]
 
 
-def cluster_meat(ways: Sequence[Grouping], corrected: bool) -> tuple[Floats, list[Note]]:
-    """Two-way, it is that of both groupings, less their intersection."""
+def intersections(ways: Sequence[Clusters]) -> Iterator[Clusters]:
+    return (reduce(Clusters.crossed, (ways[k] for k in own)) for own in subsets(len(ways)))
+
+
+def cluster_meat(
+    ways: Sequence[Grouping], corrected: bool, by_fewest: bool
+) -> tuple[Floats, list[Note]]:
+    """From those of all `intersections`, by inclusion and exclusion.
+
+    Each is corrected for its own number of clusters, or as in fixest all for the fewest.
+    """
     fewest = min(way.n_clusters for way in ways)
     if fewest < 2:
         raise InputError(
             "clustered standard errors need at least two clusters, but all rows are in one. "
             "Check the groups, or use cov_type='HC1'."
         )
-    notes = []
-    if fewest < _FEW_CLUSTERS:
-        message = (
-            f"There are only {fewest} clusters. With fewer than about {_FEW_CLUSTERS}, "
-            "clustered standard errors tend to be too small."
-        )
-        notes.append(Note(message, doubtful=True))
     meat = np.zeros_like(ways[0][0])
-    for sign, (outer, count, _) in zip((1, 1, -1), ways, strict=False):
-        meat += sign * (count / (count - 1) if corrected else 1.0) * outer
-    return meat, notes
+    for own, way in zip(subsets(len(ways).bit_length()), ways, strict=True):
+        count = fewest if by_fewest else way.n_clusters
+        meat -= (-1) ** len(own) * (count / (count - 1) if corrected else 1.0) * way.outer
+    return meat, few_notes(fewest, "clusters", "clustered")
+
+
+def few_notes(count: int, units: str, kind: str) -> list[Note]:
+    message = (
+        f"There are only {count} {units}. With fewer than about {_FEW_CLUSTERS}, "
+        f"{kind} standard errors tend to be too small."
+    )
+    return [Note(message, doubtful=True)] if count < _FEW_CLUSTERS else []
 
 
 def outer_sums(parts: Sequence[tuple[Design, Floats]], clusters: Clusters) -> Floats:
@@ -104,7 +119,7 @@ class ClusterSums:
         ways = [Clusters(factor.codes.astype(np.int32), len(factor.levels)) for factor in factors]
         sums_of: Any = sparse_group_sums if has_wide_part(design) else Design.group_sums
         tables = []
-        for way, keys in zip(with_intersection(ways), ([0], [1], [0, 1]), strict=False):
+        for way, keys in zip(intersections(ways), subsets(len(ways)), strict=True):
             used = np.flatnonzero(np.bincount(way.codes, rows.weights, way.count))
             example = np.zeros(way.count, np.int64)
             example[way.codes] = np.arange(len(rows))

@@ -13,6 +13,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices
 from glmfast.errors import DataWarning, Note, listing
+from glmfast.fitting.sandwich import Meat
 from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import Cholesky
 
@@ -32,12 +33,11 @@ class Examined:
 
 def examine(
     bread: Floats,
-    meat: Floats,
+    found: Meat,
     inverse_information: Floats,
     dispersion: float,
     basis: Basis,
     names: Sequence[str],
-    cluster_counts: Sequence[int],
     tolerance: float,
     lone: Floats | None,
 ) -> Examined:
@@ -45,6 +45,7 @@ def examine(
 
     The `lone` directions are known to rest on one cluster, whatever the meat shows.
     """
+    meat, groupings = found.matrix, found.groupings
     covariance = _product(bread, meat)
     notes: list[Note] = []
     if not (dispersion > 0 and len(meat) and np.isfinite(covariance).all()):
@@ -53,9 +54,10 @@ def examine(
     least = min(max(_VANISHED, 10 * tolerance**2), 1e-4) * dispersion
     empty = np.abs(meat.diagonal()) * inverse_information.diagonal() < least
     # Few clusters make any meat singular, and then only an empty column means something.
-    few = bool(cluster_counts) and min(cluster_counts) <= len(meat)
-    two_way = len(cluster_counts) > 1
-    singular = (two_way or not few) and Cholesky.of(meat).smallest_pivot < least / dispersion
+    few = any(way.most_rank < len(meat) for way in groupings)
+    singular = (found.indefinite_as or not few) and Cholesky.of(
+        meat
+    ).smallest_pivot < least / dispersion
     lone = np.empty((len(meat), 0)) if lone is None else lone
     if not (empty.any() or singular or lone.size):
         return Examined(covariance, basis.kept[:0], None, notes)
@@ -65,10 +67,10 @@ def examine(
     spread, axes = np.linalg.eigh(root.T @ meat @ root)
     noise = max(least, _VANISHED_DIRECTION * dispersion)
     usual = np.sum(basis.to_model(root) ** 2, axis=1)
-    if two_way and spread[0] < -noise:
+    if found.indefinite_as and spread[0] < -noise:
         # While every variance is positive, the numbers stay those of R and statsmodels.
         repaired = bool(np.any(basis.covariance_to_model(covariance).diagonal() < -least * usual))
-        notes.append(Note(_indefinite(repaired), DataWarning))
+        notes.append(Note(_indefinite(found.indefinite_as, repaired), DataWarning))
         if repaired:
             back = inverse_root.T @ axes
             covariance = _product(bread, (back * np.maximum(spread, 0)) @ back.T)
@@ -79,7 +81,7 @@ def examine(
     lost = np.sum(basis.to_model(root @ collapsed) ** 2, axis=1)
     affected = np.union1d(np.flatnonzero(lost > _AFFECTED * usual), vanished)
     if len(affected):
-        text = _collapse([repr(names[k]) for k in affected], len(vanished), bool(cluster_counts))
+        text = _collapse([repr(names[k]) for k in affected], len(vanished), bool(groupings))
         notes.append(Note(text, DataWarning))
     unseen = np.sqrt(dispersion) * root @ collapsed if collapsed.size else None
     return Examined(covariance, vanished, unseen, notes)
@@ -105,7 +107,7 @@ def matrix_root(matrix: Floats) -> tuple[Floats, Floats]:
     return scales[:, np.newaxis] * axes * lengths, (axes / lengths).T / scales
 
 
-def _indefinite(repaired: bool) -> str:
+def _indefinite(kind: str, repaired: bool) -> str:
     if repaired:
         fault = "had a negative variance, so its negative eigenvalues were set to zero"
     else:
@@ -113,9 +115,8 @@ def _indefinite(repaired: bool) -> str:
             "is not positive definite, so some predictions and joint tests have errors that are "
             "NaN or too small"
         )
-    return (
-        f"The two-way clustered covariance {fault}. Clustering one way may suit these data better."
-    )
+    remedy = "Clustering one way" if "clustered" in kind else "Bartlett's kernel"
+    return f"The {kind} covariance {fault}. {remedy} may suit these data better."
 
 
 def _collapse(names: Sequence[str], n_vanished: int, clustered: bool) -> str:

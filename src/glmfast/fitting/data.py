@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from glmfast.design.inputs import Encoding, Inputs
 from glmfast.errors import Note
 from glmfast.families import Family
 from glmfast.fitting import clusters
+from glmfast.fitting.options import FitOptions
 from glmfast.fitting.preparation import prepare_rows, refuse_bad_values, refuse_weightless
 from glmfast.results.changes import DesignChecksum, require_unchanged, same_inputs, watched
 from glmfast.results.training import Training
@@ -53,7 +55,30 @@ class Prepared:
             refuse_bad_values(self.inputs)
 
 
-class DataInMemory:
+# Gives the parts of a fit anew, for options with another covariance.
+Conclude = Callable[[FitOptions], Any]
+
+
+class ModelData:
+    def concluding(
+        self, parts_of: Callable[[Prepared, FitOptions], Any], prepared: Prepared
+    ) -> Conclude:
+        return partial(self._conclude, parts_of, prepared)
+
+    def regrouped(self, prepared: Prepared, chosen: FitOptions) -> Prepared:
+        """The same rows, with the ids that another covariance needs."""
+        raise NotImplementedError
+
+    def _conclude(
+        self,
+        parts_of: Callable[[Prepared, FitOptions], Any],
+        prepared: Prepared,
+        chosen: FitOptions,
+    ) -> Any:
+        return parts_of(self.regrouped(prepared, chosen), chosen)
+
+
+class DataInMemory(ModelData):
     """The caller can still edit these data, so whatever reads them again checks them first."""
 
     def __init__(
@@ -88,6 +113,15 @@ class DataInMemory:
             rows = prepared.rows.mapped(lambda rows: rows.using_threads(threads))
             prepared = replace(prepared, rows=rows)
         return prepared
+
+    def regrouped(self, prepared: Prepared, chosen: FitOptions) -> Prepared:
+        assert prepared.inputs is not None
+        ways = (
+            clusters.cluster_ids(prepared.inputs, chosen.groups, self.frame)
+            if chosen.groups
+            else []
+        )
+        return replace(prepared, inputs=watched(prepared.inputs, ways), clusters=ways)
 
     def check_unchanged(self) -> None:
         """Of all that reading the data made a copy of, by reading them again."""
@@ -128,5 +162,5 @@ class DataInMemory:
         if self._last_grouping is None:
             return True
         groups, inputs, ways = self._last_grouping
-        now = clusters.with_clusters(lambda _: inputs, inputs, groups, self._frame)[1]
+        now = clusters.cluster_ids(inputs, groups, self._frame)
         return all(np.array_equal(a.codes, b.codes) for a, b in zip(ways, now, strict=True))

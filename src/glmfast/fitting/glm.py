@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,15 +17,16 @@ from glmfast.families import Family
 from glmfast.fitting import null_model
 from glmfast.fitting.data import Prepared
 from glmfast.fitting.glm_estimator import GLMEstimator, glm_scores, solve_model
-from glmfast.fitting.notes import family_notes
+from glmfast.fitting.notes import column_notes, family_notes
 from glmfast.fitting.options import FitOptions
 from glmfast.fitting.preparation import row_notes
 from glmfast.fitting.sandwich import sandwich_meat
 from glmfast.fitting.shape_scores import shape_influence
-from glmfast.fitting.wald_estimates import infer
+from glmfast.fitting.wald_estimates import Inferred, infer
 from glmfast.fitting.weight_notes import weight_notes
 from glmfast.results.changes import design_check
 from glmfast.results.dispersions import dispersion_notes
+from glmfast.results.estimator import Estimator
 from glmfast.results.facts import Facts
 from glmfast.results.fit import Fit
 from glmfast.results.parts import Parts
@@ -36,23 +38,78 @@ from glmfast.solver.stream import AnyRows, Stream
 
 def fit_glm(prepared: Prepared, model: Any, chosen: FitOptions, start: Floats | None) -> Parts:
     """`model` is the `GLM`."""
-    rows, encoding, family = prepared.rows, prepared.encoding, model.family
-    names = [str(name) for name in encoding.column_names]
-    null_level = None
+    rows, family, null_level = prepared.rows, model.family, None
     if isinstance(rows, Stream) and rows.has_offset and not family._shape_unknown:
         null_level = null_model.approach_null(rows, family)
+    constant = prepared.encoding.constant
     try:
-        shaped = solve_model(rows, family, chosen, start, prepared.response_name, encoding.constant)
+        shaped = solve_model(rows, family, chosen, start, prepared.response_name, constant)
     except (InputError, OverflowError):  # the latter from squaring a huge response
         prepared.refuse_bad_values()
         raise
-    solution, totals = shaped.solution, rows.totals
-    is_robust = chosen.covariance.kind != "nonrobust"
-    observed = is_robust and chosen.convention == "statsmodels" and not shaped.family._canonical
+    parts = _parts(shaped, model, prepared, chosen)
+    if isinstance(rows, Stream):
+        cast(GLMEstimator, parts.estimator).gather_totals(null_level)
+    return parts
+
+
+def _parts(shaped: ShapedSolution, model: Any, prepared: Prepared, chosen: FitOptions) -> Parts:
+    rows, solution = prepared.rows, shaped.solution
+    names = [str(name) for name in prepared.encoding.column_names]
+    observed = chosen.has_observed_bread and not shaped.family._canonical
     scores_of = partial(glm_scores, shaped, chosen.covariance.needs_leverages, observed)
     inferred = infer(solution, rows, prepared.clusters, chosen, names, scores_of)
-    notes = [*prepared.notes, *row_notes(rows, prepared.n_given)]
-    notes += _fit_notes(rows, shaped, chosen, names) + inferred.notes
+    is_diluted = isinstance(chosen.scale, str) and chosen.covariance.kind == "nonrobust"
+    df_scale = rows.totals.n_rows - solution.rank if is_diluted else 0
+    notes = column_notes(shaped, chosen.settings, names, df_scale)
+    error = shape_error(rows, prepared.clusters, shaped, chosen)
+    facts = glm_facts(prepared, model, rows, shaped, chosen, inferred, notes, error)
+    specifications = () if model._specification is None else (model._specification,)
+    if isinstance(rows, Rows) and prepared.inputs is not None:
+        check = design_check(rows, shaped.family, solution, chosen.settings.tolerance)
+        training = Training((rows,), (prepared.inputs,), (check,), specifications, model._data)
+    else:
+        training = Training((rows,), (), (), specifications)
+    conclude = model._data.concluding(partial(_parts, shaped, model), prepared)
+    estimator = GLMEstimator(training, shaped, chosen, facts, model, conclude)
+    return glm_parts(prepared, shaped, inferred, facts, estimator, training)
+
+
+def glm_parts(
+    prepared: Prepared,
+    shaped: ShapedSolution,
+    inferred: Inferred,
+    facts: Facts,
+    estimator: Estimator,
+    training: Training,
+) -> Parts:
+    error = facts.shape_se if facts.shape_estimated else None
+    return Parts(
+        Fit._kind,
+        prepared.encoding.column_names,
+        (LinearPredictor.of_all(prepared.encoding),),
+        FamilyDistribution(shaped.family, facts.scale, error),
+        inferred.estimates,
+        facts,
+        estimator,
+        training,
+    )
+
+
+def glm_facts(
+    prepared: Prepared,
+    model: Any,
+    rows: AnyRows,
+    shaped: ShapedSolution,
+    chosen: FitOptions,
+    inferred: Inferred,
+    own_notes: list[Note],
+    shape_se: float,
+) -> Facts:
+    """`rows` are those that the fit kept."""
+    solution, totals, family = shaped.solution, rows.totals, model.family
+    notes = [*prepared.notes, *row_notes(prepared.rows, prepared.n_given), *own_notes]
+    notes += _fit_notes(rows, shaped, chosen) + inferred.notes
     facts = Facts(
         response_name=prepared.response_name,
         converged=solution.converged,
@@ -65,7 +122,7 @@ def fit_glm(prepared: Prepared, model: Any, chosen: FitOptions, start: Floats | 
         convention=chosen.convention,
         cov_type=chosen.covariance.kind,
         n_clusters=inferred.n_clusters,
-        n_dropped=prepared.n_given - len(rows),
+        n_dropped=prepared.n_given - len(prepared.rows),
         distances=tuple(solution.history.distances),
         var_weights=_var_weights_name(prepared, model._specification),
         deviances=tuple(solution.history.deviances),
@@ -74,42 +131,19 @@ def fit_glm(prepared: Prepared, model: Any, chosen: FitOptions, start: Floats | 
         scale=solution.dispersion(chosen.scale, totals.n_observations - solution.rank),
         scale_estimated=isinstance(chosen.scale, str),
         shape_estimated=family._shape_unknown,
-        shape_se=_shape_error(prepared, shaped, chosen),
+        shape_se=shape_se,
         null_has_intercept=chosen.convention == "statsmodels" or _has_intercept(prepared),
         firth=chosen.firth,
     )
     if family._shape_unknown and family._has_dispersion:
-        facts = facts._replace(notes=(*notes, *dispersion_notes(facts, shaped.dispersion)))
-    specifications = () if model._specification is None else (model._specification,)
-    if isinstance(rows, Rows) and prepared.inputs is not None:
-        check = design_check(rows, shaped.family, solution, chosen.settings.tolerance)
-        training = Training((rows,), (prepared.inputs,), (check,), specifications, model._data)
-    else:
-        training = Training((rows,), (), (), specifications)
-    estimator = GLMEstimator(training, shaped, chosen, facts, model)
-    if isinstance(rows, Stream):
-        estimator.gather_totals(null_level)
-    shape_error = facts.shape_se if facts.shape_estimated else None
-    return Parts(
-        Fit._kind,
-        encoding.column_names,
-        (LinearPredictor.of_all(encoding),),
-        FamilyDistribution(shaped.family, facts.scale, shape_error),
-        inferred.estimates,
-        facts,
-        estimator,
-        training,
-    )
+        return facts._replace(notes=(*notes, *dispersion_notes(facts, shaped.dispersion)))
+    return facts
 
 
-def _fit_notes(
-    rows: AnyRows, shaped: ShapedSolution, chosen: FitOptions, names: list[str]
-) -> list[Note]:
-    solution, totals = shaped.solution, rows.totals
-    estimated, model_based = isinstance(chosen.scale, str), chosen.covariance.kind == "nonrobust"
-    df_scale = totals.n_rows - solution.rank if estimated and model_based else 0
-    notes = family_notes(shaped, chosen.settings, names, df_scale)
-    if estimated or not model_based:
+def _fit_notes(rows: AnyRows, shaped: ShapedSolution, chosen: FitOptions) -> list[Note]:
+    solution, totals, notes = shaped.solution, rows.totals, family_notes(shaped)
+    model_based = chosen.covariance.kind == "nonrobust"
+    if isinstance(chosen.scale, str) or not model_based:
         notes += _residual_notes(rows, shaped.family, solution)
     weighted = totals.weight != totals.n_rows or getattr(rows, "weights", None) is not None
     if model_based and weighted:
@@ -136,14 +170,15 @@ def _largest_of_first(rows: Rows) -> float:
     return max(map(abs, rows.response[:16].tolist()))
 
 
-def _shape_error(prepared: Prepared, shaped: ShapedSolution, chosen: FitOptions) -> float:
+def shape_error(
+    rows: AnyRows, clusters: Sequence[Any], shaped: ShapedSolution, chosen: FitOptions
+) -> float:
     if chosen.covariance.kind == "nonrobust" or math.isnan(shaped.standard_error):
         return shaped.standard_error
-    rows, rank = prepared.rows, shaped.solution.rank
-    if rows.totals.n_observations <= rank:
+    if rows.totals.n_observations <= (rank := shaped.solution.rank):
         return math.nan
     influence = shape_influence(rows, shaped, chosen.covariance.needs_leverages)
-    variance = sandwich_meat(rows, prepared.clusters, influence, chosen, rank).matrix.item()
+    variance = sandwich_meat(rows, clusters, influence, chosen, rank).matrix.item()
     return math.sqrt(variance) if variance > 0 else math.nan
 
 

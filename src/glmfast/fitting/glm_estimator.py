@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -16,8 +16,9 @@ from glmfast.design.inputs import Inputs, Term
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.fitting import null_model
+from glmfast.fitting.data import Conclude
 from glmfast.fitting.likelihood import FamilyLikelihood
-from glmfast.fitting.options import FitOptions
+from glmfast.fitting.options import FitOptions, with_covariance
 from glmfast.fitting.preparation import refuse_empty_response
 from glmfast.fitting.refits import FirthRefitter, GLMRefitter
 from glmfast.fitting.sandwich import Scores
@@ -77,7 +78,9 @@ class GLMEstimator(Estimator):
         chosen: FitOptions,
         facts: Facts,
         model: Any,
+        conclude: Conclude,
     ) -> None:
+        self._conclude = conclude
         self._training, self._shaped, self._chosen = training, shaped, chosen
         self._facts, self._model, self._rows = facts, model, training.scanned[0]
         self.solution, self.settings = shaped.solution, chosen.settings
@@ -159,6 +162,17 @@ class GLMEstimator(Estimator):
         estimable = self.solution.aliased.other_columns
         return (design.times(direction) * scores for direction in directions[estimable])
 
+    def with_covariance(
+        self, training: Training, cov_type: str, cov_kwds: Mapping[str, Any] | None
+    ) -> Any:
+        parts = self._conclude(
+            with_covariance(self._chosen, self._model.family, cov_type, cov_kwds)
+        )
+        # Those of a stream would take further scans.
+        known = {name: vars(self)[name] for name in ("llf", "null_deviance") if name in vars(self)}
+        vars(parts.estimator).update(known)
+        return parts
+
     def refitter(self, for_score: bool = False) -> Refitter:
         family = self._shaped.family
         if self._chosen.firth and (for_score or not family._canonical):
@@ -199,9 +213,9 @@ class GLMEstimator(Estimator):
         names, start = inputs[0].encoding.column_names, None
         if near is not None and near.coefficients:
             start = np.array([near.coefficients.get(name, 0.0) for name in names])
-        rows = self._training.rows.with_design(inputs[0].design)
+        rows = self._training.as_given.rows.with_design(inputs[0].design)
         try:
-            shaped = solve_model(rows, self._model.family, self._chosen, start)
+            shaped = self._solve(rows, start)
         except InputError:
             return None
         # Pearson's dispersion is far from the likelihood's peak on heavy tails, where a small
@@ -231,6 +245,9 @@ class GLMEstimator(Estimator):
         intercept = self._facts.null_has_intercept
         return null_model.null_with_own_shape(self._rows, self._shaped.family, intercept)
 
+    def _solve(self, rows: Rows, start: Floats | None) -> ShapedSolution:
+        return solve_model(rows, self._model.family, self._chosen, start)
+
     def _llf_of(self, other: ShapedSolution, scale: float | str) -> float:
         """Of another model of these rows."""
         solution, facts = other.solution, self._facts
@@ -240,7 +257,7 @@ class GLMEstimator(Estimator):
 
     def _regular_coefficients(self, rows: Rows, start: Floats) -> Floats | float:
         try:
-            solution = solve_model(rows, self._model.family, self._chosen, start).solution
+            solution = self._solve(rows, start).solution
         except InputError:
             return math.nan
         regular = solution.converged and not len(solution.aliased) and not solution.n_separated_rows

@@ -27,7 +27,7 @@ from glmfast.results.facts import Facts
 from glmfast.results.fit import Fit
 from glmfast.results.parts import Parts
 from glmfast.results.training import Training
-from glmfast.solver.joint_solve import solve_problem
+from glmfast.solver.joint_solve import SolvedProblem, solve_problem
 from glmfast.solver.rows import Clusters, Rows
 
 
@@ -62,7 +62,7 @@ def fit_joint(
     model: Any,
 ) -> Parts:
     """It gives the warnings too. `model` is the `JointModel`, if there is one."""
-    distribution, rows, own_notes = prepare(inputs)
+    distribution, rows, _ = response = prepare(inputs)
     encodings = [own.encoding for own in inputs]
     size = distribution.n_parameters([own.design.n_columns for own in inputs])
     refuse_too_wide({"the formula": size}, max_coefficients)
@@ -83,9 +83,26 @@ def fit_joint(
         except UnboundedLikelihood as error:
             row = inputs[0].labels.position(int(np.argmax(rows.response == error.response)))
             raise InputError(f"{error} The first such response is in row {row}.") from None
+    parts = _parts(kind, response, by_formula, solved, model, inputs, clusters, chosen)
+    warn_of(parts.facts.notes)
+    return parts
+
+
+def _parts(
+    kind: type[Fit],
+    response: Response,
+    by_formula: tuple[Rows, ...],
+    solved: SolvedProblem,
+    model: Any,
+    inputs: Sequence[Inputs],
+    clusters: Sequence[Clusters],
+    chosen: FitOptions,
+) -> Parts:
+    (distribution, rows, own_notes), encodings = response, [own.encoding for own in inputs]
     solution, objective, totals = solved.solution, solved.objective, rows.totals
+    names = distribution.names(encodings)
     distribution = distribution.with_own(
-        solution.coefficients[size - len(distribution.own_names) :]
+        solution.coefficients[len(names) - len(distribution.own_names) :]
     )
     scores_of = partial(joint_scores, solved)
     inferred = infer(
@@ -117,10 +134,12 @@ def fit_joint(
         n_clusters=inferred.n_clusters,
         distances=tuple(solution.history.distances),
     )
-    warn_of(notes)
     checks = [DesignChecksum.of(own.design).check for own in inputs]
     training = Training(by_formula, tuple(inputs), checks)
-    estimator = JointEstimator(by_formula, distribution, predictors, solved, chosen, model)
+    conclude = partial(_parts, kind, response, by_formula, solved, model)
+    estimator = JointEstimator(
+        by_formula, distribution, predictors, solved, chosen, model, conclude
+    )
     return Parts(
         kind._kind, names, predictors, distribution, inferred.estimates, facts, estimator, training
     )

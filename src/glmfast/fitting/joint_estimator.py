@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +15,18 @@ from glmfast.design.inputs import Inputs
 from glmfast.distributions.joint import JointDistribution
 from glmfast.distributions.linear_predictor import LinearPredictor
 from glmfast.errors import InputError
+from glmfast.fitting.clusters import cluster_ids
 from glmfast.fitting.null_model import null_rows
-from glmfast.fitting.options import FitOptions
+from glmfast.fitting.options import FitOptions, with_covariance
 from glmfast.fitting.sandwich import Scores
+from glmfast.results.changes import watched
 from glmfast.results.estimator import Estimator, Trial
+from glmfast.results.parts import Parts
 from glmfast.results.refitting import Refit, Refitter
+from glmfast.results.training import Training
 from glmfast.solver.joint_solve import SolvedProblem, solve_holding, solve_problem
 from glmfast.solver.newton import Settings
-from glmfast.solver.rows import Rows
+from glmfast.solver.rows import Clusters, Rows
 from glmfast.solver.solve import Solution
 
 if TYPE_CHECKING:
@@ -47,6 +51,7 @@ class JointEstimator(Estimator):
         solved: SolvedProblem,
         chosen: FitOptions,
         model: Any,
+        conclude: Callable[[Sequence[Inputs], Sequence[Clusters], FitOptions], Parts],
     ) -> None:
         super().__init__({"llf": -solved.solution.deviance / 2})
         self._by_formula, self._distribution, self._predictors = (
@@ -55,6 +60,7 @@ class JointEstimator(Estimator):
             predictors,
         )
         self._solved, self._chosen, self._model = solved, chosen, model
+        self._conclude = conclude
         self.solution, self.settings = solved.solution, chosen.settings
 
     @cached_property
@@ -79,6 +85,18 @@ class JointEstimator(Estimator):
         directions = solution.basis.to_model(solution.inverse_information)
         for direction in directions[solution.aliased.other_columns]:
             yield np.einsum("nk,kn->n", design.times(objective.table(direction).T), scores)
+
+    def with_covariance(
+        self, training: Training, cov_type: str, cov_kwds: Mapping[str, Any] | None
+    ) -> Parts:
+        chosen, ways = with_covariance(self._chosen, None, cov_type, cov_kwds), []
+        if chosen.groups:
+            frame = training.origin and training.origin.frame
+            ways = cluster_ids(training.inputs[0], chosen.groups, frame)
+        inputs = tuple(watched(own, ways) for own in training.inputs)
+        return replace(
+            self._conclude(inputs, ways, chosen), training=replace(training, inputs=inputs)
+        )
 
     def refitter(self, for_score: bool = False) -> Refitter:
         return _JointRefitter(self._solved, self._by_formula, self._predictors, self.settings)

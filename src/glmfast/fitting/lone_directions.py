@@ -17,12 +17,13 @@ from glmfast.fitting.collapse import matrix_root
 from glmfast.fitting.options import FitOptions
 from glmfast.fitting.sandwich import Meat, Scores
 from glmfast.solver.cholesky import Cholesky
-from glmfast.solver.rows import Rows
+from glmfast.solver.rows import Clusters, Rows, add
 from glmfast.solver.stream import AnyRows
 
 # The fractional parts of its multiples stay as far apart as any can.
 _GOLDEN = (5**0.5 - 1) / 2
 _NO_VARIANCE = 1e-9
+_GLIMPSE = 4096  # rows
 
 
 def lone_directions(
@@ -40,7 +41,7 @@ def lone_directions(
     """
     codes: list[Callable[[Rows], Any]] = []
     for k, way in enumerate(meat.groupings):
-        few = way.n_clusters <= len(way.outer)
+        few = way.most_rank < len(way.outer)
         hidden = len(meat.groupings) > 1 and Cholesky.of(way.outer).smallest_pivot < _NO_VARIANCE
         if few or hidden or chosen.firth:
             codes.append(
@@ -48,19 +49,42 @@ def lone_directions(
             )
     if chosen.firth and not meat.groupings:
         codes.append(lambda rows: np.arange(len(rows)))
-    if not codes:
-        return None
-    found = []
-    for codes_of in codes:
-        plain, marked, squared = map(
-            of_parameters, rows.total(partial(_grams, scores_of, codes_of))
-        )
-        whitening = matrix_root(plain)[1]
-        means, axes = np.linalg.eigh(whitening @ marked @ whitening.T)
-        directions = whitening.T @ axes
-        variances = np.sum(directions * (squared @ directions), axis=0) - means**2
-        found.append(directions[:, variances < _NO_VARIANCE])
-    return np.hstack(found)
+    found = [_lone(rows, scores_of, codes_of, of_parameters) for codes_of in codes]
+    return np.hstack(found) if found else None
+
+
+def lone_before_absorbing(rows: Rows, clusters: Sequence[Clusters]) -> Floats | None:
+    """The same of X as it was given. Absorbing spreads such a column over other rows, and hides
+    it."""
+
+    def scores_of(own: Rows) -> Scores:
+        return Scores(own.design, own.response[np.newaxis])
+
+    found, some = [], np.arange(0, len(rows) if rows.n_columns else 0, len(rows) // _GLIMPSE + 1)
+    ways: Sequence[Clusters | None] = list(clusters) or [None]
+    for way in ways if len(some) else ():
+        # Columns that two separate sets of clusters both determine rest on no single one.
+        halves = (np.arange(len(some)) if way is None else way.codes[some]) % 2
+        grams = (rows.design.take(some).gram(1.0 * (halves == k)) for k in range(2))
+        if min(Cholesky.of(gram).smallest_pivot for gram in grams) < _NO_VARIANCE:
+            codes = np.arange(len(rows)) if way is None else way.codes
+            found.append(_lone(rows, scores_of, partial(_codes, 0, codes, None), np.asarray))
+    return np.hstack(found) if found else None
+
+
+def _lone(
+    rows: AnyRows,
+    scores_of: Callable[[Rows], Scores],
+    codes_of: Callable[[Rows], Any],
+    of_parameters: Callable[[Floats], Floats],
+) -> Floats:
+    grams = rows.reduce(partial(_grams, scores_of, codes_of), add)
+    plain, marked, squared = map(of_parameters, grams)
+    whitening = matrix_root(plain)[1]
+    means, axes = np.linalg.eigh(whitening @ marked @ whitening.T)
+    directions = whitening.T @ axes
+    variances = np.sum(directions * (squared @ directions), axis=0) - means**2
+    return directions[:, variances < _NO_VARIANCE]
 
 
 def _codes(grouping: int, in_memory: Any, ids: Any, rows: Rows) -> Any:

@@ -36,7 +36,9 @@ def batch_options(family: Family, given: Mapping[str, Any]) -> FitOptions:
     given = dict(given)
     if given.pop("start_params", None) is not None:
         raise InputError("start_params are for a single model. Leave them out.")
-    return read_options(family, **given)
+    chosen = read_options(family, **given)
+    chosen.covariance.require_no_order("many models at once")
+    return chosen
 
 
 def detached_options(chosen: FitOptions) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import compress
+from itertools import compress, zip_longest
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from glmfast.errors import (
 )
 from glmfast.families import Binomial, NegativeBinomial, Poisson
 from glmfast.solver.newton import Settings
+from glmfast.solver.rank import NullSpace
 from glmfast.solver.solve import ShapedSolution, Solution
 
 
@@ -27,11 +28,13 @@ def solution_notes(
     names: Sequence[str],
     separated: Sequence[str],
     on_separation: str = "Merge or remove those levels, columns or classes.",
+    *,
+    of_aliased: bool = True,
 ) -> list[Note]:
     """Of any model. `separated` names the coefficients without a finite estimate."""
     notes = []
-    if len(solution.aliased):
-        notes.append(Note(_aliasing(solution, names), RankWarning))
+    if len(solution.aliased) and of_aliased:
+        notes.append(Note(aliasing_note(solution.aliased, names), RankWarning))
     if separated or solution.n_separated_rows:
         count = f"{solution.n_separated_rows:,}" if solution.n_separated_rows else "some"
         text = (
@@ -40,12 +43,18 @@ def solution_notes(
             f"for prediction, and have no standard errors or Wald tests. {on_separation}"
         )
         notes.append(Note(text, SeparationWarning))
-    if not solution.converged:
-        notes.append(Note(_no_convergence(solution, settings), ConvergenceWarning))
-    return notes
+    return notes + convergence_notes(solution, settings)
 
 
-def family_notes(
+def convergence_notes(solution: Solution, settings: Settings) -> list[Note]:
+    return (
+        []
+        if solution.converged
+        else [Note(_no_convergence(solution, settings), ConvergenceWarning)]
+    )
+
+
+def column_notes(
     shaped: ShapedSolution, settings: Settings, names: Sequence[str], df_scale: float
 ) -> list[Note]:
     """Of a GLM. `df_scale` is that of an estimated dispersion behind the errors, or else 0."""
@@ -57,6 +66,16 @@ def family_notes(
             remedy += ", or pass firth=True for finite estimates"
         remedy += "." + _diluted_dispersion(solution, df_scale)
     notes = solution_notes(solution, settings, names, separated, remedy)
+    if len(solution.basis.replaced) and not solution.on_boundary:
+        columns = listing([repr(names[k]) for k in solution.basis.kept[solution.basis.replaced]])
+        notes.append(
+            Note(f"X'WX was ill-conditioned, so a QR factorisation was used for {columns}.")
+        )
+    return notes
+
+
+def family_notes(shaped: ShapedSolution) -> list[Note]:
+    solution, family, notes = shaped.solution, shaped.family, []
     if solution.on_boundary:
         message = (
             f"The optimum lies on the edge of the range of means that the {family.link.name} link "
@@ -64,11 +83,6 @@ def family_notes(
             "keeps every mean inside its range may suit better."
         )
         notes.append(Note(message, BoundaryWarning))
-    elif len(solution.basis.replaced):
-        columns = listing([repr(names[k]) for k in solution.basis.kept[solution.basis.replaced]])
-        notes.append(
-            Note(f"X'WX was ill-conditioned, so a QR factorisation was used for {columns}.")
-        )
     if solution.may_be_local:
         message = (
             "Single rows pull against the rest, and with this family and link that gives the "
@@ -94,13 +108,17 @@ def _shape_at_limit(shaped: ShapedSolution) -> Note:
     return Note(message, BoundaryWarning)
 
 
-def _aliasing(solution: Solution, names: Sequence[str]) -> str:
+def aliasing_note(
+    aliased: NullSpace, names: Sequence[str], absorbers: Sequence[Sequence[str]] = ()
+) -> str:
+    """`absorbers` has the absorbed factors that take part, for each of the first columns."""
     reasons = []
-    for column, direction in zip(
-        solution.aliased.columns, solution.aliased.directions.T, strict=True
-    ):
+    for column, direction, factors in zip_longest(aliased.columns, aliased.directions.T, absorbers):
         sources = [repr(names[k]) for k in np.flatnonzero(direction).tolist() if k != column]
         reason = f"depends on {listing(sources)}" if sources else "is zero in every row"
+        if factors:
+            effects = f"the effects of {' and '.join(map(repr, factors))}"
+            reason = f"{reason} and {effects}" if sources else f"is absorbed by {effects}"
         reasons.append(f"{names[column]!r} {reason}")
     lead = (
         "1 column is aliased and gets"

@@ -34,13 +34,20 @@ class FitOptions:
     settings: Settings
     scale: float | str  # a number, or "X2" or "dev" to estimate it
     covariance: CovarianceChoice
-    groups: Sequence[Any]  # the groupings of a clustered covariance, as they were given
+    groups: Sequence[Any]  # the ids that the covariance needs: see `read_covariance`
     uses_t: bool
     convention: str
     firth: bool
     threads: int | None
     progress: bool | str
     given: Mapping[str, Any]  # the arguments that another model of these rows can take too
+
+    @property
+    def has_observed_bread(self) -> bool:
+        """Whether the covariance rests on the observed information, as statsmodels' sandwich
+        does."""
+        is_sandwich = self.covariance.kind != "nonrobust" and not self.covariance.is_stratified
+        return is_sandwich and self.convention == "statsmodels"
 
 
 def read_options(
@@ -94,13 +101,19 @@ def read_options(
     if family is None and covariance.needs_leverages:
         raise InputError("HC2 and HC3 need leverages, which this model lacks. Use 'HC0' or 'HC1'.")
     convention = options.one_of("convention", convention, ("statsmodels", "r"))
-    uses_t = convention == "r" and isinstance(scale, str)
+    uses_t = covariance.is_stratified or (convention == "r" and isinstance(scale, str))
     if use_t is not None:
         uses_t = options.flag("use_t", use_t)
     threads = options.threads(threads)
     return FitOptions(
         settings, scale, covariance, groups, uses_t, convention, firth, threads, progress, given
     )
+
+
+def with_covariance(
+    chosen: FitOptions, family: Family | None, cov_type: str, cov_kwds: Mapping[str, Any] | None
+) -> FitOptions:
+    return read_options(family, **{**chosen.given, "cov_type": cov_type, "cov_kwds": cov_kwds})
 
 
 def read_budget(memory: Any) -> float:

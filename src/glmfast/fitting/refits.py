@@ -54,7 +54,9 @@ class GLMRefitter(Refitter):
 
     def _with_held(self, column: int, start: Floats) -> Refit:
         free = self.estimable[self.estimable != column]
-        rows = self._rows.mapped(partial(_as_offset, column=column, value=start[column], free=free))
+        rows = self._rows.mapped(
+            partial(with_column_held, column=column, value=start[column], free=free)
+        )
         return self._solve(rows, free, start)
 
     def _solve(self, rows: AnyRows, free: Indices, start: Floats) -> Refit:
@@ -96,5 +98,5 @@ class FirthRefitter(GLMRefitter):
         return Refit(coefficients, deviance, self.solution.rank - len(held), converged)
 
 
-def _as_offset(rows: Rows, column: int, value: float, free: Indices) -> Rows:
+def with_column_held(rows: Rows, column: int, value: float, free: Indices) -> Rows:
     return rows.select(free).with_offset(rows.offset_or_zeros + value * rows.design.column(column))

@@ -18,8 +18,10 @@ from glmfast.design.numbers import as_numbers, is_sparse
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.fitting.clusters import encode_clusters
-from glmfast.fitting.data import Prepared
+from glmfast.fitting.data import ModelData, Prepared
+from glmfast.fitting.options import FitOptions
 from glmfast.fitting.preparation import prepare_rows, refuse_bad_values
+from glmfast.results.changes import changed_data
 from glmfast.solver.rows import Rows, add
 from glmfast.solver.stream import Stream
 from glmfast.sources.base import Combine, Place, Source
@@ -31,7 +33,33 @@ if TYPE_CHECKING:
     from glmfast.formulas.reading import Specification
 
 
-class StreamedFormula:
+class _Streamed(ModelData):
+    def prepared(
+        self, groups: Sequence[Any] = (), threads: int | None = None, memory: float = 0
+    ) -> Prepared:
+        raise NotImplementedError
+
+    def regrouped(self, prepared: Prepared, chosen: FitOptions) -> Prepared:
+        """The parts bring their ids along, so the source is surveyed again."""
+        chosen.covariance.require_no_order("data that are read in parts")
+        if not (chosen.groups or prepared.clusters):
+            return prepared
+        again = self.prepared(chosen.groups, chosen.threads)
+        if len(again.rows) != len(prepared.rows):
+            raise InputError(
+                "missing cluster ids leave other rows than the fit's. Fit again with this cov_type."
+            )
+        old, new = (own.rows.reduce(_fingerprint, add) for own in (prepared, again))
+        if not np.allclose(old, new, rtol=1e-12, atol=0):
+            raise changed_data()
+        return again
+
+
+def _fingerprint(rows: Rows) -> tuple[Any, ...]:
+    return (np.append(rows.design.transposed_times(rows.response), rows.totals),)
+
+
+class StreamedFormula(_Streamed):
     """It is surveyed when a fit is asked for, since the cluster ids decide which rows are used."""
 
     def __init__(self, specification: Specification, source: Source, family: Family) -> None:
@@ -67,7 +95,7 @@ class StreamedFormula:
         )
 
 
-class StreamedArrays:
+class StreamedArrays(_Streamed):
     def __init__(self, arrays: Mapping[str, Any], missing: str, family: Family) -> None:
         self._arrays, self._missing, self._family = arrays, missing, family
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.design.matrix import Design
 from glmfast.errors import Note
 from glmfast.fitting.collapse import examine
-from glmfast.fitting.lone_directions import lone_directions
+from glmfast.fitting.lone_directions import lone_before_absorbing, lone_directions
 from glmfast.fitting.options import FitOptions
 from glmfast.fitting.sandwich import Scores, sandwich_meat
 from glmfast.results.covariance import DenseCovariance
@@ -36,8 +37,12 @@ def infer(
     names: Sequence[str],
     scores_of: Callable[[Rows], Scores],
     of_parameters: Callable[[Floats], Floats] | None = None,
+    plain: Design | None = None,
 ) -> Inferred:
-    """With several predictors, `of_parameters` takes a matrix from their columns to parameters."""
+    """With several predictors, `of_parameters` takes a matrix from their columns to parameters.
+
+    Where the scores' columns are within absorbed levels, `plain` has them as they were.
+    """
     totals, basis, inverse = rows.totals, solution.basis, solution.inverse_information
     df_tests = df_resid = totals.n_observations - solution.rank
     n_clusters = None
@@ -54,13 +59,21 @@ def infer(
             matrix, spread = meat.matrix, solution.pearson / df_resid
         else:
             matrix, spread = of_parameters(meat.matrix), totals.weight / totals.n_observations
-        tolerance, counts = chosen.settings.tolerance, [way.n_clusters for way in meat.groupings]
-        lone = lone_directions(rows, clusters, meat, scores_of, of_parameters or np.asarray, chosen)
-        found = examine(bread, matrix, inverse, spread, basis, names, counts, tolerance, lone)
+        if plain is None:
+            lone = lone_directions(
+                rows, clusters, meat, scores_of, of_parameters or np.asarray, chosen
+            )
+        else:
+            assert isinstance(rows, Rows)
+            lone = lone_before_absorbing(rows.with_design(plain), clusters[: len(meat.groupings)])
+        tolerance, own = chosen.settings.tolerance, meat._replace(matrix=matrix)
+        found = examine(bread, own, inverse, spread, basis, names, tolerance, lone)
         covariance = DenseCovariance(basis, found.covariance, found.vanished, found.unseen)
-        notes, n_clusters = meat.notes + found.notes, min(counts, default=None)
-        if n_clusters is not None and chosen.covariance.cluster_df:
-            df_tests = n_clusters - 1
+        notes = meat.notes + found.notes
+        if chosen.covariance.kind == "cluster":
+            n_clusters = min(way.n_clusters for way in meat.groupings)
+        if meat.df is not None and chosen.covariance.cluster_df:
+            df_tests = meat.df
     df = df_tests if chosen.uses_t else None
     estimates = Estimates(
         solution.coefficients, covariance, solution.aliased, solution.separated, df

@@ -18,6 +18,7 @@ from glmfast.design.matrix import Design
 from glmfast.design.text import refuse_disguised
 from glmfast.errors import InputError, Note, warn_of
 from glmfast.formulas.expressions import Numeric, Value
+from glmfast.formulas.groupings import GroupingFactor
 from glmfast.formulas.layout import Layout
 from glmfast.formulas.predictors import Predictor
 from glmfast.formulas.surprises import unfilled_note
@@ -31,6 +32,7 @@ class FormulaEncoding:
     layout: Layout
     offsets: tuple[Predictor, ...] = ()
     shifts: Mapping[str, str | None] = field(default_factory=dict)
+    groupings: tuple[GroupingFactor, ...] = ()
 
     labelled = True
 
@@ -44,7 +46,7 @@ class FormulaEncoding:
 
     @property
     def constant(self) -> int | None:
-        return 0 if () in self.layout.products else None
+        return 0 if () in self.layout.products and not self.layout.absorbs_intercept else None
 
     @property
     def predictors(self) -> list[Predictor]:
@@ -54,25 +56,29 @@ class FormulaEncoding:
         """To predict, with an offset and an exposure as `encode` takes them."""
         given = {"offset": offset, "exposure": exposure}
         shifts = [self.shifts.get(role) if v is None else v for role, v in given.items()]
-        names = [name for predictor in self.predictors for name in predictor.expression.columns]
-        return list(dict.fromkeys(names + [name for name in shifts if isinstance(name, str)]))
+        named = [name for name in shifts if isinstance(name, str)]
+        return list(dict.fromkeys(self._columns_read + named))
 
-    def encode(self, new: Any, offset: Any, exposure: Any) -> NewRows:
+    @property
+    def _columns_read(self) -> list[str]:
+        names = [name for predictor in self.predictors for name in predictor.expression.columns]
+        return names + [name for grouping in self.groupings for name in grouping.columns]
+
+    def encode(self, new: Any, offset: Any, exposure: Any, unseen: str = "raise") -> NewRows:
         frame = new if isinstance(new, Frame) else Frame(new)
         index = pd.RangeIndex(frame.n_rows) if frame.index is None else frame.index
         given = frame.labels()
         shift = None
-        for role, values in (("offset", offset), ("exposure", exposure)):
-            values = self.shifts.get(role) if values is None else values
-            if isinstance(values, str):
-                values = as_floats(frame.column(values), values, given)
-            if values is not None:
-                shift = read_shift(role, values, given) + (0 if shift is None else shift)
+        for role, vector in (("offset", offset), ("exposure", exposure)):
+            vector = self.shifts.get(role) if vector is None else vector
+            if isinstance(vector, str):
+                vector = as_floats(frame.column(vector), vector, given)
+            if vector is not None:
+                shift = read_shift(role, vector, given) + (0 if shift is None else shift)
             elif role in self.shifts:
                 raise require_shift(role)
 
-        names = dict.fromkeys(n for p in self.predictors for n in p.expression.columns)
-        columns = {name: frame.column(name) for name in names}
+        columns = {name: frame.column(name) for name in dict.fromkeys(self._columns_read)}
         check_together(columns.values())
         gaps = any_missing([c.missing() for c in columns.values()])
         if shift is not None:
@@ -86,17 +92,18 @@ class FormulaEncoding:
             return NewRows(Design(0, (np.empty((0, len(self.column_names))),)), labels, None)
         for predictor in self.offsets:
             text = predictor.expression.text
-            values = single_column(predictor.evaluate(columns, labels), text, labels)
-            shift = values if shift is None else shift + values
-        return NewRows(self.design(columns, labels), labels, shift)
-
-    def design(self, columns: Mapping[str, Column], labels: RowLabels) -> Design:
-        """Of rows without a missing value."""
-        predictors = self.layout.predictors
-        values = {
-            atom: predictor.evaluate(columns, labels) for atom, predictor in predictors.items()
-        }
-        return self.layout.design(values, labels)
+            own = single_column(predictor.evaluate(columns, labels), text, labels)
+            shift = own if shift is None else shift + own
+        values = {a: p.evaluate(columns, labels) for a, p in self.layout.predictors.items()}
+        groups = tuple(own.codes(columns, labels, unseen == "raise") for own in self.groupings)
+        if unseen != "raise":
+            is_unseen = [codes < 0 for codes in groups]
+            for atom, predictor in self.layout.predictors.items():
+                values[atom], replaced = predictor.without_unseen(values[atom])
+                is_unseen.append(replaced)
+            if unseen == "nan" and (gaps := any_missing(is_unseen)) is not None:
+                shift = np.where(gaps, np.nan, 0.0 if shift is None else shift)
+        return NewRows(self.layout.design(values, labels), labels, shift, groups)
 
     def _unfilled(self, columns: Mapping[str, Column]) -> Iterator[Note]:
         for expression in (predictor.expression for predictor in self.predictors):

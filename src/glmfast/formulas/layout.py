@@ -35,11 +35,14 @@ Block = tuple[tuple[Atom, bool], ...]
 class Layout:
     predictors: Mapping[Atom, Predictor]
     products: tuple[Product, ...]
+    absorbs_intercept: bool = False  # factors are coded as beside one, but it has no column
 
     @cached_property
     def blocks(self) -> dict[Product, list[Block]]:
         """For each term, the columns that the terms before it do not span."""
-        spanned: set[frozenset[tuple[Atom, bool]]] = set()
+        spanned: set[frozenset[tuple[Atom, bool]]] = (
+            {frozenset()} if self.absorbs_intercept else set()
+        )
         blocks = {}
         for product in self.products:
             pieces = [
@@ -116,7 +119,7 @@ class Layout:
 
     def dense_rows(self, matrices: Mapping[Atom, Floats], n_rows: int) -> Floats:
         """A few rows of the design from `Predictor.as_matrix`, in which levels may be mixed."""
-        parts = []
+        parts = [np.empty((n_rows, 0))]
         for block in self._all_blocks():
             part = np.ones((n_rows, 1))
             for (atom, _), coding in zip(block, self._codings(block), strict=True):

@@ -16,10 +16,12 @@ from formulaic.parser.types import Token
 
 from glmfast.design.text import quoted
 from glmfast.errors import InputError
+from glmfast.formulas.bars import split_absorbed
 
 LONGEST = 100_000  # characters
 DEEPEST = 50  # brackets within brackets
 MOST_TERMS = 10_000
+MOST_ABSORBED = 16
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _SIGNS = re.compile(r"[][(){}`%]")
@@ -51,6 +53,7 @@ class Formula:
     response: tuple[Atom, ...]  # one, or a count for each outcome; none in a one-sided formula
     terms: tuple[Product, ...]  # by rising degree
     offsets: tuple[Atom, ...]
+    absorbed: tuple[Product, ...] = ()  # they hold the intercept, which is then not among the terms
 
     @property
     def response_name(self) -> str:
@@ -58,7 +61,7 @@ class Formula:
 
     @property
     def atoms(self) -> list[Atom]:
-        parts = (self.response, *self.terms, self.offsets)
+        parts = (self.response, *self.terms, self.offsets, *self.absorbed)
         return list(dict.fromkeys(atom for part in parts for atom in part))
 
 
@@ -96,7 +99,7 @@ class Unquoted:
 def parse(
     text: str, others: Callable[[Sequence[Atom]], Iterable[Product]] = lambda _: ()
 ) -> Formula:
-    """`others` gives the terms that a dot stands for, given the response and the offsets."""
+    """`others` gives the terms that a dot stands for, given the atoms that have another role."""
     if not isinstance(text, str):
         raise InputError(
             f"a formula must be text such as 'y ~ x + z', not a {type(text).__name__}. For arrays, "
@@ -104,10 +107,9 @@ def parse(
         )
     unquoted = Unquoted(text, mask_strings=True)
     _check_size(text, unquoted.text)
-    try:
-        tree: Any = _PARSER.get_ast(unquoted.text)
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise _unreadable(text, unquoted, error) from None
+    main, after_bar = split_absorbed(unquoted.text)
+    tree = _tree(main, text, unquoted)
+    absorbed = () if after_bar is None else _absorbed(_tree(after_bar, text, unquoted), unquoted)
     left, right = None, tree
     if not isinstance(tree, Token) and tree.operator.symbol == "~":
         left, right = tree.args if len(tree.args) == 2 else (None, *tree.args)
@@ -119,9 +121,10 @@ def parse(
             "write I(...) around it."
         )
     responses = tuple(term[0] for term in response)
-    expansion = _Expansion(unquoted, lambda: others([*responses, *expansion.offsets_in(right)]))
+    taken = [*responses, *(atom for term in absorbed for atom in term)]
+    expansion = _Expansion(unquoted, lambda: others([*taken, *expansion.offsets_in(right)]))
     terms = sorted(expansion.terms(right).values(), key=len)
-    for term in terms:
+    for term in (*terms, *absorbed):
         if len(term) > 1 and any(map(_is_offset, term)):
             name = ":".join(atom.text for atom in term)
             raise InputError(f"an offset cannot be part of an interaction, as in {name!r}.")
@@ -129,15 +132,48 @@ def parse(
             raise InputError(f"{term[0].text!r} stands on both sides of the formula.")
     offsets = tuple(term[0] for term in terms if term and _is_offset(term[0]))
     plain = tuple(term for term in terms if not any(map(_is_offset, term)))
-    return Formula(text, responses, plain, offsets)
+    return Formula(
+        text, responses, tuple(filter(None, plain)) if absorbed else plain, offsets, absorbed
+    )
 
 
-def spell(response: Sequence[Atom], terms: Sequence[Product], offsets: Sequence[Atom]) -> str:
-    """The text of a formula with these parts."""
-    right = [":".join(atom.spelling for atom in term) for term in terms if term]
-    right += [atom.spelling for atom in offsets]
-    left = " + ".join(atom.spelling for atom in response)
-    return f"{left} ~ {' + '.join(right) or '1'}{'' if () in terms else ' - 1'}".strip()
+def spell(formula: Formula) -> str:
+    """A text for its parts."""
+
+    def sum_of(terms: Iterable[Product]) -> str:
+        return " + ".join(":".join(atom.spelling for atom in term) for term in terms if term)
+
+    left, offsets = (sum_of((atom,) for atom in own) for own in (formula.response, formula.offsets))
+    right = " + ".join(filter(None, [sum_of(formula.terms), offsets])) or "1"
+    if formula.absorbed:
+        return f"{left} ~ {right} | {sum_of(formula.absorbed)}"
+    return f"{left} ~ {right}{'' if () in formula.terms else ' - 1'}".strip()
+
+
+def _tree(part: str, text: str, unquoted: Unquoted) -> Any:
+    try:
+        return _PARSER.get_ast(part)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise _unreadable(text, unquoted, error) from None
+
+
+def _absorbed(tree: Any, unquoted: Unquoted) -> tuple[Product, ...]:
+    """In the order that they were written."""
+
+    def no_dot() -> list[Product]:
+        raise InputError("a dot cannot stand among the absorbed factors. Name them.")
+
+    terms = tuple(filter(None, _Expansion(unquoted, no_dot).terms(tree).values()))
+    if not terms or any(_is_offset(atom) for term in terms for atom in term):
+        raise InputError(
+            "what follows the | of a formula must be factors to absorb, as in 'y ~ x | firm + "
+            "year'. An offset stands before it."
+        )
+    if len(terms) > MOST_ABSORBED:
+        raise InputError(
+            f"the formula absorbs {len(terms)} factors, and the limit is {MOST_ABSORBED}."
+        )
+    return terms
 
 
 def _is_offset(atom: Atom) -> bool:

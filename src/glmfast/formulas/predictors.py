@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from glmfast._types import Codes, Floats, Indices
+from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.design.columns import Column, Factor, Level, look_up, narrowed, plain_level
 from glmfast.design.inputs import RowLabels
 from glmfast.design.text import first_text
@@ -83,6 +83,15 @@ class Predictor:
         if width != (len(self.full.names) if self.levels is None else None):
             raise InputError(f"{text!r} gives other columns than when the model was fitted.")
         return value
+
+    def without_unseen(self, value: Value) -> tuple[Value, Mask]:
+        """With the baseline in the place of levels that it has not learnt; and those rows."""
+        if isinstance(value, Numeric) or self.levels is None:
+            return value, np.zeros(0, bool)
+        codes = look_up(places_among(self.levels, value.factor.levels), value.factor.codes)
+        baseline = self.levels.index(self.levels_from_baseline[0])
+        factor = Factor(np.where(codes < 0, baseline, codes), self.levels, True)
+        return Categorical(factor), codes < 0
 
     def codes(self, factor: Factor, labels: RowLabels, picks: Indices | None = None) -> Codes:
         """Each row's place among the levels, or among the picked ones with -1 for the others."""

@@ -34,6 +34,7 @@ from glmfast.formulas.encoding import (
     single_column,
 )
 from glmfast.formulas.expressions import Expression, Value
+from glmfast.formulas.groupings import learn_groupings
 from glmfast.formulas.layout import Layout
 from glmfast.formulas.parsing import Atom, Formula, Product, parse, spell
 from glmfast.formulas.predictors import Predictor, is_row_by_row, learn
@@ -60,6 +61,7 @@ class Specification:
     carried: tuple[str, ...] = ()  # further columns in use: the ids of clusters or groups
     classes: bool = False  # whether the response is one of several classes
     may_be_penalized: bool = False  # an elastic net has no X'WX, and so not its limit
+    is_conditional: bool = False  # whether strata take the intercept's place
 
     def refuse_width(self, widths: Mapping[str, int]) -> None:
         if self.may_be_penalized:
@@ -79,8 +81,8 @@ class Specification:
         return list(dict.fromkeys(atom for term in self.formula.terms for atom in term))
 
     def with_terms(self, terms: tuple[Product, ...]) -> Specification:
-        old = self.formula
-        formula = replace(old, text=spell(old.response, terms, old.offsets), terms=terms)
+        formula = replace(self.formula, terms=terms)
+        formula = replace(formula, text=spell(formula))
         expressions = {atom: self.expressions[atom] for atom in formula.atoms}
         return replace(
             self, formula=formula, expressions=expressions, notes=(), may_be_penalized=False
@@ -99,6 +101,8 @@ def specify(
     missing: str,
     max_coefficients: int,
     carried: tuple[str, ...] = (),
+    *,
+    takes_groupings: bool = False,
 ) -> Specification:
     notes = []
 
@@ -113,6 +117,11 @@ def specify(
     formula = parse(text, others)
     if not formula.response:
         raise InputError(f"the formula {text!r} has no response. Write it as 'y ~ x + z'.")
+    if formula.absorbed and not takes_groupings:
+        raise InputError(
+            "only gf.glm absorbs the factors after a |, and only from a table in memory. Write "
+            "them among the terms, or read the columns in use first."
+        )
     return Specification(
         formula,
         {atom: Expression.bind(atom, frame, scope) for atom in formula.atoms},
@@ -137,7 +146,8 @@ def read_formula(
             f"no rows are left: each of the {frame.n_rows:,} has a missing value.{cause}"
         )
     formula, expressions = specification.formula, specification.unlearnt()
-    values = {atom: e.evaluate(columns, labels) for atom, e in expressions.items()}
+    in_use = {*formula.response, *specification.predictor_atoms, *formula.offsets}
+    values = {a: e.evaluate(columns, labels) for a, e in expressions.items() if a in in_use}
     for atom, value in values.items():
         if isinstance(value, Categorical) and atom not in formula.offsets:
             refuse_disguised(value.factor, atom.text, labels)
@@ -148,6 +158,10 @@ def read_formula(
     filled = {name for expression in expressions.values() for name in expression.filled_columns}
     gaps = incomplete(filled, frame.column) if labels.n_dropped else []
     encoding, notes = learn_encoding(specification, expressions, values, row_by_row, gaps)
+    groupings, codes = learn_groupings(formula.absorbed, expressions, columns, labels)
+    if groupings:
+        encoding = replace(encoding, groupings=groupings)
+        notes += dict.fromkeys(note for grouping in groupings for note in grouping.notes())
     if not specification.may_be_penalized:
         refuse_identifiers(encoding.terms, labels.n_used, specification.max_coefficients)
     if specification.classes:
@@ -158,9 +172,10 @@ def read_formula(
         return replace(inputs, classes=classes, ordered=ordered)
     outcomes, response_notes = response_levels(formula, values)
     response = read_response(formula, outcomes, values, labels)
-    return assemble(
+    inputs = assemble(
         formula, encoding, response, columns, values, vectors, labels, (*response_notes, *notes)
     )
+    return replace(inputs, groupings=codes) if codes else inputs
 
 
 def complete_rows(
@@ -216,9 +231,12 @@ def learn_encoding(
         if isinstance(value := values[atom], Categorical) and len(value.factor.levels) > limit:
             specification.refuse_width({atom.text: len(value.factor.used_levels) - 1})
     learnt = {atom: learn(expressions[atom], values[atom], ok) for atom, ok in row_by_row.items()}
-    layout = Layout({atom: learnt[atom] for atom in specification.predictor_atoms}, formula.terms)
+    predictors = {atom: learnt[atom] for atom in specification.predictor_atoms}
+    layout = Layout(
+        predictors, formula.terms, bool(formula.absorbed) or specification.is_conditional
+    )
     specification.refuse_width(layout.widths)
-    if not layout.column_names:
+    if not (layout.column_names or formula.absorbed):
         raise InputError(f"the formula {formula.text!r} has no coefficient to estimate.")
     if len(set(names := layout.column_names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
@@ -231,7 +249,7 @@ def learn_encoding(
     offsets = tuple(learnt[atom] for atom in formula.offsets)
     notes = [*specification.notes, *(note for p in learnt.values() for note in _notes_on(p))]
     for atom, expression in expressions.items():
-        if (findings := values[atom].findings) is not None:
+        if atom in values and (findings := values[atom].findings) is not None:
             notes += findings.notes
         unfilled = [n for n in expression.filled_columns if with_gaps is None or n in with_gaps]
         if unfilled and specification.dropping:

@@ -14,8 +14,9 @@ from glmfast.formulas import column_types
 from glmfast.formulas.contrasts import Coding
 from glmfast.formulas.encoding import FormulaEncoding
 from glmfast.formulas.expressions import Expression
+from glmfast.formulas.groupings import GroupingFactor
 from glmfast.formulas.layout import Layout
-from glmfast.formulas.parsing import MOST_TERMS, Atom, Product, parse
+from glmfast.formulas.parsing import MOST_TERMS, Atom, Formula, Product, parse
 from glmfast.formulas.predictors import Predictor
 from glmfast.formulas.states import check_states
 from glmfast.plain import from_plain, to_plain
@@ -23,6 +24,7 @@ from glmfast.records import schema
 from glmfast.records.agreement import are_places, spellings
 from glmfast.records.checks import require
 
+_DISAGREEMENT = "its formula and its terms disagree"
 _COLUMN_TYPES: dict[str, Any] = {
     "numbers": column_types.NumberType,
     "text": column_types.TextType,
@@ -36,13 +38,18 @@ _COLUMN_TYPES: dict[str, Any] = {
 def to_record(encoding: FormulaEncoding) -> dict[str, Any]:
     atoms = list(encoding.layout.predictors)
     places = {atom: place for place, atom in enumerate(atoms)}
-    return {
+    record: dict[str, Any] = {
         "formula": encoding.formula,
         "predictors": [_predictor_record(encoding.layout.predictors[atom]) for atom in atoms],
         "terms": [[places[atom] for atom in product] for product in encoding.layout.products],
         "offsets": [_predictor_record(predictor) for predictor in encoding.offsets],
         "shifts": dict(encoding.shifts),
     }
+    if encoding.layout.absorbs_intercept:
+        record["absorbs_intercept"] = True
+    if encoding.groupings:
+        record["groupings"] = list(map(_grouping_record, encoding.groupings))
+    return record
 
 
 def from_record(record: Mapping[str, Any], functions: Mapping[str, Any]) -> FormulaEncoding:
@@ -52,31 +59,65 @@ def from_record(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Form
     places = [place for term in record["terms"] for place in term]
     require(set(places) == set(range(len(atoms))), "its terms and its predictors disagree")
     products = tuple(tuple(atoms[place] for place in term) for term in record["terms"])
-    _check_formula(record["formula"], products, tuple(p.expression.atom for p in offsets))
-    layout = Layout(dict(zip(atoms, predictors, strict=True)), products)
-    return FormulaEncoding(record["formula"], layout, offsets, dict(record["shifts"]))
+    groupings = tuple(_grouping(item, functions) for item in record.get("groupings", ()))
+    formula = _checked_formula(record["formula"], products)
+    own = tuple(tuple(e.atom for e in grouping.expressions) for grouping in groupings)
+    is_whole = (
+        formula.offsets == tuple(p.expression.atom for p in offsets) and formula.absorbed == own
+    )
+    require(is_whole, _DISAGREEMENT)
+    absorbs_intercept = record.get("absorbs_intercept", False)
+    layout = Layout(dict(zip(atoms, predictors, strict=True)), products, absorbs_intercept)
+    return FormulaEncoding(record["formula"], layout, offsets, dict(record["shifts"]), groupings)
 
 
-def _check_formula(text: str, products: tuple[Product, ...], offsets: tuple[Atom, ...]) -> None:
+def _checked_formula(text: str, products: tuple[Product, ...]) -> Formula:
     dots: list[Sequence[Atom]] = []
 
     def dot(taken: Sequence[Atom]) -> list[Product]:
         dots.append(taken)
         return []
 
-    formula, cause = parse(text, dot), "its formula and its terms disagree"
-    require(formula.offsets == offsets, cause)
+    formula, cause = parse(text, dot), _DISAGREEMENT
     if not dots:
         require(formula.terms == products, cause)
-        return
+        return formula
     # Only the training table knew what the dot stands for, but that was plain columns.
     written, atoms = ({a for term in terms for a in term} for terms in (formula.terms, products))
     require(written <= atoms and (() in formula.terms) == (() in products), cause)
     require(len(set(map(frozenset, products))) == len(products) <= MOST_TERMS, cause)
+    return formula
+
+
+def _grouping_record(grouping: GroupingFactor) -> dict[str, Any]:
+    pairs = zip(grouping.expressions, grouping.levels, strict=True)
+    atoms = [{**_expression_record(own), "levels": to_plain(list(levels))} for own, levels in pairs]
+    return {"atoms": atoms, "cells": to_plain(grouping.cells) if len(atoms) > 1 else None}
+
+
+def _grouping(record: Mapping[str, Any], functions: Mapping[str, Any]) -> GroupingFactor:
+    expressions = tuple(_expression(item, functions) for item in record["atoms"])
+    levels = tuple(tuple(from_plain(item["levels"])) for item in record["atoms"])
+    cause, cells = "the levels of a grouping do not fit it", from_plain(record["cells"])
+    require(levels and all(len(set(own)) == len(own) > 0 for own in levels), cause)
+    cells = np.arange(len(levels[0]))[:, np.newaxis] if cells is None else cells
+    require(cells.shape[1] == len(levels) and np.all(cells % 1 == 0), cause)
+    require(np.all((cells >= 0) & (cells < list(map(len, levels)))), cause)
+    require(len(np.unique(cells, axis=0)) == len(cells), cause)
+    return GroupingFactor(expressions, levels, cells.astype(np.int32))
 
 
 def _predictor_record(predictor: Predictor) -> dict[str, Any]:
-    expression = predictor.expression
+    return {
+        **_expression_record(predictor.expression),
+        "row_by_row": predictor.row_by_row,
+        "levels": None if predictor.levels is None else to_plain(list(predictor.levels)),
+        "full": _coding_record(predictor.full),
+        "reduced": predictor.reduced and _coding_record(predictor.reduced),
+    }
+
+
+def _expression_record(expression: Expression) -> dict[str, Any]:
     if (part := expression.unsafe_part()) is not None:
         raise InputError(
             f"the model cannot be saved: {expression.text!r} uses {part!r}, which gf.load would "
@@ -102,10 +143,6 @@ def _predictor_record(predictor: Predictor) -> dict[str, Any]:
         "constants": constants,
         "functions": functions,
         "states": states,
-        "row_by_row": predictor.row_by_row,
-        "levels": None if predictor.levels is None else to_plain(list(predictor.levels)),
-        "full": _coding_record(predictor.full),
-        "reduced": predictor.reduced and _coding_record(predictor.reduced),
     }
 
 

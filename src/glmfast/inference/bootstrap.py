@@ -14,6 +14,7 @@ from glmfast.caching import cached_property
 from glmfast.design.memory import has_memory, out_of_memory
 from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
 from glmfast.fitting import clusters
+from glmfast.fitting.periods import Periods
 from glmfast.progress import advance, tracking
 from glmfast.results.abilities import Trait
 from glmfast.results.changes import WatchedInputs
@@ -76,6 +77,8 @@ def bootstrap(
         warn(
             f"The fit has clusters, which kind={kind!r} ignores. Use kind='clusters'.", DataWarning
         )
+    elif fit.cov_type.lower().startswith("hac") and not kind.startswith("cluster"):
+        warn(f"The fit allows for correlation over time, which kind={kind!r} ignores.", DataWarning)
     regular = np.flatnonzero(parts.estimates.is_regular)
     units = _clusters(training, groups) if kind.startswith("cluster") else None
     resampler = _Resampler(parts, training, units, kind == "parametric", options.threads(threads))
@@ -163,9 +166,10 @@ def _refuse_too_many(count: int, width: int) -> None:
 def _clusters(training: Training, groups: Any) -> Clusters:
     inputs = training.inputs[0]
     ways = inputs.clusters if isinstance(inputs, WatchedInputs) else ()
+    ways = [way for way in ways if not isinstance(way, Periods)]
     if groups is not None:
         frame = training.origin.frame if training.origin and isinstance(groups, str) else None
-        ways = clusters.with_clusters(lambda _: inputs, inputs, [groups], frame)[1]
+        ways = clusters.cluster_ids(inputs, [groups], frame)
     if len(ways) != 1:
         raise InputError("kind='clusters' needs one grouping. Pass groups=.")
     (units,) = ways

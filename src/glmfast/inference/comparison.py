@@ -53,10 +53,10 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
         raise InputError("gf.compare needs two or more fits, each as an argument of its own.")
     models = [parts_of(fit, "gf.compare") for fit in fits]
     _check_comparable(models)
-    rows = []
+    rows, size = [], max(parts.facts.n_observations for parts in models)
     for parts, llf in zip(models, _comparable_likelihoods(models), strict=True):
-        count, facts = parts.n_parameters, parts.facts
-        criteria = -2 * llf + 2 * count, -2 * llf + math.log(facts.n_observations) * count
+        count, facts = _size(parts), parts.facts
+        criteria = -2 * llf + 2 * count, -2 * llf + math.log(size) * count
         rows.append((count, facts.df_resid, facts.deviance, llf, *criteria))
     columns = ["parameters", "df_resid", "deviance", "llf", "aic", "bic"]
     table = pd.DataFrame(rows, _labels(models), columns)
@@ -149,7 +149,7 @@ def _test(
     if (found := nesting(smaller, larger)) is None:
         return _UNTESTED
     warn_if_robust(larger, "gf.compare")
-    df = larger.n_parameters - smaller.n_parameters
+    df = _size(larger) - _size(smaller)
     if found is Nesting.SAME:
         return test.row(df, smaller.facts.deviance - larger.facts.deviance)
     if test.name == "f":
@@ -159,4 +159,5 @@ def _test(
 
 
 def _size(parts: Parts) -> int:
-    return parts.n_parameters
+    """With the effects of separated rows, which another model may have to fit."""
+    return parts.n_parameters + parts.estimator.n_infinite

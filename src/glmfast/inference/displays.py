@@ -15,11 +15,14 @@ from glmfast._types import Mask
 from glmfast.design.inputs import NewRows, RowLabels
 from glmfast.distributions.linear_predictor import moved_rows
 from glmfast.errors import InputError, RankWarning, SeparationWarning, listing, warn
-from glmfast.inference.fitted_formulas import fitted_formulas
+from glmfast.inference.fitted_formulas import FittedFormula, fitted_formulas
 from glmfast.inference.populations import Population
+from glmfast.results.estimates import Estimates
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.new_rows import undetermined
+from glmfast.results.parts import Parts
 from glmfast.results.prediction import Prediction
+from glmfast.solver.rank import NullSpace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,13 +92,21 @@ def effects(
         for name in grid:
             population.warn_of_held_offset(name)
     else:
-        scenarios[0] = replace(scenarios[0], offset=options.number("offset", offset))
-    pairs = list(zip(scenarios, formulas, strict=True))
+        shift, training = options.number("offset", offset), parts.training
+        if training is not None and training.level_effects is not None:
+            shift += formulas[0].variables.mean(training.level_effects)
+        scenarios[0] = replace(scenarios[0], offset=shift)
+    moving = [
+        f.relative(s.design, f.separated, True) for s, f in zip(scenarios, formulas, strict=True)
+    ]
+    if parts.effects is not None:
+        parts = _with_mean_effect(parts, formulas[0])
+        scenarios[0] = replace(scenarios[0], design=scenarios[0].design.with_columns(np.ones(size)))
     which, quantity = next(iter(parts.distribution.quantities.items()))
     designs = [scenario.design for scenario in scenarios]
     eta = parts.linear_predictors(designs, [np.full(size, s.offset) for s in scenarios])
     unknown = undetermined(parts, designs, eta, which)
-    infinite = np.any([moved_rows(s.design, formula.separated) for s, formula in pairs], axis=0)
+    infinite = np.any([moved_rows(*own) for own in moving], axis=0)
     labels = RowLabels(size, kept := np.flatnonzero(~unknown))
     rows = [NewRows(s.design.take(kept), labels, np.full(size, s.offset)[kept]) for s in scenarios]
     table = Prediction.of(parts, rows, which).summary_frame(alpha)
@@ -106,6 +117,23 @@ def effects(
     named = {f"{name}_" if name in table else name: values for name, values in grid.items()}
     places = pd.DataFrame(named).loc[table.index]
     return pd.concat([own.reset_index(drop=True) for own in (places, table)], axis=1)
+
+
+def _with_mean_effect(parts: Parts, formula: FittedFormula) -> Parts:
+    """With the error of the levels' mean effect as a last coefficient, whose estimate is zero."""
+    own, (predictor,) = parts.estimates, parts.predictors
+
+    def widened(space: NullSpace) -> NullSpace:
+        taken = [formula.anchor(d[:, np.newaxis], True).item() for d in space.directions.T]
+        return NullSpace(space.columns, np.vstack([space.directions, np.negative(taken)]))
+
+    covariance = parts.estimator.covariance_with(formula.variables.shares, own.covariance)
+    coefficients = np.append(own.coefficients, 0.0)
+    estimates = Estimates(
+        coefficients, covariance, widened(own.aliased), widened(own.separated), own.df
+    )
+    predictor = replace(predictor, positions=np.arange(len(coefficients))[np.newaxis])
+    return replace(parts, estimates=estimates, predictors=(predictor,))
 
 
 def _warn_of_gaps(grid: Mapping[str, Sequence[Any]], unknown: Mask, infinite: Mask) -> None:

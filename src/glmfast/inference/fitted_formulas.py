@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from glmfast._types import Floats
 from glmfast.design.matrix import Design
 from glmfast.distributions.linear_predictor import LinearPredictor, moved_rows
 from glmfast.inference.scenarios import Variables, variables_of
+from glmfast.results.abilities import Trait
 from glmfast.results.parts import Parts
 
 
@@ -23,9 +25,23 @@ class FittedFormula:
 
     variables: Variables
     predictor: LinearPredictor
+    grouping_columns: Collection[str]
+    is_anchored: bool  # whether absorbed effects follow the open directions
     coefficients: Floats
     aliased: Floats
     separated: Floats
+
+    def anchor(self, direction: Floats, typical: bool) -> Floats:
+        """What the effects of each row's levels, or the typical ones, take up of a direction."""
+        moves = self.variables.design.times(direction[:, 0]) * self.is_anchored
+        return np.array([self.variables.mean(moves)]) if typical else moves
+
+    def relative(self, design: Design, direction: Floats, typical: bool) -> tuple[Design, Floats]:
+        """A design and a direction whose product is what the effects do not take up."""
+        if not self.is_anchored:
+            return design, direction
+        anchor = np.full(design.n_rows, self.anchor(direction, typical))
+        return design.with_columns(anchor), np.vstack([direction, [-1.0]])
 
 
 def fitted_formulas(parts: Parts, purpose: str) -> list[FittedFormula]:
@@ -37,7 +53,12 @@ def fitted_formulas(parts: Parts, purpose: str) -> list[FittedFormula]:
         parts.distribution.running_direction(estimates.separated),
     )
     pairs = zip(variables_of(training, counts), parts.predictors, strict=True)
-    return [FittedFormula(own, p, *map(p.coefficients, vectors)) for own, p in pairs]
+    groupings = () if parts.effects is None else parts.effects.groupings
+    names = {name for own in groupings for name in own.columns}
+    return [
+        FittedFormula(own, p, names, parts.has(Trait.ABSORBED), *map(p.coefficients, vectors))
+        for own, p in pairs
+    ]
 
 
 def sensitivities(design: Design, direction: Floats, jacobian: Floats) -> Floats:

@@ -19,6 +19,7 @@ from glmfast.inference.populations import Population
 from glmfast.inference.scenarios import Assignments, Scenario
 from glmfast.progress import advance, tracking
 from glmfast.results.abilities import Trait
+from glmfast.results.covariance import root_of_variance
 from glmfast.results.estimates import Estimates, estimate_table
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.new_rows import SETTLED
@@ -91,6 +92,7 @@ class _Effect(NamedTuple):
     change: Floats  # of the designs' mean row
     on_aliased: bool  # whether a mean that it compares moves with aliased coefficients
     on_separated: bool
+    error: float | None  # where the gradient does not tell it
 
 
 class _Average(NamedTuple):
@@ -101,6 +103,7 @@ class _Average(NamedTuple):
     row: Floats  # the same sum of the designs' rows; zero where every coefficient is regular
     on_aliased: Mask
     on_separated: Mask
+    pulls: Floats | float = 0.0  # the slope by each training row's level effects, if there are any
 
     def minus(self, other: _Average) -> _Average:
         return _Average(
@@ -109,6 +112,7 @@ class _Average(NamedTuple):
             self.row - other.row,
             self.on_aliased | other.on_aliased,
             self.on_separated | other.on_separated,
+            self.pulls - other.pulls,
         )
 
 
@@ -156,7 +160,7 @@ class _Margins:
     def _by_shifts(self, name: str, levels: Sequence[Level]) -> Iterator[_Average] | None:
         """Where a level of a GLM only shifts every η, one compiled pass serves many levels."""
         population, estimates = self.population, self.parts.estimates
-        if population.typical or not self.parts.has(Trait.FAMILY):
+        if population.typical or not self.parts.has(Trait.FAMILY) or self.parts.effects:
             return None
         kernel, (formula,) = self.parts.family.kernel, population.formulas
         if kernel is None or (found := formula.variables.level_effects(name, levels)) is None:
@@ -234,7 +238,8 @@ class _Margins:
         unit[column] = 1.0
         gradients = coefficients[column] * shared.gradients + shared.values * unit
         values = coefficients[column] * shared.values
-        return shared._replace(values=values, gradients=gradients, row=unit)
+        pulls = coefficients[column] * shared.pulls
+        return shared._replace(values=values, gradients=gradients, row=unit, pulls=pulls)
 
     @cached_property
     def _mean_derivative(self) -> _Average:
@@ -243,9 +248,10 @@ class _Margins:
         scenario = self._as_given
         (eta,) = scenario.linear_predictors(self.population.formulas[0].coefficients)
         slopes = (shares * link.inverse_deriv(eta)).reshape(1, 1, -1)
-        gradient = scenario.design.transposed_times(shares * link.inverse_deriv2(eta))
+        gradient = scenario.design.transposed_times(bends := shares * link.inverse_deriv2(eta))
         dependence = self._dependence([scenario], [slopes], shares)
-        return _Average(slopes.sum(axis=(1, 2)), gradient[np.newaxis], 0 * gradient, *dependence)
+        sums = slopes.sum(axis=(1, 2)), gradient[np.newaxis], 0 * gradient
+        return _Average(*sums, *dependence, self._pulls(bends))
 
     def _evaluate(self, changes: Assignments, weights: Floats) -> _Evaluation:
         formulas, scenarios = self.population.formulas, self.population.scenarios(changes)
@@ -264,7 +270,18 @@ class _Margins:
             if not self.parts.estimates.is_regular.all():
                 row[positions] = scenario.design.transposed_times(weights) * signs
         dependence = self._dependence(scenarios, jacobians, weights)
-        return _Evaluation(_Average(values, gradients, row, *dependence), eta, jacobians)
+        average = _Average(values, gradients, row, *dependence, self._pulls(jacobians[0][0, 0]))
+        return _Evaluation(average, eta, jacobians)
+
+    def _pulls(self, slopes: Floats) -> Floats | float:
+        """From the slopes by the η of the population's rows."""
+        if self.parts.effects is None:
+            return 0.0
+        return (
+            slopes * self.population.formulas[0].variables.shares
+            if self.population.typical
+            else slopes
+        )
 
     def _dependence(
         self, scenarios: Sequence[Scenario], jacobians: Sequence[Floats], weights: Floats
@@ -288,7 +305,8 @@ class _Margins:
             directions = formula.aliased, formula.separated
             for own, direction, least in zip(found, directions, leasts, strict=True):
                 if direction.any():
-                    own |= (sensitivities(scenario.design, direction, jacobian) > least).any(axis=1)
+                    moving = formula.relative(scenario.design, direction, self.population.typical)
+                    own |= (sensitivities(*moving, jacobian) > least).any(axis=1)
         return found[0], found[1]
 
     def _effects(self, name: str, change: _Average) -> Iterator[_Effect]:
@@ -306,7 +324,14 @@ class _Margins:
                 change.row,
                 on_aliased[k],
                 change.on_separated[k],
+                self._error_with_levels(change) if np.any(change.pulls) else None,
             )
+
+    def _error_with_levels(self, change: _Average) -> float:
+        if not np.isfinite(pulls := np.asarray(change.pulls)).all():
+            return np.nan
+        covariance = self.parts.estimator.covariance_with(pulls, self.parts.estimates.covariance)
+        return root_of_variance(covariance.of(np.append(change.gradients, 1.0)[np.newaxis])).item()
 
 
 def _table(estimates: Estimates, effects: Sequence[_Effect], alpha: float) -> pd.DataFrame:
@@ -319,7 +344,9 @@ def _table(estimates: Estimates, effects: Sequence[_Effect], alpha: float) -> pd
     values = np.array([effect.value for effect in effects])
     gradients = np.reshape([effect.gradient for effect in effects], shape)
     changes = np.reshape([effect.change for effect in effects], shape)
-    errors = estimates.errors_of(gradients)
+    errors = np.array([effect.error for effect in effects], np.float64)
+    is_plain = np.array([effect.error is None for effect in effects], bool)
+    errors[is_plain] = estimates.errors_of(gradients[is_plain])
     unknown = np.array([effect.on_aliased for effect in effects], bool)
     if unknown.any():
         warn(

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.design.coded import RowLevels
+from glmfast.design.renumbering import crossed
 from glmfast.distributions.base import Nesting
 from glmfast.errors import InputError
 from glmfast.results.abilities import Trait
 from glmfast.results.parts import Parts
 from glmfast.results.training import Training
+from glmfast.solver.absorbing.levels import Levels
+from glmfast.solver.absorbing.within import Within
 from glmfast.solver.cholesky import factorize, shifted
 from glmfast.solver.rank import find_rank
 from glmfast.solver.rows import Rows
@@ -32,6 +38,11 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
         before.labels.dropped() != after.labels.dropped()
     ):
         cause = "other rows were dropped"
+    elif not _have_same_conditions(before, after):
+        raise InputError(
+            f"fit {position} and fit 1 are not conditional on the same strata, so their "
+            "likelihoods cannot be compared."
+        )
     else:
         _require_like_weights(first, other, before.rows)
         return
@@ -39,6 +50,14 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
         f"fit {position} is on different rows from fit 1: {cause}. Drop the rows that have a "
         "missing value in any model's columns, and fit all models to the rest."
     )
+
+
+def _have_same_conditions(first: Training, second: Training) -> bool:
+    if first.conditions is None or second.conditions is None:
+        return first.conditions is second.conditions
+    one, other = first.conditions + 1, second.conditions + 1
+    pairs = crossed(one, other, int(other.max()) + 1)[1:]
+    return all(len(np.unique(own)) == len(own) for own in pairs)
 
 
 def _require_like_weights(first: Parts, other: Parts, rows: Rows) -> None:
@@ -58,24 +77,42 @@ def nesting(smaller: Parts, larger: Parts) -> Nesting | None:
         return None
     inner, outer = _training(smaller), _training(larger)
     if inner.in_memory and outer.in_memory:
-        return found if all(map(_spans, outer.by_formula, inner.by_formula)) else None
+        pairs = zip(outer.by_formula, inner.by_formula, strict=False)
+        factors = _level_factors(outer), _level_factors(inner)
+        return found if all(_spans(*pair, *factors) for pair in pairs) else None
     # Two streams cannot be read side by side, so their formulas must tell.
     if not (inner.specifications and outer.specifications):
         return None
     (one,), (two,) = inner.specifications, outer.specifications
     alike = (one.vectors, one.formula.offsets) == (two.vectors, two.formula.offsets)
     within = set(map(frozenset, one.formula.terms)) <= set(map(frozenset, two.formula.terms))
+    within &= not one.formula.absorbed
     return found if alike and within else None
 
 
-def _spans(larger: Rows, smaller: Rows) -> bool:
+def _level_factors(training: Training) -> Sequence[RowLevels]:
+    """Those whose levels have free effects."""
+    if (strata := training.conditions) is not None:
+        return [RowLevels(strata + 1, int(strata.max()) + 2)]
+    return training.inputs[0].groupings
+
+
+def _spans(
+    larger: Rows, smaller: Rows, outer: Sequence[RowLevels], inner: Sequence[RowLevels]
+) -> bool:
     """Whether a mixture of the smaller design's columns, and its offset, are in the larger one."""
     weights = larger.prior_weights
     norms = np.sqrt(smaller.design.weighted_squares(weights))
-    mixture = np.random.default_rng(0).uniform(1, 2, len(norms))
+    mixture = (generator := np.random.default_rng(0)).uniform(1, 2, len(norms))
     rest = smaller.design.times(np.divide(mixture, norms, np.zeros(len(norms)), where=norms > 0))
     shift = sum(sign * r.offset for sign, r in ((1, smaller), (-1, larger)) if r.offset is not None)
     rest += shift / np.sqrt(weights.sum())
+    for own in inner:
+        rest += generator.uniform(1, 2, own.n_levels)[own.codes] / np.sqrt(weights.sum())
+    if outer:
+        levels, order = Levels.sorted(outer, larger.design.n_threads)
+        within = Within.of(larger.design.with_columns(rest).take(order), levels, weights[order])
+        return larger.n_columns not in within.kept
     design = find_rank(Rows(larger.design, rest, larger.weights))[0].apply(larger.design)
     factor = shifted(factorize, design.gram(weights))
     for _ in range(3):  # each round removes what rounding left of the last
@@ -86,7 +123,7 @@ def _spans(larger: Rows, smaller: Rows) -> bool:
 def _training(parts: Parts) -> Training:
     """The caller has made sure that it is there, and unchanged."""
     assert parts.training is not None
-    return parts.training
+    return parts.training.as_given
 
 
 def _observed(parts: Parts) -> Floats:

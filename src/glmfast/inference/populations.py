@@ -40,9 +40,15 @@ class Population:
 
     @cached_property
     def names(self) -> list[str]:
-        return list(dict.fromkeys(name for own in self.formulas for name in own.variables.names))
+        names = dict.fromkeys(name for own in self.formulas for name in own.variables.names)
+        return [name for name in names if name not in self.formulas[0].grouping_columns]
 
     def require(self, name: Any) -> str:
+        if name in self.formulas[0].grouping_columns:
+            raise InputError(
+                f"{name!r} is a grouping factor, whose levels keep their effects here. Compare "
+                "predictions for rows with other levels, or write it among the terms alone."
+            )
         return known_name("variable", name, self.names)
 
     def readers(self, name: str) -> list[Variables]:
@@ -80,7 +86,9 @@ class Population:
         Any share of a level with an infinite coefficient makes the typical predictor infinite.
         The finite coefficients are those of the other rows alone, so these are the ones to mix.
         """
-        if not self.typical or not any(own.separated.any() for own in self.formulas):
+        if not self.typical or not any(
+            f.separated.any() and not f.is_anchored for f in self.formulas
+        ):
             return self
         separated = np.any([moved_rows(f.variables.design, f.separated) for f in self.formulas], 0)
         shares = self.formulas[0].variables.shares

@@ -22,6 +22,8 @@ TermSet = frozenset[Factors]
 class Scope:
     """`fitted` are the fit's terms among all the `terms`, and the `fixed` ones always stay."""
 
+    fewest = 1
+
     def __init__(self, terms: Sequence[Term], own: Inputs, lower: TermSet) -> None:
         self.terms = terms
         self.fitted = frozenset(term.factors for term in own.encoding.terms)
@@ -31,7 +33,11 @@ class Scope:
         for term in self.terms:
             own = term.factors
             if own in current:
-                stays = own in self.fixed or len(current) == 1 or any(own < t for t in current)
+                stays = (
+                    own in self.fixed
+                    or len(current) <= self.fewest
+                    or any(own < t for t in current)
+                )
                 if direction != "forward" and not stays:
                     yield "-", term, current - {own}
             elif direction != "backward" and current >= self._contained_in(own):
@@ -76,9 +82,13 @@ class FormulaScope(Scope):
         from glmfast.formulas.reading import read_formula
 
         assert training.origin is not None
-        old, labels, frame = training.specifications[k], training.labels, training.origin.frame
+        old, labels, frame = (
+            training.specifications[k],
+            training.as_given.labels,
+            training.origin.frame,
+        )
         assert frame is not None
-        self._formula = old.formula
+        self._formula, self.fewest = old.formula, 0 if old.formula.absorbed else 1
         products = {frozenset(term): term for term in old.formula.terms}
         for term in self._parse(upper):
             products.setdefault(frozenset(term), term)
@@ -123,6 +133,8 @@ class FormulaScope(Scope):
         formula = parse(
             scope.rpartition("~")[2] if isinstance(scope, str) else scope, lambda _: own
         )
+        if formula.absorbed:
+            raise InputError("a scope cannot change the absorbed factors. Leave out its |.")
         if not set(formula.offsets) <= set(self._formula.offsets):
             raise InputError("a scope cannot add an offset. Put it in the fit's formula.")
         return formula.terms

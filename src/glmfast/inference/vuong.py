@@ -38,7 +38,7 @@ def vuong(a: Fit, b: Fit) -> pd.DataFrame:
 
     one, two = pair = parts_of(a, "gf.vuong"), parts_of(b, "gf.vuong")
     for parts in pair:
-        counts = parts.in_memory("gf.vuong").rows.observation_counts
+        counts = parts.in_memory("gf.vuong").as_given.rows.observation_counts
         if parts.facts.cov_type == "cluster":
             warn_if_robust(parts, "gf.vuong")
         if math.isnan(parts.estimator.llf) or not parts.estimator.maximizes_likelihood:

@@ -22,7 +22,7 @@ from glmfast.fitting.arguments import with_response
 from glmfast.fitting.joint import Response, weighted_rows
 from glmfast.fitting.joint_model import fit_formulas
 from glmfast.records.checks import Section, one_of
-from glmfast.results.abilities import Kind, Trait
+from glmfast.results.abilities import REGULAR, Kind, Trait
 from glmfast.results.fit import Fit
 from glmfast.solver.joint_problem import JointObjective, RowTerms, no_information
 from glmfast.solver.joint_solve import rough_fit
@@ -232,7 +232,5 @@ class DistributionalFit(Fit):
     `predict` and `get_prediction` also take ``which="dispersion"``, for φ, and ``"variance"``.
     """
 
-    _kind = Kind(
-        "distributional", "Beta regression", frozenset({Trait.LIKELIHOOD, Trait.MEAN, Trait.ORDER})
-    )
+    _kind = Kind("distributional", "Beta regression", REGULAR | {Trait.MEAN, Trait.ORDER})
     _distribution = Beta

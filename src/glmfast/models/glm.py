@@ -21,13 +21,15 @@ from glmfast.design.inputs import (
 from glmfast.errors import InputError, warn_of
 from glmfast.families import Family
 from glmfast.families.names import resolve_family
+from glmfast.fitting.absorbed import fit_absorbed
 from glmfast.fitting.arguments import callers_names, given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
 from glmfast.fitting.glm import fit_glm
 from glmfast.fitting.options import GLM_OPTIONS, FitOptions, read_budget, read_options, read_start
 from glmfast.fitting.streams import StreamedArrays, StreamedFormula
+from glmfast.models.absorbed import AbsorbedFit
 from glmfast.progress import tracking
-from glmfast.results.fit import Fit
+from glmfast.results.fit import KINDS, Fit
 from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rows import Rows
 from glmfast.sources.opening import is_dask_array, open_source
@@ -160,7 +162,15 @@ class GLM:
         limit = options.whole_number("max_coefficients", max_coefficients, 1)
         source = open_source(data)
         frame = Frame(data if source is None else dict.fromkeys(source.names(), ()))
-        specification = specify(formula, frame, callers_names(functions), vectors, missing, limit)
+        specification = specify(
+            formula,
+            frame,
+            callers_names(functions),
+            vectors,
+            missing,
+            limit,
+            takes_groupings=source is None,
+        )
         if source is None:
             specification = replace(specification, may_be_penalized=may_be_penalized)
             return cls._of_specification(specification, frame, family)
@@ -265,11 +275,13 @@ class GLM:
             The dispersion: a number, or ``"X2"`` or ``"dev"`` to estimate it from Pearson's χ² or
             the deviance. By default 1 for binomial, Poisson and negative binomial, else ``"X2"``.
         cov_type
-            ``"nonrobust"``, ``"HC0"`` to ``"HC3"``, or ``"cluster"``.
+            ``"nonrobust"``, ``"HC0"`` to ``"HC3"``, ``"cluster"``, or for correlation over time
+            ``"HAC"``, ``"hac-panel"`` or ``"hac-groupsum"``.
         cov_kwds
-            For clusters, ``{"groups": ids}`` with one or two groupings. ``"use_correction": False``
-            leaves out the small-sample factor, and ``"df_correction": False`` keeps the residual
-            degrees of freedom for t tests.
+            For clusters, ``{"groups": ids}`` with up to four groupings; a survey adds ``"strata"``.
+            For time, ``"maxlags"``, ``"time"`` and a panel's ``"groups"``.
+            ``"use_correction": False`` leaves out the small-sample factor, and
+            ``"df_correction": False`` keeps the residual degrees of freedom for t tests.
         use_t
             Whether tests and intervals use the t distribution. By default the convention decides.
         convention
@@ -305,7 +317,10 @@ class GLM:
             try:
                 self._check_width(prepared)
                 start = None if start_params is None else self._valid_start(start_params, prepared)
-                parts = fit_glm(prepared, self, chosen, start)
+                if self._absorbs:
+                    parts = fit_absorbed(AbsorbedFit._kind, prepared, self, chosen, start)
+                else:
+                    parts = fit_glm(prepared, self, chosen, start)
             finally:
                 if prepared.stop_keeping is not None:
                     prepared.stop_keeping()
@@ -314,10 +329,15 @@ class GLM:
                 assert parts.training is not None
                 self._data.compare_with_first_fit(parts.estimator.solution, parts.training)
         warn_of(parts.facts.notes)
-        return Fit(parts, self)
+        return KINDS[parts.kind.name](parts, self)
+
+    @property
+    def _absorbs(self) -> bool:
+        return self._specification is not None and bool(self._specification.formula.absorbed)
 
     def _prepared(self, chosen: FitOptions, memory: float | None) -> Prepared:
         if not isinstance(self._data, DataInMemory):
+            chosen.covariance.require_no_order("data that are read in parts")
             return self._data.prepared(chosen.groups, chosen.threads, read_budget(memory))
         if memory is not None:
             raise InputError(
@@ -327,7 +347,7 @@ class GLM:
 
     def _valid_start(self, start_params: Any, prepared: Prepared) -> Floats:
         start, family = read_start(start_params, prepared.encoding.column_names), self.family
-        if (
+        if not self._absorbs and (
             Objective(prepared.rows, family).summarize(start, Information.none).objective
             == math.inf
         ):
@@ -367,7 +387,8 @@ def glm(
     Parameters
     ----------
     formula
-        Such as ``"claims ~ age + region + offset(log(years))"``.
+        Such as ``"claims ~ age + region + offset(log(years))"``. Factors after a ``|`` are absorbed,
+        as in ``"trade ~ deal | exporter:year + pair"``.
     data
         A pandas, polars or Arrow table, or a dict of columns. Or a source that is read in parts: a
         Parquet file, folder, glob or URI, or a list of them; a pyarrow dataset, a polars LazyFrame,

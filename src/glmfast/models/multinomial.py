@@ -18,7 +18,7 @@ from glmfast.families import links
 from glmfast.fitting.joint import Response, weighted_rows
 from glmfast.fitting.joint_model import fit_formulas
 from glmfast.records.checks import COUNT, LEVEL, Section, require, tuple_of
-from glmfast.results.abilities import Kind, Trait
+from glmfast.results.abilities import REGULAR, Kind
 from glmfast.results.class_fit import ClassFit
 from glmfast.solver.joint_problem import JointObjective, Kernel
 
@@ -144,7 +144,7 @@ def _other_chances(eta: Floats) -> tuple[Floats, Floats]:
 class MultinomialFit(ClassFit):
     """The result of `multinomial`. A coefficient is named ``class:column``."""
 
-    _kind = Kind("multinomial", "Multinomial logit model", frozenset({Trait.LIKELIHOOD}))
+    _kind = Kind("multinomial", "Multinomial logit model", REGULAR)
     _distribution = Multinomial
 
     @property

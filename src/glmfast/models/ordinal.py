@@ -23,7 +23,7 @@ from glmfast.families import links
 from glmfast.fitting.joint import Response, weighted_rows
 from glmfast.fitting.joint_model import fit_formulas
 from glmfast.records.checks import LEVEL, Section, one_of, tuple_of
-from glmfast.results.abilities import Kind, Trait
+from glmfast.results.abilities import REGULAR, Kind, Trait
 from glmfast.results.class_fit import ClassFit
 from glmfast.solver.joint_problem import (
     JointObjective,
@@ -259,7 +259,7 @@ class OrdinalFit(ClassFit):
     _kind = Kind(
         "ordinal",
         "Cumulative link model",
-        frozenset({Trait.LIKELIHOOD, Trait.ORDER, Trait.THRESHOLDS}),
+        REGULAR | {Trait.ORDER, Trait.THRESHOLDS},
     )
     _distribution = Cumulative
 

@@ -51,7 +51,7 @@ class PenalizedFit(Fit):
     _kind = Kind(
         "penalized",
         "Penalised fit",
-        frozenset({Trait.FAMILY, Trait.MEAN, Trait.ORDER, Trait.COUNTS}),
+        frozenset({Trait.RESPONSE, Trait.FAMILY, Trait.MEAN, Trait.ORDER, Trait.COUNTS}),
         "Use its refit(), which has no penalty. ",
     )
 

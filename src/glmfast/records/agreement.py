@@ -42,7 +42,7 @@ def check_names(saved: Sequence[str], expected: Sequence[str]) -> None:
         require(same, f"its coefficient {name!r} should be {own!r}")
 
 
-def check_estimates(record: Record, width: int) -> None:
+def check_estimates(record: Record, width: int, n_levels: int = 0) -> None:
     if "estimates" not in record:
         vectors = [record[key] for key in ("coefficients", "errors") if record[key] is not None]
         require(all(len(vector["floats"]) == width for vector in vectors), _misfit(width))
@@ -60,7 +60,7 @@ def check_estimates(record: Record, width: int) -> None:
         are_places(estimates.get("vanished", {}).get("integers", []), width),
         "unseen" not in estimates or estimates["unseen"]["shape"][0] == len(kept),
         *(s["directions"]["shape"] == [width, len(s["columns"]["integers"])] for s in spaces),
-        record["facts"]["rank"] <= width,
+        record["facts"]["rank"] <= width + n_levels,
     ]
     require(all(fitting), _misfit(width))
     for matrix in (basis["combinations"], *(space["directions"] for space in spaces)):

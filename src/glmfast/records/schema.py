@@ -35,7 +35,9 @@ from glmfast.records.checks import (
 
 _INDICES = Section(integers=list_of(COUNT))
 _COEFFICIENTS = Section(floats=list_of(FINITE))
-_COVARIANCE_TYPE = one_of("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+_COVARIANCE_TYPE = one_of(
+    "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "hac-panel", "hac-groupsum"
+)
 _UNIT = one_of("s", "ms", "us", "ns")
 
 
@@ -83,7 +85,7 @@ _MIXING = Section(
     names=list_of(TEXT), rows=list_of(COUNT), columns=list_of(COUNT), values=list_of(FINITE)
 )
 _CODING = chosen(lambda value: _PICKS if _entry(value, "values") is None else _MIXING)
-_PREDICTOR = Section(
+_EXPRESSION = Section(
     text=TEXT,
     is_code=FLAG,
     columns=list_of(TEXT),
@@ -91,11 +93,14 @@ _PREDICTOR = Section(
     constants=object_of(plain_value),
     functions=list_of(TEXT),
     states=plain_value,
+)
+_PREDICTOR = _EXPRESSION.plus(
     row_by_row=FLAG,
     levels=or_null(list_of(LEVEL)),
     full=_CODING,
     reduced=or_null(_CODING),
 )
+_GROUPING = Section(atoms=list_of(_EXPRESSION.plus(levels=list_of(LEVEL))), cells=or_null(matrix))
 _SHIFT = Entry(or_null(TEXT), optional=True)
 _FORMULA_ENCODING = Section(
     formula=TEXT,
@@ -103,6 +108,8 @@ _FORMULA_ENCODING = Section(
     terms=list_of(list_of(COUNT)),
     offsets=list_of(_PREDICTOR),
     shifts=Section(offset=_SHIFT, exposure=_SHIFT),
+    absorbs_intercept=_since_format_2(FLAG),
+    groupings=_since_format_2(list_of(_GROUPING)),
 )
 
 
@@ -179,7 +186,7 @@ _PENALIZED_FACTS = _FACTS.plus(
 _MAXIMA = _since_format_2(Section(fit=NUMBER, null=NUMBER))
 
 
-# The three layouts of a record. `files` writes and checks the heading, which all of them have.
+# The layouts of a record. `files` writes and checks the heading, which all of them have.
 
 _ONE_PREDICTOR = Section(family=chosen(_family), encoding=_ENCODING)
 GLM = _ONE_PREDICTOR.plus(
@@ -187,6 +194,8 @@ GLM = _ONE_PREDICTOR.plus(
     totals=Section(null_deviance=NUMBER, llf=NUMBER, llnull=NUMBER, maxima=_MAXIMA),
     estimates=_ESTIMATES,
 )
+# A factor's matrix has a row for each field of `AbsorbedFactor`, and a column for each level.
+ABSORBED = GLM.plus(effects=Section(factors=list_of(matrix), n_arbitrary=COUNT))
 PENALIZED = _ONE_PREDICTOR.plus(
     facts=_PENALIZED_FACTS,
     coefficients=_COEFFICIENTS,

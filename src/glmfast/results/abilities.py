@@ -11,12 +11,19 @@ from glmfast.errors import NotApplicable
 class Trait(Enum):
     """The values complete "this function needs"."""
 
+    RESPONSE = "a model of the response itself"
+    EXPLICIT = "a model whose parameters are all among its coefficients"
     LIKELIHOOD = "a likelihood that was maximised without a penalty"
     FAMILY = "a family with one linear predictor"
     MEAN = "a response with a single mean"
     ORDER = "a response whose values have an order"
     COUNTS = "a distribution of counts"
     THRESHOLDS = "the fit of gf.ordinal"
+    ABSORBED = "a formula with factors after a |"
+
+
+# Of a model that is fitted by plain maximum likelihood.
+REGULAR = frozenset({Trait.RESPONSE, Trait.EXPLICIT, Trait.LIKELIHOOD})
 
 
 @dataclass(frozen=True)
@@ -41,17 +48,22 @@ class Kind:
 _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
     (): (
         *("fit.summary", "fit.predict", "fit.save", "fit.fittedvalues", "fit.resid_response"),
-        *("fit.resid_pearson", "fit.resid_deviance", "gf.residuals", "gf.marginal_effects"),
-        *("gf.effects", "gf.plots.coefficients", "gf.plots.effects", "gf.plots.calibration"),
+        *("fit.resid_pearson", "fit.resid_deviance", "gf.residuals", "gf.plots.coefficients"),
+        "fit.without_data",
+    ),
+    (Trait.RESPONSE,): (
+        *("gf.marginal_effects", "gf.effects", "gf.plots.effects", "gf.plots.calibration"),
         *("gf.plots.binned_residuals", "gf.plots.diagnostics"),
     ),
     (Trait.LIKELIHOOD,): (
         *("fit.tvalues", "fit.pvalues", "fit.conf_int", "fit.cov_params", "fit.t_test"),
-        *("fit.wald_test", "fit.get_prediction", "fit.llf", "fit.llnull", "fit.aic", "fit.bic"),
-        *("fit.pseudo_rsquared", "gf.anova", "gf.compare", "gf.vuong", "gf.confint"),
-        *("gf.delta_method", "gf.ratios", "gf.bootstrap", "gf.step", "gf.plots.profile"),
-        "gf.plots.convergence",
+        *("fit.wald_test", "fit.llf", "fit.llnull", "fit.aic", "fit.bic", "fit.pseudo_rsquared"),
+        *("fit.with_covariance", "gf.anova", "gf.compare", "gf.confint", "gf.delta_method"),
+        *("gf.ratios", "gf.step", "gf.plots.profile", "gf.plots.convergence"),
     ),
+    (Trait.LIKELIHOOD, Trait.RESPONSE): ("gf.vuong", "gf.bootstrap"),
+    (Trait.LIKELIHOOD, Trait.EXPLICIT): ("fit.get_prediction",),
+    (Trait.ABSORBED,): ("gf.fixed_effects",),
     (Trait.ORDER,): ("gf.residuals(kind='quantile')", "gf.plots.qq"),
     (Trait.MEAN,): ("gf.plots.residuals_fitted", "gf.plots.scale_location"),
     (Trait.COUNTS,): ("gf.plots.rootogram",),
@@ -62,7 +74,7 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         *("gf.residuals(kind='partial')", "gf.auc", "gf.brier_score", "gf.plots.roc"),
         "gf.plots.component_residual",
     ),
-    (Trait.FAMILY, Trait.LIKELIHOOD): (
+    (Trait.FAMILY, Trait.LIKELIHOOD, Trait.EXPLICIT): (
         *("prediction_interval", "gf.anova(test='score')", "gf.confint(method='score')"),
         *("gf.residuals(kind='standardized')", "gf.quasi_variances", "gf.check", "gf.influence"),
         *("gf.dfbeta", "gf.outlier_test", "gf.vif", "gf.condition_number", "gf.goodness_of_fit"),

@@ -112,11 +112,13 @@ def joined(parts: Iterable[Any]) -> Any:
     return pd.concat([part for part in parts if len(part)] or [pd.Series(np.empty(0))])
 
 
-def lazily(fit: Any, data: Any, offset: Any, exposure: Any, which: str, keys: Sequence[str]) -> Any:
-    """A Dask Series or array. `fit` goes to the workers, so it must hold no rows."""
+def lazily(
+    predict: Callable[..., Any], data: Any, offset: Any, exposure: Any, keys: Sequence[str]
+) -> Any:
+    """A Dask Series or array. `predict` goes to the workers, so its fit must hold no rows."""
     if keys or not is_dask_array(data):
         _require_single(offset, exposure)
-        predict = partial(fit.predict, offset=offset, exposure=exposure, which=which, key=keys)
+        predict = partial(predict, offset=offset, exposure=exposure, key=keys)
         if not keys:
             return data.map_partitions(predict, meta=(None, "f8"))
         import pandas as pd
@@ -135,14 +137,14 @@ def lazily(fit: Any, data: Any, offset: Any, exposure: Any, which: str, keys: Se
             if np.ndim(values)
             else (values, None)
         )
-    predict = partial(_predict_block, fit, which)
+    predict = partial(_predict_block, predict)
     return da.blockwise(
         predict, "i", data, "ij"[: data.ndim], *shifts, concatenate=True, meta=np.empty(0)
     )
 
 
-def _predict_block(fit: Any, which: str, block: Any, offset: Any, exposure: Any) -> Any:
-    return np.asarray(fit.predict(block, offset=offset, exposure=exposure, which=which))
+def _predict_block(predict: Callable[..., Any], block: Any, offset: Any, exposure: Any) -> Any:
+    return np.asarray(predict(block, offset=offset, exposure=exposure))
 
 
 def _require_single(*shifts: Any) -> None:

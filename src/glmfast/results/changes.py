@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from glmfast._types import Floats
-from glmfast.design.inputs import Inputs
+from glmfast._types import Floats, Indices
+from glmfast.design.inputs import Inputs, Variable
 from glmfast.design.matrix import Design
 from glmfast.errors import InputError, withholding_warnings
 from glmfast.families import Family
@@ -120,9 +120,28 @@ def watched(inputs: Inputs, clusters: Sequence[Clusters] = ()) -> Inputs:
         hidden = inputs.hidden
     elif inputs.columns and inputs.labels.kept is None:  # dropping rows makes copies
         inputs, hidden = _with_own_codes(inputs), _hidden_columns(inputs)
-    if hidden is None and not clusters:
+    if hidden is None and not clusters and not isinstance(inputs, WatchedInputs):
         return inputs
     return WatchedInputs(**vars(inputs) | {"hidden": hidden, "clusters": clusters})
+
+
+def with_rows(inputs: Inputs, rows: Indices) -> Inputs:
+    """Of only some of its rows. It watches the same columns, and has no clusters."""
+    roles = ("response", "offset", "exposure", "freq_weights", "var_weights")
+    vectors = {role: own for role in roles if (own := getattr(inputs, role)) is not None}
+    changes: dict[str, Any] = {r: Variable(v.name, v.values[rows]) for r, v in vectors.items()}
+    return replace(
+        watched(inputs),
+        design=inputs.design.take(rows),
+        labels=inputs.labels.take(rows),
+        columns=_OnFirstUse({n: partial(_taken, inputs.columns, n, rows) for n in inputs.columns}),
+        groupings=tuple(own._replace(codes=np.take(own.codes, rows)) for own in inputs.groupings),
+        **changes,
+    )
+
+
+def _taken(columns: Mapping[str, Any], name: str, rows: Indices) -> Any:
+    return columns[name].take(rows)
 
 
 def check_columns(inputs: Inputs) -> None:
@@ -135,7 +154,8 @@ def same_inputs(first: Inputs, second: Inputs) -> bool:
 
     def arrays(inputs: Inputs) -> list[Any]:
         vectors = (inputs.offset, inputs.exposure, inputs.freq_weights, inputs.var_weights)
-        return [inputs.labels.dropped(), *(v.values for v in (inputs.response, *vectors) if v)]
+        values = (v.values for v in (inputs.response, *vectors) if v)
+        return [inputs.labels.dropped(), *values, *(own.codes for own in inputs.groupings)]
 
     return (
         first.encoding.column_names == second.encoding.column_names

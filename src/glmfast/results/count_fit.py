@@ -10,13 +10,13 @@ import numpy as np
 from glmfast import options
 from glmfast.distributions.counts import CountDistribution
 from glmfast.errors import InputError
-from glmfast.results.abilities import Trait
+from glmfast.results.abilities import REGULAR, Trait
 from glmfast.results.fit import Fit
 from glmfast.results.new_rows import Shifts, in_given_rows, linear_predictors, read_new_rows
 from glmfast.results.parts import as_pandas
 from glmfast.results.prediction import Prediction
 
-COUNT_TRAITS = frozenset({Trait.LIKELIHOOD, Trait.MEAN, Trait.ORDER, Trait.COUNTS})
+COUNT_TRAITS = REGULAR | {Trait.MEAN, Trait.ORDER, Trait.COUNTS}
 
 
 class CountFit(Fit):

@@ -54,6 +54,7 @@ def why_no_tests(l1_ratio: float) -> str:
 def _model_lines(parts: Parts) -> Lines:
     facts = parts.facts
     lines = [("Response", facts.response_name), *parts.distribution.described()]
+    lines += [] if parts.effects is None else parts.effects.described()
     lines.append(("Rows", f"{facts.n_rows:,}"))
     if facts.n_observations != facts.n_rows:
         lines.append(("Observations", format_count(facts.n_observations)))

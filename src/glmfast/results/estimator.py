@@ -10,7 +10,9 @@ from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Inputs, Term
 from glmfast.errors import InputError, NotApplicable
+from glmfast.results.covariance import Covariance
 from glmfast.results.refitting import Refitter
+from glmfast.results.training import Training
 from glmfast.solver.newton import Settings
 from glmfast.solver.solve import Solution
 
@@ -35,6 +37,7 @@ class Estimator:
 
     maximizes_likelihood = True
     likelihood_divisor = 1.0  # by which `llf` has been divided
+    n_infinite = 0  # the parameters that went with rows that were left out
     solution: Solution
     settings: Settings
 
@@ -78,6 +81,17 @@ class Estimator:
 
     def influences(self) -> Iterator[Floats]:
         """For each regular coefficient, how far each row's observations together move it."""
+        raise NotImplementedError
+
+    def covariance_with(self, pulls: Floats, own: Covariance) -> Covariance:
+        """Of the coefficients, whose `own` is known, and of Σ pull · level effects over the
+        rows."""
+        raise NotImplementedError
+
+    def with_covariance(
+        self, training: Training, cov_type: str, cov_kwds: Mapping[str, Any] | None
+    ) -> Any:
+        """The parts of the same fit with another covariance."""
         raise NotImplementedError
 
     def refitter(self, for_score: bool = False) -> Refitter:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,13 +16,13 @@ from glmfast.caching import cached_property
 from glmfast.design.inputs import RowLabels
 from glmfast.distributions.base import Distribution
 from glmfast.distributions.family import FamilyDistribution
-from glmfast.errors import InputError
+from glmfast.errors import InputError, warn_of
 from glmfast.families import Family
 from glmfast.results import batches, rsquared, saving
-from glmfast.results.abilities import Kind, Trait
+from glmfast.results.abilities import REGULAR, Kind, Trait
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.description import summarize
-from glmfast.results.new_rows import Shifts, in_given_rows, linear_predictors, read_new_rows
+from glmfast.results.new_rows import UNSEEN, Shifts, in_given_rows, linear_predictors, read_new_rows
 from glmfast.results.parts import Parts, as_pandas
 from glmfast.results.prediction import Prediction
 from glmfast.results.single_rows import SingleRows
@@ -68,7 +68,7 @@ class Fit(Coefficients):
     _kind: ClassVar[Kind] = Kind(
         "glm",
         "Generalized linear model",
-        frozenset({Trait.LIKELIHOOD, Trait.FAMILY, Trait.MEAN, Trait.ORDER, Trait.COUNTS}),
+        REGULAR | {Trait.FAMILY, Trait.MEAN, Trait.ORDER, Trait.COUNTS},
     )
     _distribution: ClassVar[type[Distribution]] = FamilyDistribution
 
@@ -108,6 +108,21 @@ class Fit(Coefficients):
         The file is replaced whole or not at all. A read-only file raises PermissionError.
         """
         saving.save(self._parts, path)
+
+    def with_covariance(self, cov_type: str, cov_kwds: Mapping[str, Any] | None = None) -> Self:
+        """A new fit with the same estimates and another covariance, as in `GLM.fit`.
+
+        No row can be dropped now, so every row in use needs its cluster, stratum or time.
+        """
+        parts = self._parts_for("fit.with_covariance")
+        training = parts.trained("another covariance")
+        changed = parts.estimator.with_covariance(training, cov_type, cov_kwds)
+        warn_of([note for note in changed.facts.notes if note not in parts.facts.notes])
+        return type(self)(changed, self.model)
+
+    def without_data(self) -> Self:
+        """A new fit that is as small as a loaded one, and has only what that has."""
+        return type(self)(saving.without_data(self._parts))
 
     # Totals.
 
@@ -231,6 +246,7 @@ class Fit(Coefficients):
         which: str = "mean",
         exog: Any = None,
         key: str | Sequence[str] | None = None,
+        unseen: str = "raise",
     ) -> Any:
         """The mean or the linear predictor of new rows. A row with a missing value gives NaN.
 
@@ -248,20 +264,24 @@ class Fit(Coefficients):
         key
             A column of the new rows, or several, to index the result by. Without it, the result
             has their index, or the one stored in their files, or else their positions.
+        unseen
+            For a level that the model was not fitted on: ``"raise"``, ``"nan"``, or ``"baseline"``
+            to take it as its factor's baseline.
         """
         which = options.one_of("which", which, self._parts.distribution.quantities)
+        unseen = options.one_of("unseen", unseen, UNSEEN)
         is_plain = type(new) is dict and offset is exposure is exog is key is None
         if is_plain and (found := self._single_rows.predict(new, which)) is not None:
             return found
         keys, new = batches.key_names(key), _one_of_two(new, exog)
         if is_dask(new):
             light = type(self)(self._parts_for("fit.predict_batches").without_rows())
-            return batches.lazily(light, new, offset, exposure, which, keys)
+            predict = partial(light.predict, which=which, unseen=unseen)
+            return batches.lazily(predict, new, offset, exposure, keys)
         if self._is_source(new):
-            return batches.joined(
-                self.predict_batches(new, offset=offset, exposure=exposure, which=which, key=key)
-            )
-        values, index = self._predicted(which, new, [Shifts(offset, exposure)])
+            given = {"offset": offset, "exposure": exposure, "key": key}
+            return batches.joined(self.predict_batches(new, which=which, unseen=unseen, **given))
+        values, index = self._predicted(which, new, [Shifts(offset, exposure)], unseen)
         index = batches.key_index(new, keys) if keys else index
         return values if index is None else as_pandas(values, index, None)
 
@@ -273,13 +293,16 @@ class Fit(Coefficients):
         exposure: Any = None,
         which: str = "mean",
         key: str | Sequence[str] | None = None,
+        unseen: str = "raise",
     ) -> Iterator[Any]:
         """As `predict` on a source that is read in parts, with a Series for each part.
 
         An offset or an exposure must be a number or a column's name.
         """
         encoding = self._parts_for("fit.predict_batches").predictors[0].encoding
-        predict = partial(self.predict, offset=offset, exposure=exposure, which=which, key=key)
+        predict = partial(
+            self.predict, offset=offset, exposure=exposure, which=which, key=key, unseen=unseen
+        )
         return batches.of_source(
             encoding, predict, source, offset, exposure, batches.key_names(key)
         )
@@ -292,9 +315,10 @@ class Fit(Coefficients):
         exposure: Any = None,
         which: str = "mean",
         exog: Any = None,
+        unseen: str = "raise",
     ) -> Prediction:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``."""
-        return self._prediction(which, _one_of_two(new, exog), [Shifts(offset, exposure)])
+        return self._prediction(which, _one_of_two(new, exog), [Shifts(offset, exposure)], unseen)
 
     @cached_property
     def _single_rows(self) -> SingleRows:
@@ -307,15 +331,19 @@ class Fit(Coefficients):
             return False
         return open_source(new) is not None
 
-    def _predicted(self, which: str, new: Any, shifts: Sequence[Shifts]) -> tuple[Floats, Any]:
+    def _predicted(
+        self, which: str, new: Any, shifts: Sequence[Shifts], unseen: str = "raise"
+    ) -> tuple[Floats, Any]:
         """A quantity of each given row, and their index."""
-        rows = read_new_rows(self._parts, new, shifts)
+        rows = read_new_rows(self._parts, new, shifts, unseen)
         values = self._parts.distribution.predict(
             which, linear_predictors(self._parts, rows, which)
         )
         return in_given_rows(values, rows[0].labels), rows[0].labels.index
 
-    def _prediction(self, which: str, new: Any, shifts: Sequence[Shifts]) -> Prediction:
+    def _prediction(
+        self, which: str, new: Any, shifts: Sequence[Shifts], unseen: str = "raise"
+    ) -> Prediction:
         parts = self._parts_for("fit.get_prediction")
         which = options.one_of("which", which, parts.distribution.quantities)
         if is_dask(new) or self._is_source(new):
@@ -323,7 +351,7 @@ class Fit(Coefficients):
                 "get_prediction needs rows in memory. Call it on each part, or use predict."
             )
         weights = None if parts.facts.var_weights is None else partial(_var_weights, parts, new)
-        return Prediction.of(parts, read_new_rows(parts, new, shifts), which, weights)
+        return Prediction.of(parts, read_new_rows(parts, new, shifts, unseen), which, weights)
 
 
 KINDS: dict[str, type[Fit]] = {"glm": Fit}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from glmfast import options
 from glmfast._types import Floats, Mask
 from glmfast.design.inputs import NewRows, RowLabels
 from glmfast.design.matrix import Design
@@ -16,6 +17,7 @@ from glmfast.results.parts import Parts
 
 # A count or a probability that changes by less than this has reached its limit.
 SETTLED = 1e-6
+UNSEEN = ("raise", "nan", "baseline")
 
 
 class Shifts(NamedTuple):
@@ -25,8 +27,11 @@ class Shifts(NamedTuple):
     exposure: Any = None
 
 
-def read_new_rows(parts: Parts, new: Any, shifts: Sequence[Shifts]) -> list[NewRows]:
+def read_new_rows(
+    parts: Parts, new: Any, shifts: Sequence[Shifts], unseen: str = "raise"
+) -> list[NewRows]:
     """For each formula, on the rows that all of them can use. Without `new`, the fitted rows."""
+    unseen = options.one_of("unseen", unseen, UNSEEN)
     if shifts[0].exposure is not None:
         parts.distribution.link._require_log()
     if new is None:
@@ -39,7 +44,10 @@ def read_new_rows(parts: Parts, new: Any, shifts: Sequence[Shifts]) -> list[NewR
         labels = RowLabels(len(training.rows), None, index)
         return [NewRows(rows.design, labels, rows.offset) for rows in training.by_formula]
     shifts = [*shifts, *[Shifts()] * (len(parts.predictors) - len(shifts))]
-    found = [p.encoding.encode(new, *own) for p, own in zip(parts.predictors, shifts, strict=True)]
+    pairs = zip(parts.predictors, shifts, strict=True)
+    found = [predictor.encoding.encode(new, *own, unseen) for predictor, own in pairs]
+    if parts.effects is not None:
+        return [parts.effects.added_to(found[0], parts.estimates.aliased)]
     return found if len(found) == 1 else _on_common_rows(found)
 
 
@@ -47,9 +55,11 @@ def linear_predictors(parts: Parts, rows: Sequence[NewRows], which: str | None =
     """Of the rows without a missing value. Warns of those that the model cannot vouch for."""
     designs, labels = [own.design for own in rows], rows[0].labels
     eta = parts.linear_predictors(designs, [own.offset for own in rows])
-    if len(parts.estimates.aliased) and (moved := undetermined(parts, designs, eta, which)).any():
+    # Absorbed effects take up a part of the aliased columns, so they have had their own look.
+    is_open = len(parts.estimates.aliased) and not parts.has(Trait.ABSORBED)
+    if is_open and (moved := undetermined(parts, designs, eta, which)).any():
         warn(
-            f"The data do not determine the prediction for {_some(moved, labels)}: it depends "
+            f"The data do not determine the prediction for {labels.some(moved)}: it depends "
             "on which of the aliased columns was left out.",
             RankWarning,
         )
@@ -57,11 +67,11 @@ def linear_predictors(parts: Parts, rows: Sequence[NewRows], which: str | None =
         family = parts.family.family
         low, high = sorted(family._ends)
         if low > -np.inf or high < np.inf:
-            slack = 1e-6 * np.abs(eta).max(initial=0)
+            slack = 1e-6 * np.abs(eta).max(initial=0, where=np.isfinite(eta))
             if (outside := (eta[0] < low - slack) | (eta[0] > high + slack)).any():
                 warn(
                     f"The linear predictor gives no valid {family._title} mean under the "
-                    f"{family.link.name} link for {_some(outside, labels)}.",
+                    f"{family.link.name} link for {labels.some(outside)}.",
                     BoundaryWarning,
                 )
     return eta
@@ -108,8 +118,3 @@ def _on_common_rows(found: list[NewRows]) -> list[NewRows]:
         offset = None if own.offset is None else own.offset[kept]
         common.append(NewRows(own.design.take(kept), labels, offset))
     return common
-
-
-def _some(found: Mask, labels: RowLabels) -> str:
-    first = labels.position(int(np.argmax(found)))
-    return f"{np.count_nonzero(found):,} of the rows (the first is row {first})"

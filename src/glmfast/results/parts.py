@@ -22,6 +22,7 @@ from glmfast.results.abilities import Kind, Trait
 from glmfast.results.estimates import Estimates
 from glmfast.results.estimator import Estimator, without_rows
 from glmfast.results.facts import Facts
+from glmfast.results.level_effects import AbsorbedEffects
 from glmfast.results.training import Training
 
 
@@ -35,6 +36,7 @@ class Parts:
     facts: Facts
     estimator: Estimator
     training: Training | None = None
+    effects: AbsorbedEffects | None = None
 
     def has(self, trait: Trait) -> bool:
         return trait in self.kind.traits
@@ -69,7 +71,7 @@ class Parts:
     def df_model(self) -> int:
         """How many parameters it has beyond the null model's."""
         if isinstance(self.distribution, JointDistribution):
-            return self.facts.rank - self.distribution.n_parameters([1] * len(self.predictors))
+            return self.facts.rank - self.distribution.n_null_parameters()
         return self.facts.rank - self.facts.null_has_intercept
 
     @property

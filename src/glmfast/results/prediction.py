@@ -51,6 +51,7 @@ class Prediction:
     ) -> Prediction:
         eta, labels = linear_predictors(parts, rows, which), rows[0].labels
         found = on_link_scale(parts, which, [own.design for own in rows], eta)
+        found = found[0], np.where(np.isnan(found[0]), np.nan, found[1])  # as of an unseen level
         values, errors = (in_given_rows(part, labels).T for part in found)
         # Only a fit that may have to look at its rows again is kept with them.
         light = parts.without_rows()

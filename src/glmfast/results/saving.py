@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from glmfast.design.arrays import ArrayEncoding
@@ -25,6 +26,7 @@ from glmfast.results.covariance import Covariance, DenseCovariance, DiagonalOnly
 from glmfast.results.estimates import Estimates
 from glmfast.results.estimator import Estimator
 from glmfast.results.facts import Facts
+from glmfast.results.level_effects import AbsorbedEffects
 from glmfast.results.parts import Parts
 from glmfast.solver.basis import Basis
 from glmfast.solver.rank import NullSpace
@@ -72,6 +74,8 @@ def load(
 def _layout(kind: Kind, distribution: type[Distribution]) -> Section:
     if issubclass(distribution, JointDistribution):
         return schema.joint(len(distribution.prefixes), distribution.form_schema)
+    if Trait.ABSORBED in kind.traits:
+        return schema.ABSORBED
     return schema.GLM if Trait.LIKELIHOOD in kind.traits else schema.PENALIZED
 
 
@@ -102,6 +106,8 @@ def _record(parts: Parts, layout: Section) -> dict[str, Any]:
     if not isinstance(estimates.covariance, DenseCovariance):
         errors = to_plain(estimates.covariance.errors())
         return record | {"coefficients": to_plain(estimates.coefficients), "errors": errors}
+    if parts.effects is not None:
+        record["effects"] = parts.effects.to_record()
     record["totals"] = _totals_record(parts)
     record["estimates"] = {
         "coefficients": to_plain(estimates.coefficients),
@@ -134,6 +140,14 @@ def _totals_record(parts: Parts) -> dict[str, Any]:
     return record
 
 
+def without_data(parts: Parts) -> Parts:
+    """As a loaded model has them."""
+    if not parts.has(Trait.LIKELIHOOD):
+        return parts.without_rows()
+    totals = _totals({"totals": _totals_record(parts), "facts": {"llf": parts.estimator.llf}})
+    return replace(parts, estimator=Estimator(totals), training=None)
+
+
 def _parts(
     kind: Kind, distribution_type: type[Distribution], record: Record, functions: Record
 ) -> Parts:
@@ -142,7 +156,10 @@ def _parts(
     saved = record["encodings"] if "encodings" in record else [record["encoding"]]
     encodings = [_encoding(item, functions) for item in saved]
     widths = [_width(item, encoding) for item, encoding in zip(saved, encodings, strict=True)]
-    require(all(widths), "it has no columns")
+    groupings = [own for encoding in encodings for own in getattr(encoding, "groupings", ())]
+    require(bool(groupings) == ("effects" in record), "its effects do not fit its formula")
+    require(all(widths) or groupings, "it has no columns")
+    effects = AbsorbedEffects.from_record(record["effects"], groupings) if groupings else None
     totals = _totals(record)
     distribution: Distribution
     if issubclass(distribution_type, JointDistribution):
@@ -154,13 +171,14 @@ def _parts(
         distribution = joint.with_own(estimates.coefficients[size - len(joint.own_names) :])
         predictors = joint.predictors(encodings)
     else:
-        check_estimates(record, widths[0])
+        check_estimates(record, widths[0], sum(map(len, groupings)))
         facts, estimates = _facts(layout, record), _estimates(record)
         family = family_records.from_record(record["family"], functions)
         shape_error = facts.shape_se if facts.shape_estimated else None
         distribution = FamilyDistribution(family, facts.scale, shape_error)
         labels, predictors = encodings[0].column_names, (LinearPredictor.of_all(encodings[0]),)
-    return Parts(kind, labels, predictors, distribution, estimates, facts, Estimator(totals))
+    estimator = Estimator(totals)
+    return Parts(kind, labels, predictors, distribution, estimates, facts, estimator, None, effects)
 
 
 def _totals(record: Record) -> dict[str, Any]:

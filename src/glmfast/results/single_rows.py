@@ -14,7 +14,8 @@ from glmfast.results.parts import Parts
 class SingleRows:
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
-        self._applies = parts.has(Trait.FAMILY) and hasattr(parts.predictors[0].encoding, "formula")
+        has_formula = hasattr(parts.predictors[0].encoding, "formula")
+        self._applies = parts.has(Trait.FAMILY) and has_formula and parts.effects is None
 
     def predict(self, new: dict[Any, Any], which: str) -> Any:
         """What `Fit.predict` returns, or None unless `new` is one ordinary row."""

@@ -127,12 +127,11 @@ def _format_statistic(value: float) -> str:
 
 
 def _fact_lines(facts: Lines) -> list[str]:
-    names = max((len(name) for name, _ in facts), default=0)
-    values = [_printable(value) for _, value in facts]
-    widest = max(map(_width, values), default=0)
+    names, values = ([_printable(line[k]) for line in facts] for k in range(2))
+    longest, widest = (max(map(_width, own), default=0) for own in (names, values))
     return [
-        name.ljust(names + 2) + " " * (widest - _width(value)) + value
-        for (name, _), value in zip(facts, values, strict=True)
+        _padded(name, longest + 2) + " " * (widest - _width(value)) + value
+        for name, value in zip(names, values, strict=True)
     ]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, cast
 
+from glmfast._types import Codes, Floats
 from glmfast.design.inputs import Inputs, RowLabels
 from glmfast.results.changes import check_columns
 from glmfast.solver.rows import Rows
@@ -31,6 +32,17 @@ class Training:
     checks: Sequence[Callable[[], None]]  # each raises if the caller has edited a design
     specifications: tuple[Specification, ...] = ()  # none for arrays
     origin: Origin | None = None
+    # With grouping factors: what their levels add to each row, which its offset includes; and the
+    # data before that, and before separated rows were left out.
+    level_effects: Floats | None = None
+    given: Training | None = None
+    conditions: Codes | None = (
+        None  # the stratum of each row, if the likelihood is given their sums
+    )
+
+    @property
+    def as_given(self) -> Training:
+        return self.given or self
 
     @property
     def in_memory(self) -> bool:

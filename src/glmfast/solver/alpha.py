@@ -25,7 +25,7 @@ from glmfast.solver import warmup
 from glmfast.solver.newton import History, Settings
 from glmfast.solver.passes import Information, Objective, PassSummary
 from glmfast.solver.rows import Rows
-from glmfast.solver.solve import ShapedSolution, Solution, solve
+from glmfast.solver.solve import ShapedSolution, Solution, Solver, solve
 from glmfast.solver.stream import AnyRows
 
 # With α times the largest count below this, the family is the Poisson to working precision.
@@ -55,9 +55,9 @@ class _AlphaPoint(NamedTuple):
 
 
 def estimate_alpha(
-    rows: AnyRows, family: Family, settings: Settings, guess: Floats | None
+    rows: AnyRows, family: Family, settings: Settings, guess: Floats | None, solver: Solver
 ) -> ShapedSolution:
-    profile = _AlphaProfile(rows, family, settings, guess)
+    profile = _AlphaProfile(rows, family, settings, guess, solver)
     peak = _highest(profile.peaks())
     error = math.nan
     if 0 < peak.alpha < _MOST_ALPHA and peak.information > 0:
@@ -83,6 +83,7 @@ class _AlphaProfile:
     family: Family
     settings: Settings
     guess: Floats | None
+    solver: Solver = solve
     visited: dict[float, _AlphaPoint] = field(default_factory=dict)
     approach_steps: int = 0
 
@@ -118,7 +119,9 @@ class _AlphaProfile:
         if alpha not in self.visited:
             family = self.family._with(alpha=alpha)
             start = self._start_for(alpha) if close is None else close
-            solution = solve(self.rows, family, self.settings, start, is_close=close is not None)
+            solution = self.solver(
+                self.rows, family, self.settings, start, is_close=close is not None
+            )
             if alpha:
                 derivatives = self._derivatives_at(alpha, solution.coefficients)
             else:
@@ -163,6 +166,8 @@ class _AlphaProfile:
         return self.visited[nearest].solution.coefficients
 
     def _peaks_of_sample(self) -> list[tuple[float, Floats]]:
+        if warmup.stands_for_sample(self.rows) and self.guess is not None:
+            return [(alpha, self.guess) for alpha in self.peaks_at(self.guess)]
         sample = warmup.sample_of(Objective(self.rows, self.family._with(alpha=0.0)))
         if sample is not None:
             rough = replace(self.settings, max_iterations=12, tolerance=0.3)

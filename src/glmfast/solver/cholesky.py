@@ -115,7 +115,9 @@ _Kind = TypeVar("_Kind", bound=Factorization)
 
 
 def factorize(matrix: Floats, shift: float = 0.0) -> Factorization:
-    """In whichever order of the columns is fastest."""
+    """In whichever order of the columns is fastest. What is no matrix solves for itself."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix
     if len(matrix) >= _SMALLEST_BORDERED:
         start, stop = _lapack.longest_diagonal_block(matrix)
         if 2 * (stop - start) >= len(matrix):

@@ -85,7 +85,7 @@ def solve_problem(
         peak = _highest_peak(objective, problem.likelihood.starts, settings)
     else:
         working: Any = np.linalg.solve(transform[kept], aliased.fold(start)[kept])
-        peak = _peak_from(objective, working, settings)
+        peak = peak_from(objective, working, settings)
     if peak is None:
         raise InputError("start_params give no finite likelihood. Leave them out.")
     # From far away, a step can land where the likelihood is level, which looks like a separation.
@@ -93,8 +93,6 @@ def solve_problem(
         usual = _highest_peak(objective, problem.likelihood.starts, settings)
         if usual.converged and usual.deviance < peak.deviance - 1e-6:
             peak = usual
-    flat = transform @ peak.flat
-    flat[np.abs(flat) < 1e-5 * (np.abs(transform) @ np.abs(peak.flat))] = 0
     solution = Solution(
         transform @ peak.coefficients,
         Basis.of_matrix(transform, kept),
@@ -104,11 +102,18 @@ def solve_problem(
         peak.converged,
         peak.history,
         aliased,
-        NullSpace(np.abs(flat).argmax(axis=0), flat),
+        flat_directions(transform, peak.flat),
     )
     ends = [rival.point for rival in peak.rivals]
     rivals = [(transform @ end.coefficients, end.summary.deviance) for end in ends]
     return SolvedProblem(problem, objective, peak.coefficients, solution, rivals, peak.doubt)
+
+
+def flat_directions(transform: Floats, working: Floats) -> NullSpace:
+    """In the model's parameters."""
+    flat = transform @ working
+    flat[np.abs(flat) < 1e-5 * (np.abs(transform) @ np.abs(working))] = 0
+    return NullSpace(np.abs(flat).argmax(axis=0) if flat.size else np.empty(0, np.int64), flat)
 
 
 def solve_holding(
@@ -134,7 +139,7 @@ def solve_holding(
     )
     if not len(free):
         return start, held.observed(origin[:0], False).deviance, True
-    peaks = list(filter(None, [_peak_from(held, solved.to_working(start)[free], settings)]))
+    peaks = list(filter(None, [peak_from(held, solved.to_working(start)[free], settings)]))
     if thorough or not (peaks and peaks[0].converged):
         others, solution = list(solved.other_starts), solved.solution
         if solution.separated.directions[position].any() and solution.coefficients[position]:
@@ -144,7 +149,7 @@ def solve_holding(
             others.append(solved.to_working(shares * solution.coefficients))
         reached = peaks[0].deviance if peaks and peaks[0].converged else math.inf
         ends = _promising(held, (own[free] for own in others), reached, 1.0)
-        peaks += filter(None, (_peak_from(held, end, settings) for end in ends))
+        peaks += filter(None, (peak_from(held, end, settings) for end in ends))
     if not peaks:
         return start, math.inf, True
     peak = min(peaks, key=lambda peak: (not peak.converged, peak.deviance))
@@ -225,7 +230,7 @@ def _promising(
     return ends
 
 
-def _peak_from(objective: JointObjective, start: Floats, settings: Settings) -> _Peak | None:
+def peak_from(objective: JointObjective, start: Floats, settings: Settings) -> _Peak | None:
     descent = _descend(objective, start, settings, history := History())
     return descent and _finish(objective, descent, settings, history)
 
@@ -275,7 +280,7 @@ def _finish(
     covariance = factor.into_inverse() if factor.reliable else None
     is_small = len(objective.rows) <= _FEW_ROWS
     units = objective.unit_information.diagonal() if is_small else objective.unit_diagonal()
-    if covariance is None or np.max(covariance.diagonal() * units) > 1e-3 / _FLAT:
+    if covariance is None or np.max(covariance.diagonal() * units, initial=0) > 1e-3 / _FLAT:
         reference = objective.unit_information
         spread, axes = eigh(summary.information, reference)
         curved = spread > _FLAT

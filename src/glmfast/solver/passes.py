@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +13,8 @@ from glmfast import _core, progress
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.families import Family
+from glmfast.solver.absorbing.information import Accuracy, LevelInformation
+from glmfast.solver.absorbing.levels import Levels
 from glmfast.solver.rows import Rows, add
 from glmfast.solver.stream import AnyRows
 
@@ -21,6 +23,8 @@ TERMS = ("score", "information", "deviance", "pearson")
 
 # A row whose Pearson term is this share of a typical one is fitted all but exactly.
 _NEAR_EXACT = 1e-8
+# The longest step in η that an absorbed level may ask for by itself.
+_LEVEL_REACH = 4.0
 
 
 class PassSummary(NamedTuple):
@@ -49,9 +53,16 @@ class PassSummary(NamedTuple):
     def objective(self) -> float:
         """What a step must lower; infinite where the coefficients are not valid."""
         value = self.deviance + self.barrier
-        diagonal = [] if self.information is None else self.information.diagonal().tolist()
-        finite = math.isfinite(value + self.weight + sum(self.score.tolist()) + sum(diagonal))
+        diagonal = 0.0 if self.information is None else _total(self.information.diagonal())
+        finite = math.isfinite(value + self.weight + _total(self.score) + diagonal)
         return value if finite and self.invalid_rows == 0 else math.inf
+
+
+def _total(values: Floats) -> float:
+    if len(values) < 500:  # NumPy is slower on these
+        return sum(values.tolist())
+    with np.errstate(all="ignore"):
+        return float(values.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,8 +176,45 @@ class Request(NamedTuple):
     alpha_sums: bool = False
 
     def summarize(self, rows: Rows) -> PassSummary:
+        if rows.levels is not None:
+            return self._with_levels(rows, rows.levels)
         if self.kernel is None:
             return functools.reduce(PassSummary.plus, map(self._in_numpy, rows.chunks()))
+        return self._in_core(rows)
+
+    def _with_levels(self, rows: Rows, levels: Levels) -> PassSummary:
+        """The effects enter the pass as an offset, and the rows' terms are summed by level."""
+        own, effects = np.split(self.coefficients, [rows.design.n_columns])
+        offset = np.zeros(len(rows)) if rows.offset is None else rows.offset.copy()
+        plain = replace(rows, offset=levels.add_effects(effects, offset), levels=None)
+        request, by_row = (
+            self._replace(coefficients=own),
+            (np.empty(len(rows)), np.empty(len(rows))),
+        )
+        summary = (request._in_core if self.kernel else request._in_numpy)(plain, by_row)
+        (scores, weights), gram, family = by_row, summary.information, self.family
+        summary = summary._replace(score=np.append(summary.score, levels.sums(scores)))
+        if gram is None:
+            return summary
+        if has_wall(family) and family._convex and self.information == Information.observed:
+            # A response on the edge can have no curvature, and leave a level without any.
+            gram = rows.design.gram(np.maximum(weights, 1e-9 * np.median(weights), out=weights))
+        is_relative = bool(family._link_power)
+        size = summary.weighted_eta2 if is_relative else summary.weight
+        accuracy = (
+            Accuracy(summary.pearson, 1e-6)
+            if family._linear
+            else Accuracy(summary.pearson, 1e-4, size)
+        )
+        reach = math.inf if is_relative else _LEVEL_REACH
+        information = LevelInformation(
+            rows.design, levels, weights, gram, summary.score, accuracy, reach
+        )
+        return summary._replace(information=information)
+
+    def _in_core(self, rows: Rows, by_row: tuple[Floats, Floats] | None = None) -> PassSummary:
+        """`by_row` has room for the rows' scores and weights."""
+        assert self.kernel is not None
         design, layout = rows.design, rows.design.gram_layout
         score, gram, near_exact, *totals = _core.summarize(
             design.selected,
@@ -182,6 +230,7 @@ class Request(NamedTuple):
             self.alpha_sums,
             layout.columns,
             layout.n_mixed,
+            by_row,
             design.n_threads,
         )
         summary = PassSummary(score, gram, near_exact, *totals)
@@ -192,7 +241,7 @@ class Request(NamedTuple):
         near_exact = design.bound_from_stored(near_exact)
         return PassSummary(design.from_stored(score), layout.finish(gram), near_exact, *totals)
 
-    def _in_numpy(self, rows: Rows) -> PassSummary:
+    def _in_numpy(self, rows: Rows, by_row: tuple[Floats, Floats] | None = None) -> PassSummary:
         """The same pass for a user's link or variance. Only the products with X are compiled."""
         eta, prior = rows.linear_predictor(self.coefficients), rows.prior_weights
         observed = self.information == Information.observed
@@ -220,6 +269,8 @@ class Request(NamedTuple):
                         weights += self.barrier * prior / distance**2
             totals = deviance.sum(), pearson.sum(), barrier, *sizes, invalid, near_exact.sum()
             of_alpha = _alpha_sums(rows, self.family, eta) if self.alpha_sums else ()
+        if by_row is not None:
+            by_row[0][:], by_row[1][:] = score, weights
         wanted = None if self.information == Information.none else weights
         product, gram = rows.design.accumulate(score, wanted)
         norms = np.sqrt(np.abs(near_exact_squares))

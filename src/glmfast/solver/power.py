@@ -22,7 +22,7 @@ from glmfast.solver.dispersion import Amounts, best_dispersion, with_deviance
 from glmfast.solver.newton import Settings
 from glmfast.solver.passes import Information, Objective, Request
 from glmfast.solver.rows import Rows, add
-from glmfast.solver.solve import ShapedSolution, Solution, solve
+from glmfast.solver.solve import ShapedSolution, Solution, Solver, solve
 from glmfast.solver.stream import AnyRows
 
 # Its ends are those of the range searched. It is closer where the likelihood changes fast.
@@ -50,9 +50,9 @@ class _Derivatives(NamedTuple):
 
 
 def estimate_power(
-    rows: AnyRows, family: Family, settings: Settings, guess: Floats | None
+    rows: AnyRows, family: Family, settings: Settings, guess: Floats | None, solver: Solver
 ) -> ShapedSolution:
-    profile = _PowerProfile(rows, family, settings, guess)
+    profile = _PowerProfile(rows, family, settings, guess, solver)
     peak, information = max(profile.peaks(), key=lambda found: found[0].log_likelihood)
     at_limit = min(peak.power - _GRID[0], _GRID[-1] - peak.power) <= _AT_END
     return ShapedSolution(
@@ -72,16 +72,19 @@ class _PowerProfile:
     family: Family
     settings: Settings
     guess: Floats | None
+    solver: Solver = solve
     visited: list[_PowerPoint] = field(default_factory=list)
 
     def peaks(self) -> list[tuple[_PowerPoint, float]]:
         """Each with its information. They are climbed from those of a sample, or from a grid."""
+        if warmup.stands_for_sample(self.rows):
+            return self.peaks_of_grid()
         if sample := warmup.sample_of(Objective(self.rows, self.family._with(var_power=1.5))):
             rough = replace(self.settings, max_iterations=12, tolerance=0.3)
             powers = []
             with suppress(InputError):  # all rows will show what is wrong, if anything is
                 profile = _PowerProfile(sample.rows, self.family, rough, self.guess)
-                powers = profile.rough_peaks()
+                powers = [peak.power for peak, _ in profile.peaks_of_grid()]
             if powers:
                 return [self._climb(self.at(power)) for power in powers]
         # From the middle outward, so that each fit starts from its neighbour's.
@@ -89,21 +92,21 @@ class _PowerProfile:
         places = _local_peaks([points[power].log_likelihood for power in _GRID])
         return [self._climb(points[_GRID[k]], *_beside(k)) for k in places]
 
-    def rough_peaks(self) -> list[float]:
+    def peaks_of_grid(self) -> list[tuple[_PowerPoint, float]]:
         """The grid is judged at one fit's means, which on many rows hardly depend on the power."""
         coefficients, heights = self.at(1.5).solution.coefficients, []
         for power in _GRID:
             objective = Objective(self.rows, self.family._with(var_power=power))
             deviance = objective.summarize(coefficients, Information.none).deviance
             heights.append(best_dispersion(self.rows, objective.family, deviance)[1])
-        return [self._climb(self.at(_GRID[k]), *_beside(k))[0].power for k in _local_peaks(heights)]
+        return [self._climb(self.at(_GRID[k]), *_beside(k)) for k in _local_peaks(heights)]
 
     def at(self, power: float, close: Floats | None = None, is_last: bool = False) -> _PowerPoint:
         family = self.family._with(var_power=(power := float(power)))
         nearest = min(self.visited, key=lambda point: abs(point.power - power), default=None)
         start = self.guess if nearest is None else nearest.solution.coefficients
         start = start if close is None else close
-        solution = solve(self.rows, family, self.settings, start, is_close=is_last)
+        solution = self.solver(self.rows, family, self.settings, start, is_close=is_last)
         near = nearest.dispersion if nearest and abs(nearest.power - power) < 0.02 else None
         best = best_dispersion(self.rows, family, solution.deviance, near)
         self.visited.append(_PowerPoint(power, solution, *best))
@@ -150,12 +153,10 @@ class _PowerProfile:
             ((height, slope, bend),) = with_deviance(own[np.newaxis], deviance, (log_dispersion,))
             heights.append(height - slope * slope / (2 * bend))  # at its own best φ
         below, centre, above = heights
-        pull = solution.basis.contrasts_to_working((scores[2:] - scores[:1]) / (2 * step))[0]
-        drift = np.einsum("ij,j", solution.inverse_information, pull)
-        information = (2 * centre - below - above) / step**2 - pull @ drift / point.dispersion
-        return _Derivatives(
-            (above - below) / (2 * step), information, solution.basis.to_model(drift)
-        )
+        drift = solution.step_for(pull := (scores[2] - scores[0]) / (2 * step))
+        coupling = float(np.einsum("i,i", pull, drift)) / point.dispersion
+        information = (2 * centre - below - above) / step**2 - coupling
+        return _Derivatives((above - below) / (2 * step), information, drift)
 
 
 def _sums_at(

@@ -17,9 +17,9 @@ from glmfast.solver.rows import Rows
 from glmfast.solver.stream import AnyRows
 
 # A column is aliased if less than this share of it is its own. R's glm uses the same figure.
-_OWN_SHARE = 1e-11
+OWN_SHARE = 1e-11
 # A part this small of a dependency is rounding error.
-_NEGLIGIBLE = 1e-9
+NEGLIGIBLE = 1e-9
 # A row's terms count as cancelling to within this share of their size.
 CANCELLATION = 1e-7
 
@@ -62,9 +62,13 @@ class NullSpace:
         directions[outer] = self.directions
         return NullSpace(outer[self.columns], directions)
 
+    @property
+    def generic_weights(self) -> Floats:
+        return generic_weights(len(self))
+
     def generic_direction(self) -> Floats:
         """One that every row sees which sees any."""
-        return self.directions @ generic_weights(len(self))
+        return self.directions @ self.generic_weights
 
     def seen_by(self, design: Design) -> Mask:
         """The rows of another design whose prediction the training data leave open."""
@@ -109,7 +113,7 @@ def _look_for_aliased(
         basis = basis.improved(columns, combinations)
         working = _gram(rows.in_basis(basis))
         left = np.sqrt(working.diagonal()[basis.replaced])
-        vanished = left <= _OWN_SHARE * norms[kept[basis.replaced]]
+        vanished = left <= OWN_SHARE * norms[kept[basis.replaced]]
         if vanished.any():
             return basis, basis.replaced[vanished]
         # A small difference of large columns, such as two timestamps, leaves their rounding error.
@@ -133,7 +137,7 @@ def _all_aliased(
     (square,) = rows.total(
         lambda chunk: (np.sum(chunk.prior_weights * chunk.design.times(direction) ** 2),)
     )
-    return bool(square <= _OWN_SHARE**2)
+    return bool(square <= OWN_SHARE**2)
 
 
 def _null_space(rows: AnyRows, gram: Floats, norms: Floats, basis: Basis) -> NullSpace:
@@ -153,7 +157,7 @@ def _null_space(rows: AnyRows, gram: Floats, norms: Floats, basis: Basis) -> Nul
         for k in filled:
             part = basis.to_model(factor.solve(gram[basis.kept, aliased[k]])[0])
             directions[:, k] -= np.where(
-                abs(part) * norms > _NEGLIGIBLE * norms[aliased[k]], part, 0
+                abs(part) * norms > NEGLIGIBLE * norms[aliased[k]], part, 0
             )
     return NullSpace(aliased, directions)
 

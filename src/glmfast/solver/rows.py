@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from glmfast._types import Codes, Floats, Indices, Mask
 from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.design.rare_rows import rare_rows
+from glmfast.design.renumbering import crossed
+from glmfast.solver.absorbing.levels import Levels
 from glmfast.solver.basis import Basis
 
 # NumPy's temporaries for this many rows stay in cache, and its overhead is still small.
@@ -50,7 +52,8 @@ def add(first: Sequence[Any], second: Sequence[Any]) -> tuple[Any, ...]:
 class Rows:
     """`weights` is the product of frequencies, variance weights and trials. None stands for 1.
 
-    A binomial response is a proportion; `trials` is there if it was given as two columns.
+    A binomial response is a proportion; `trials` is there if it was given as two columns. With
+    absorbed `levels`, the coefficients go on with their effects, and rows keep their order.
     """
 
     design: Design
@@ -60,13 +63,14 @@ class Rows:
     frequencies: Floats | None = None
     trials: Floats | None = None
     cluster_ids: tuple[Any, ...] = ()  # columns that a chunk of a stream brings along
+    levels: Levels | None = None
 
     def __len__(self) -> int:
         return len(self.response)
 
     @property
     def n_columns(self) -> int:
-        return self.design.n_columns
+        return self.design.n_columns + (0 if self.levels is None else self.levels.n_levels)
 
     @property
     def has_offset(self) -> bool:
@@ -118,8 +122,15 @@ class Rows:
         """With other frequencies, as in a resample."""
         return replace(self, weights=counts * self.variance_weights, frequencies=counts)
 
+    def times(self, coefficients: Floats) -> Floats:
+        """The linear predictor without the offset."""
+        if self.levels is None:
+            return self.design.times(coefficients)
+        own, effects = np.split(coefficients, [self.design.n_columns])
+        return self.levels.add_effects(effects, self.design.times(own))
+
     def linear_predictor(self, coefficients: Floats) -> Floats:
-        eta = self.design.times(coefficients)
+        eta = self.times(coefficients)
         if self.offset is not None:
             eta += self.offset
         return eta
@@ -154,12 +165,12 @@ class Rows:
     def take(self, rows: slice | Indices) -> Rows:
         vectors = (self.weights, self.offset, self.frequencies, self.trials)
         weights, offset, frequencies, trials = (None if v is None else v[rows] for v in vectors)
-        return Rows(
-            self.design.take(rows), self.response[rows], weights, offset, frequencies, trials
-        )
+        levels = self.levels and self.levels.take(np.arange(len(self))[rows])
+        design, response = self.design.take(rows), self.response[rows]
+        return Rows(design, response, weights, offset, frequencies, trials, (), levels)
 
     def chunks(self) -> Iterator[Rows]:
-        if len(self) <= CHUNK_ROWS:
+        if len(self) <= CHUNK_ROWS or self.levels is not None:
             yield self
         else:
             for start in range(0, len(self), CHUNK_ROWS):
@@ -220,3 +231,10 @@ class Clusters:
 
     def n_used(self, rows: Rows) -> int:
         return int(np.count_nonzero(np.bincount(self.codes, rows.weights)))
+
+    def crossed(self, other: Clusters) -> Clusters:
+        codes, firsts, _ = crossed(self.codes, other.codes, other.count)
+        return Clusters(codes, len(firsts))
+
+    def take(self, rows: Indices) -> Self:
+        return replace(self, codes=self.codes[rows])

@@ -115,7 +115,7 @@ class Search:
         for attempt in range(4):
             point, step = descent.point, descent.step
             if point.kind != Information.expected:
-                point = self._final_point(descent)
+                point = self.final_point(descent, Information.expected)
                 point, step = newton.newton_step(self.objective, point)
                 descent = Descent(point, step, descent.outcome)
             inverse = step.factor.into_inverse()
@@ -131,15 +131,14 @@ class Search:
                 descent = Descent(*newton.newton_step(self.objective, moved), descent.outcome)
         return descent, inverse
 
-    def _final_point(self, descent: Descent) -> Point:
-        """With the expected information, and after the last step if that is safe."""
+    def final_point(self, descent: Descent, kind: Information) -> Point:
+        """After the last step, if that is safe."""
         coefficients = descent.point.coefficients
         if descent.outcome == Outcome.CONVERGED and not self.on_boundary:
-            stepped = coefficients + descent.step.change
-            point = newton.evaluate(self.objective, stepped, Information.expected)
+            point = newton.evaluate(self.objective, coefficients + descent.step.change, kind)
             if point.summary.objective < math.inf:
                 return point
-        return newton.evaluate(self.objective, coefficients, Information.expected)
+        return newton.evaluate(self.objective, coefficients, kind)
 
     def _center(self, coefficients: Floats) -> Descent:
         """Get near the barrier's minimum, where near is measured by the barrier's own strength."""

@@ -68,7 +68,7 @@ class Suspects:
         with np.errstate(all="ignore"):
             eta = rows.linear_predictor(self.coefficients + self.change)
         (then,) = row_terms(rows, self.family, eta, "pearson")
-        on_edge = (rows.prior_weights > 0) & (_sides(rows, self.family) != 0)
+        on_edge = (rows.prior_weights > 0) & (sides_of(rows.response, self.family) != 0)
         return on_edge & ((then < 0.9 * now) | (now < 100 * self.near_exact_below))
 
 
@@ -82,7 +82,7 @@ class Separated:
     def __call__(self, rows: Rows) -> Mask:
         found = self.suspects(rows)
         part = rows.take(positions := np.flatnonzero(found))
-        sides = _sides(part, self.suspects.family)
+        sides = sides_of(part.response, self.suspects.family)
         moves = [sides * part.design.signs(d, SIGN_TOLERANCE) > 0 for d in self.directions]
         found[positions] = np.logical_or.reduce(moves)
         return found
@@ -109,16 +109,17 @@ def find_separation(objective: Objective, descent: Descent) -> Separation | None
     return _separate(objective.rows.where(suspects), suspects, free) if len(free) else None
 
 
-def _sides(rows: Rows, family: Family) -> Floats:
-    sides = np.zeros(len(rows))
+def sides_of(response: Floats, family: Family) -> Floats:
+    """The sign of the infinite η that would fit each, or zero."""
+    sides = np.zeros(len(response))
     for edge, side in open_edges(family).items():
-        sides[rows.response == edge] = side
+        sides += side * (response == edge)
     return sides
 
 
 def _separate(rows: Rows, suspects: Suspects, free: NullSpace) -> Separation | None:
     """Peel off rows. Those separated constrain no later direction, as theirs can be longer."""
-    sides, undecided = _sides(rows, suspects.family), np.arange(len(rows))
+    sides, undecided = sides_of(rows.response, suspects.family), np.arange(len(rows))
     directions: list[Floats] = []
     hints = suspects.change, suspects.coefficients
     separated, total = undecided[:0], np.zeros(len(free.directions))
@@ -170,7 +171,13 @@ def push_out(
 
     The separation is in the basis, and the coefficients are the model's.
     """
-    rows, family = separation.rows, objective.family
+    working = basis.from_model(coefficients)
+    length = length_to_edge(objective, separation.rows, working, separation.direction)
+    return coefficients + length * basis.to_model(separation.direction)
+
+
+def length_to_edge(objective: Objective, rows: Rows, start: Floats, direction: Floats) -> float:
+    family = objective.family
     mean, closeness = typical_mean(objective), _CLOSENESS
     if isinstance(variance := family._variance, PowerVariance) and variance.shape > 1:
         # The deviance of a zero falls only as μ^(2 − power). The square of μ must not underflow.
@@ -181,6 +188,4 @@ def push_out(
         means = edge + (mean - edge) * np.array([closeness, 1e-8, 1.0])
         close, nearly, typical = family.link(means)
         targets[rows.response == edge] = close if abs(close) < 1e6 * (1 + abs(typical)) else nearly
-    eta = rows.linear_predictor(basis.from_model(coefficients))
-    lengths = (targets - eta) / rows.design.times(separation.direction)
-    return coefficients + lengths.max() * basis.to_model(separation.direction)
+    return float(np.max((targets - rows.linear_predictor(start)) / rows.times(direction)))

@@ -7,13 +7,17 @@ from glmfast.families import Family, NegativeBinomial
 from glmfast.solver.alpha import estimate_alpha
 from glmfast.solver.newton import Settings
 from glmfast.solver.power import estimate_power
-from glmfast.solver.solve import ShapedSolution
+from glmfast.solver.solve import ShapedSolution, Solver, solve
 from glmfast.solver.stream import AnyRows
 
 
 def estimate_shape(
-    rows: AnyRows, family: Family, settings: Settings, guess: Floats | None = None
+    rows: AnyRows,
+    family: Family,
+    settings: Settings,
+    guess: Floats | None = None,
+    solver: Solver = solve,
 ) -> ShapedSolution:
     """At the highest peak of the profile likelihood, which can have several."""
     estimate = estimate_alpha if isinstance(family, NegativeBinomial) else estimate_power
-    return estimate(rows, family, settings, guess)
+    return estimate(rows, family, settings, guess, solver)

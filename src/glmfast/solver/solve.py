@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
@@ -51,10 +51,16 @@ class Solution:
     on_boundary: bool = False
     separation_unsettled: bool = False  # neither shown nor ruled out, and so not converged
     may_be_local: bool = False  # a lower minimum may lie elsewhere
+    absorbed_rank: int = 0
 
     @property
     def rank(self) -> int:
-        return len(self.coefficients) - len(self.aliased)
+        return len(self.coefficients) - len(self.aliased) + self.absorbed_rank
+
+    def step_for(self, score: Floats) -> Floats:
+        """information⁻¹ · score."""
+        working = self.basis.contrasts_to_working(score[np.newaxis])[0]
+        return self.basis.to_model(np.einsum("ij,j", self.inverse_information, working))
 
     def dispersion(self, scale: float | str, df_resid: float) -> float:
         """A number as it is; or the estimate from Pearson's χ² ("X2") or the deviance ("dev")."""
@@ -75,6 +81,10 @@ class ShapedSolution:
     steps: int = 0  # at all shapes that were tried; the solution's history has only the last
     log_likelihood: float = math.nan
     dispersion: float = 1.0  # at which that is highest
+
+
+# `solve`, or what takes its place for other kinds of rows.
+Solver = Callable[..., Solution]
 
 
 def solve(
@@ -236,7 +246,7 @@ def _solve_from(search: Search, point: Point) -> Solution:
                 return separated
         if not has_wall(search.model.family):
             descent = search.descend(descent.point, persistent=True)
-    if _may_touch_edge(search, descent):
+    if may_touch_edge(search, descent):
         descent = search.follow_barrier(descent.point.coefficients)
 
     descent, inverse = search.covariance(descent)
@@ -250,7 +260,7 @@ def _solve_from(search: Search, point: Point) -> Solution:
     return _finish(search, descent, inverse)
 
 
-def _may_touch_edge(search: Search, descent: Descent) -> bool:
+def may_touch_edge(search: Search, descent: Descent) -> bool:
     """Beside an edge the expected information is infinite, and any point looks converged."""
     if not has_wall(search.model.family) or descent.outcome == Outcome.ITERATION_LIMIT:
         return False
@@ -261,7 +271,7 @@ def _finish(search: Search, descent: Descent, inverse: Floats) -> Solution:
     objective, point, step = search.objective, descent.point, descent.step
     converged = descent.outcome == Outcome.CONVERGED
     on_boundary = search.on_boundary or (
-        not objective.family._convex and _runs_off(objective, descent)
+        not objective.family._convex and runs_off(objective, descent)
     )
     coefficients = point.coefficients
     if converged and not on_boundary and objective.family._canonical and not objective.bounded:
@@ -281,7 +291,7 @@ def _finish(search: Search, descent: Descent, inverse: Floats) -> Solution:
     )
 
 
-def _runs_off(objective: Objective, descent: Descent) -> bool:
+def runs_off(objective: Objective, descent: Descent) -> bool:
     """Whether the deviance has levelled out while some η still moves toward infinity."""
     if descent.outcome == Outcome.ITERATION_LIMIT or not len(descent.step.change):
         return False
@@ -294,9 +304,7 @@ def _runs_off(objective: Objective, descent: Descent) -> bool:
 def _still_moves(family: Family, coefficients: Floats, change: Floats, rows: Rows) -> bool:
     eta = np.abs(rows.linear_predictor(coefficients))
     scale = eta + (np.median(eta) if family._link_power else 1.0)
-    return bool(
-        np.any((np.abs(rows.design.times(change)) > 1e-3 * scale) & (rows.prior_weights > 0))
-    )
+    return bool(np.any((np.abs(rows.times(change)) > 1e-3 * scale) & (rows.prior_weights > 0)))
 
 
 def _marks_in_basis(marks: separation.Separated, basis: Basis, rows: Rows) -> Mask:

@@ -75,6 +75,8 @@ class Stream:
     gram_cost: float = 0.0  # as of `Rows`; nothing, where reading the data costs far more
     changes: tuple[Change, ...] = ()
 
+    levels = None  # a stream absorbs none
+
     @classmethod
     def of(
         cls,

@@ -50,6 +50,8 @@ class Guess:
 def sample_of(objective: Objective, stratified: bool = True) -> Objective | None:
     """A sample that is worth fitting first, if there is one."""
     rows = objective.rows
+    if rows.levels is not None:
+        return None
     fewest, usual = (count * rows.n_columns for count in _ROWS_PER_COLUMN)
     size = max(len(rows) // _SAMPLE_SHARE, min(usual, max(fewest, len(rows) // 5)), 4096)
     # Every scan of a stream is dear, however few its rows.
@@ -66,6 +68,11 @@ def sample_of(objective: Objective, stratified: bool = True) -> Objective | None
     if not low < sample.totals.mean_response < high:
         return None
     return Objective(sample, objective.family)
+
+
+def stands_for_sample(rows: Any) -> bool:
+    """Whether there would be a sample, but for absorbed levels, of which it would lack most."""
+    return rows.levels is not None and len(rows) >= _FEWEST_ROWS
 
 
 def guess_from_sample(
