@@ -14,6 +14,7 @@ nav:
   - diagnostics.md
   - gallery.md
   - hard-fits.md
+  - fixed-effects.md
   - large-data.md
   - penalties.md
   - further-models.md

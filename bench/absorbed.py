@@ -43,17 +43,24 @@ def fit(formula, table, cluster):
 def peer(solver, formula, load, cluster):
     import pyfixest
 
-    options = {"vcov": {"CRV1": cluster}, "demeaner": getattr(pyfixest, solver)(), "fixef_rm": "none"}
+    options = {
+        "vcov": {"CRV1": cluster},
+        "demeaner": getattr(pyfixest, solver)(),
+        "fixef_rm": "none",
+    }
     table = load()
     with warnings.catch_warnings(action="ignore"):
         found = measure(lambda: pyfixest.fepois(formula, table, **options), 3)
     return found.seconds, found.result.coef().to_numpy(), found.result.se().to_numpy()
 
 
-def against_pyfixest(title, formula, load, cluster, target, solvers=("MapDemeaner", "LsmrDemeaner")):
+def against_pyfixest(
+    title, formula, load, cluster, target, solvers=("MapDemeaner", "LsmrDemeaner")
+):
     ours = measure(partial(fit, formula, load(), cluster))
     seconds, params, errors = min(
-        (isolated(peer, solver, formula, load, cluster) for solver in solvers), key=lambda own: own[0]
+        (isolated(peer, solver, formula, load, cluster) for solver in solvers),
+        key=lambda own: own[0],
     )
     gap = np.abs((ours.result.params - params) / errors).max()
     label = f"{title} ({ours.seconds:.3g} s, {seconds:.3g} s; {gap:.0e} standard errors apart)"
@@ -84,7 +91,9 @@ def main():
     yield against_pyfixest("Flights by number", *thin)
     (small, _), (large, megabytes) = (isolated(panel, n) for n in (1_000_000, 10_000_000))
     yield report("10 million rows, MB added", megabytes, at_most=1500)
-    yield report(f"against a tenth of them ({large:.3g} s, {small:.3g} s)", large / small, at_most=13)
+    yield report(
+        f"against a tenth of them ({large:.3g} s, {small:.3g} s)", large / small, at_most=13
+    )
 
 
 if __name__ == "__main__":

@@ -14,12 +14,12 @@ struct Panel {
 
     static Panel at(const double* source) {
         Panel panel;
-        std::copy_n(source, size, panel.values.begin());
+        for (int k = 0; k < size; ++k) panel.values[k] = source[k];
         return panel;
     }
     void add_to(double* target) const {
         const Panel sum = at(target) + *this;
-        std::copy_n(sum.values.begin(), size, target);
+        for (int k = 0; k < size; ++k) target[k] = sum.values[k];
     }
     Panel operator+(Panel other) const {
         for (int k = 0; k < size; ++k) other.values[k] += values[k];
@@ -42,8 +42,9 @@ struct Others {
 
     template <class Values>
     Values gather(Index row, const double* effects, Index stride) const {
-        Values sum;
-        for (Index k = 0; k < count(); ++k) {
+        if (!count()) return {};
+        Values sum = Values::at(effects + codes[row * count()] * stride);
+        for (Index k = 1; k < count(); ++k) {
             sum = sum + Values::at(effects + codes[row * count() + k] * stride);
         }
         return sum;
@@ -139,17 +140,36 @@ void eliminate_first(const Levels& levels, const double* weights, const double* 
         levels, width, product, execution,
         [=](auto zeros, auto others, Index column, Index run, Index begin, Index end, double* own) {
             using Values = decltype(zeros);
+            const Values given = sums ? Values::at(sums + run * width + column) : zeros;
+            if (!rest) {
+                const Values effect = given * inverses[run];
+                if (first) return effect.add_to(first + run * width + column);
+                for (Index row = begin; row < end; ++row) {
+                    others.scatter(row, effect * weights[row], own);
+                }
+                return;
+            }
+            // Of a long run, the later rows are gathered twice.
+            constexpr Index most_kept = 256;
+            std::array<double, most_kept * sizeof(Values) / sizeof(double)> kept;
+            const Index size = zeros.values.size(), middle = std::min(end, begin + most_kept);
             const auto of_rest = [&](Index row) {
-                return rest ? others.template gather<Values>(row, rest + column, width) : zeros;
+                return others.template gather<Values>(row, rest + column, width);
             };
             Values taken;
-            for (Index row = begin; rest && row < end; ++row) {
-                taken = taken + of_rest(row) * weights[row];
+            for (Index row = begin; row < middle; ++row) {
+                const Values values = of_rest(row);
+                for (Index k = 0; k < size; ++k) kept[(row - begin) * size + k] = values.values[k];
+                taken = taken + values * weights[row];
             }
-            const Values given = sums ? Values::at(sums + run * width + column) : zeros;
+            for (Index row = middle; row < end; ++row) taken = taken + of_rest(row) * weights[row];
             const Values effect = (given + taken * -1.0) * inverses[run];
-            if (first) effect.add_to(first + run * width + column);
-            for (Index row = begin; product && row < end; ++row) {
+            if (first) return effect.add_to(first + run * width + column);
+            for (Index row = begin; row < middle; ++row) {
+                const Values values = Values::at(kept.data() + (row - begin) * size);
+                others.scatter(row, (effect + values) * weights[row], own);
+            }
+            for (Index row = middle; row < end; ++row) {
                 others.scatter(row, (effect + of_rest(row)) * weights[row], own);
             }
         });

@@ -32,8 +32,9 @@ void add_effects(const Levels&, const double* effects, Index width, double* matr
                  const Execution&);
 
 // Of the system D'WD * effects = sums, with `rest` for the other factors' effects: solves the
-// first factor's equations into `first`, and writes the left side of the others' to `product`.
-// `inverses` has one over the first factor's diagonal. Null `sums` or `rest` stand for zeros.
+// first factor's equations into `first`; or if that is null, writes the left side of the others' to
+// `product`. `inverses` has one over the first factor's diagonal. Null `sums` or `rest` stand for
+// zeros.
 void eliminate_first(const Levels&, const double* weights, const double* inverses,
                      const double* sums, const double* rest, Index width, double* first,
                      double* product, const Execution&);

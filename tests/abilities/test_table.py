@@ -1,5 +1,6 @@
 """Every cell of the table of abilities: a value by another route, or else a refusal."""
 
+import pickle
 import re
 import tempfile
 from operator import attrgetter
@@ -17,7 +18,8 @@ import glmfast as gf
 from glmfast.errors import NotApplicable
 from glmfast.results.abilities import NEEDS
 from glmfast.results.fit import KINDS
-from tests.abilities.twins import DATA, TERMS, Twin, design
+from tests.abilities.equivalents import EQUIVALENTS, check_by_equivalent
+from tests.abilities.twins import DATA, TERMS, Twin, derivatives, design
 
 X = design(DATA)
 CELLS = {}
@@ -119,6 +121,22 @@ equals(
 def _summary(summary, t):
     assert_allclose(summary.coefficients.iloc[:, 0], t.params)
     assert all(name in str(summary) for name in t.fit.params.index)
+
+
+@cell("fit.with_covariance", lambda fit: fit.with_covariance("HC0"))
+def _with_covariance(robust, t):
+    scores = derivatives(lambda b: t.at(b).logpdf(t.y), t.params)
+    assert_allclose(robust.bse, np.linalg.norm(t.covariance @ scores, axis=1), rtol=1e-4)
+    assert t.fit.cov_type == "nonrobust" and gf.marginal_effects(robust).size
+
+
+@cell("fit.without_data", lambda fit: fit.without_data())
+def _without_data(light, t):
+    assert_allclose(light.predict(DATA), t.mean)
+    assert str(light.summary()) == str(t.fit.summary()) and len(pickle.dumps(light)) < 8000
+
+
+cell("gf.fixed_effects")(None)
 
 
 @cell("gf.compare", lambda fit: gf.compare(fit, fit))
@@ -484,6 +502,8 @@ def figures():
 @pytest.mark.parametrize("kind", sorted(KINDS))
 def test_a_cell(kind, function):
     call, check = CELLS[function]
+    if kind in EQUIVALENTS:
+        return check_by_equivalent(kind, function, call)
     is_of_events = function in OF_EVENTS and kind in ("glm", "penalized")
     twin = Twin(f"{kind} of events" if is_of_events else kind)
     if KINDS[kind]._kind.answers(function):
@@ -510,7 +530,10 @@ def test_the_table_has_every_function_of_a_fit():
 def test_the_manual_shows_the_table():
     page = (Path(__file__).parents[2] / "docs/models.md").read_text("utf-8")
     header, _, *rows = re.search(r"^\| Function .*?\n\n", page, re.S | re.M)[0].strip().splitlines()
-    names = [re.search(r"`gf\.(\w+)`", cell)[1] for cell in header.split("|")[2:-1]]
+    names = [
+        re.search(r"`gf\.(\w+)`|absorbed", cell)[0].strip("`").removeprefix("gf.")
+        for cell in header.split("|")[2:-1]
+    ]
     kinds = [KINDS[{"elastic_net": "penalized"}.get(name, name)]._kind for name in names]
     assert {kind.name for kind in kinds} == set(KINDS)
     shown = {

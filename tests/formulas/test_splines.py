@@ -110,7 +110,9 @@ def test_quantiles_are_numpys(values):
     assert quantiles(np.asarray(values), shares) == np.quantile(values, shares).tolist()
 
 
-@pytest.mark.parametrize("term", ["bs(z, df=6)", "bs(-z, df=4)", "cr(z, df=5) - 1"])
+@pytest.mark.parametrize(
+    "term", ["bs(z, df=6)", "bs(-z, df=4)", "cr(z, df=5) - 1", "bs(z, df=3)", "bs(-z, df=3)"]
+)
 def test_a_code_for_unknown_in_a_spline_is_pointed_out(term):
     coded = DATA.assign(z=np.where(DATA.index == 7, 999_999, DATA["z"]))
     with warnings.catch_warnings(record=True, action="always") as caught:

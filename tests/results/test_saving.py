@@ -121,6 +121,8 @@ OTHER_KINDS = {
 SINCE_FORMAT_2 = {
     "typed": MODELS["typed"],
     "beta": lambda: gf.distributional("I(cost / (1 + cost)) ~ x + c", DATA, "beta", "~ z"),
+    "absorbed": lambda: gf.glm("y ~ x + I(k * 2) | a:c + k + rare", DATA, "poisson"),
+    "conditional": lambda: gf.conditional_logit("sold ~ x + c", DATA, "b", cov_type="HC1"),
 }
 
 

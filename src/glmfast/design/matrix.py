@@ -180,7 +180,7 @@ class Design:
             rows = np.asarray(rows, np.int64)
             if len(rows) and not 0 <= rows.min() <= rows.max() < len(current):
                 raise IndexError("a row is out of range")
-            return self._viewed(selection=rows + current.start)
+            return self._viewed(selection=rows + current.start if current.start else rows)
         chosen = current[rows]
         stepped = isinstance(chosen, range) and chosen.step != 1
         return self._viewed(selection=np.array(chosen, np.int64) if stepped else chosen)

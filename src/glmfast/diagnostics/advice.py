@@ -18,7 +18,7 @@ def for_no_convergence(cases: Cases) -> str:
 def for_small_sets(cases: Cases) -> str:
     if not cases.is_proportion:
         return "fewer coefficients, or the Poisson family with clustered errors"
-    return _either("a conditional likelihood for matched sets", *_firth(cases), "merging levels")
+    return _either("gf.conditional_logit for matched sets", *_firth(cases), "merging levels")
 
 
 def for_dispersion(cases: Cases, ratio: float, pearson_holds: bool) -> str:

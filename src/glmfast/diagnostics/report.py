@@ -157,7 +157,10 @@ def _totals(cases: Cases) -> Problems:
     variance *= weighted_dispersion(cases).estimate if cases.scale_estimated else cases.fit.scale
     gap = fitted / observed - 1
     # A wide gap matters so much to whoever uses the totals that it needs less evidence.
-    if abs(fitted - observed) > (3.0 if abs(gap) > 0.15 else _BEYOND_CHANCE) * variance**0.5:
+    chance = (3.0 if abs(gap) > 0.15 else _BEYOND_CHANCE) * variance**0.5
+    # Means that run away take that variance along, so the responses' own spread has a say too.
+    spread = cases.rows.per_observation((weights * (y - observed / weights.sum())) ** 2).sum()
+    if abs(fitted - observed) > min(chance, max(10 * spread**0.5, 0.5 * observed)):
         text = (
             f"the fitted values add up to {fitted:,.6g}, which is {abs(gap):.0%} "
             f"{'above' if gap > 0 else 'below'} the observed total of {observed:,.6g}."

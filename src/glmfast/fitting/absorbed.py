@@ -20,7 +20,7 @@ from glmfast.fitting.data import Prepared
 from glmfast.fitting.glm import glm_facts, glm_parts
 from glmfast.fitting.notes import convergence_notes
 from glmfast.fitting.options import FitOptions
-from glmfast.fitting.preparation import refuse_empty_response
+from glmfast.fitting.preparation import prepare_rows, refuse_empty_response
 from glmfast.results.abilities import Kind
 from glmfast.results.changes import DesignChecksum, watched, with_rows
 from glmfast.results.level_effects import AbsorbedEffects, AbsorbedFactor
@@ -62,14 +62,16 @@ def fit_absorbed(
     if absorbed.within.levels is not absorbed.levels:
         used = Dependencies(absorbed.within.levels)
     effects = _effects(absorbed, encoding.groupings, whole)
-    solution = absorbed.shaped.solution
+    solution, is_rank_exact = absorbed.shaped.solution, used.is_exact
     solution = replace(solution, absorbed_rank=used.rank - len(solution.separated))
+    del whole, used  # they hold each row's codes
     absorbed = replace(absorbed, shaped=replace(absorbed.shaped, solution=solution))
 
     given = Training((rows,), (inputs,), (), (model._specification,), model._data)
     by_row = _of_rows(effects, inputs)
     if (kept := _kept_rows(rows, absorbed.order, by_row)) is not None:
-        rows, inputs, by_row = rows.take(kept), with_rows(inputs, kept), by_row[kept]
+        inputs, by_row = with_rows(inputs, kept), by_row[kept]
+        rows = prepare_rows(inputs, family)[0].using_threads(rows.design.threads)
     training = replace(
         given,
         scanned=(rows.with_offset(by_row if rows.offset is None else rows.offset + by_row),),
@@ -78,7 +80,7 @@ def fit_absorbed(
         given=given,
         level_effects=by_row,
     )
-    notes = absorbed_notes(absorbed, given.rows, encoding, len(rows), used.is_exact)
+    notes = absorbed_notes(absorbed, given.rows, encoding, len(rows), is_rank_exact)
     solved = _Solved(kind, absorbed, effects, training, rows, kept, notes)
     return _parts(solved, model, prepared, chosen, is_first=True)
 

@@ -76,7 +76,14 @@ def column_notes(
 
 def family_notes(shaped: ShapedSolution) -> list[Note]:
     solution, family, notes = shaped.solution, shaped.family, []
-    if solution.on_boundary:
+    if solution.on_boundary and np.isinf(family._ends).all():
+        message = (
+            "The deviance levels out while some means run off toward an end of their range, or "
+            "overflow, so standard errors, tests and intervals do not hold. Transform the "
+            "variables that have far rows, or choose another family."
+        )
+        notes.append(Note(message, BoundaryWarning))
+    elif solution.on_boundary:
         message = (
             f"The optimum lies on the edge of the range of means that the {family.link.name} link "
             "allows, so standard errors, tests and intervals do not hold as usual. A link that "

@@ -247,7 +247,10 @@ def learn_encoding(
         if role in ("offset", "exposure")
     }
     offsets = tuple(learnt[atom] for atom in formula.offsets)
-    notes = [*specification.notes, *(note for p in learnt.values() for note in _notes_on(p))]
+    notes = [
+        *specification.notes,
+        *(note for a, p in learnt.items() for note in _notes_on(p, values[a])),
+    ]
     for atom, expression in expressions.items():
         if atom in values and (findings := values[atom].findings) is not None:
             notes += findings.notes
@@ -300,18 +303,21 @@ def _is_empty(column: Column) -> bool:
     return gaps is not None and bool(gaps.all())
 
 
-def _notes_on(predictor: Predictor) -> Iterator[Note]:
+def _notes_on(predictor: Predictor, value: Value) -> Iterator[Note]:
     text = predictor.expression.text
     if predictor.levels is not None:
         yield from similar_levels(predictor.levels, predictor.expression.plain_column or text)
         if len(predictor.levels) == 1:
             message = f"{text!r} has only the level {predictor.levels[0]!r}, so it has no contrast."
             yield Note(message, DataWarning)
-    if (knot := far_knot(predictor.expression.states.values())) is not None:
+    if (
+        knot := far_knot(predictor.expression.states.values(), getattr(value, "columns", ()))
+    ) is not None:
         yield Note(
             f"{text!r} has a knot at {knot:g}, far beyond the others, which leaves its columns few "
-            "digits for the ordinary rows, so the curve may be off. If that value is a code for "
-            "'unknown', make it missing; otherwise transform the variable.",
+            "digits for the ordinary rows, so the curve may be off, and the far rows may seem "
+            "separated. If that value is a code for 'unknown', make it missing; otherwise "
+            "transform the variable.",
             DataWarning,
         )
     if not predictor.row_by_row:

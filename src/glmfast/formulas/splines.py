@@ -78,14 +78,25 @@ def in_pieces(transform: Any, arguments: Sequence[Any], keywords: Mapping[str, A
     return found
 
 
-def far_knot(states: Iterable[Mapping[str, Any]]) -> float | None:
-    """Of the splines that have learnt these: an end knot that is out of all proportion."""
+def far_knot(states: Iterable[Mapping[str, Any]], columns: Sequence[Numbers]) -> float | None:
+    """Of the splines that have learnt these and give those: an end knot out of all proportion."""
     for state in states:
-        if "knots" in state and len(knots := np.unique(state["knots"])) > 2:
+        if "knots" not in state:
+            continue
+        if len(knots := np.unique(state["knots"])) > 2:
             below, above = knots[1] - knots[0], knots[-1] - knots[-2]
-            inner = knots[-2] - knots[1] or min(below, above)
-            if max(below, above) > _FAR * inner:
+            if max(below, above) > _FAR * (knots[-2] - knots[1] or min(below, above)):
                 return float(knots[0] if below > above else knots[-1])
+        elif len(columns) > 1:
+            # Without inner knots, the last column rises from one end to the other.
+            is_in_pieces = isinstance(columns, SplineColumns)
+            values = columns.pieces.x if is_in_pieces else columns[-1].values  # type: ignore[attr-defined]
+            ends = np.array(knots if is_in_pieces else [0.0, 1.0])
+            distinct = np.unique(values[:FEWEST_ROWS])
+            places = (np.quantile(distinct, [0.1, 0.9]) - ends[0]) / (ends[-1] - ends[0])
+            low, high = places if is_in_pieces else np.cbrt(places)
+            if len(distinct) > 10 and high - low < 3 / _FAR:
+                return float(knots[0] if low > 0.5 else knots[-1])
     return None
 
 

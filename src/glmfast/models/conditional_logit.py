@@ -312,7 +312,9 @@ class ConditionalLogitFit(Fit):
             given = parts.training.as_given
             places = np.flatnonzero(np.asarray(given.conditions) >= 0)
             rows = replace(rows, offset=given.rows.offset_or_zeros[places])
-        values = in_given_rows(parts.linear_predictors([rows.design], [rows.offset])[0], rows.labels)
+        values = in_given_rows(
+            parts.linear_predictors([rows.design], [rows.offset])[0], rows.labels
+        )
         if which == "mean":
             values = self._chances(new, values)
             # An aliased column that is constant within the new strata too does not matter.
@@ -322,8 +324,9 @@ class ConditionalLogitFit(Fit):
                     moved = self._chances(new, np.log(values) + moves)
                 if (is_open := np.abs(moved - values) > SETTLED).any():
                     warn(
-                        f"The data do not determine the prediction for {RowLabels(len(values)).some(is_open)}: it depends "
-                        "on the aliased columns, which vary within its stratum.",
+                        "The data do not determine the prediction for "
+                        f"{RowLabels(len(values)).some(is_open)}: it depends on the aliased "
+                        "columns, which vary within its stratum.",
                         RankWarning,
                     )
         return as_pandas(values, rows.labels.index, None)

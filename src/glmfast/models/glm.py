@@ -387,8 +387,8 @@ def glm(
     Parameters
     ----------
     formula
-        Such as ``"claims ~ age + region + offset(log(years))"``. Factors after a ``|`` are absorbed,
-        as in ``"trade ~ deal | exporter:year + pair"``.
+        Such as ``"claims ~ age + region + offset(log(years))"``. Factors after a ``|`` are
+        absorbed, as in ``"trade ~ deal | exporter:year + pair"``.
     data
         A pandas, polars or Arrow table, or a dict of columns. Or a source that is read in parts: a
         Parquet file, folder, glob or URI, or a list of them; a pyarrow dataset, a polars LazyFrame,

@@ -19,6 +19,7 @@ from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import factorize
 from glmfast.solver.joint_problem import JointObjective, MadePositive, Problem
 from glmfast.solver.newton import Descent, History, Outcome, Settings
+from glmfast.solver.passes import Information
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.solve import Solution, solve
 
@@ -295,6 +296,17 @@ def _finish(
         doubt += (
             float(np.sum(covariance * objective.unit_information)) / objective.rows.totals.weight
         )
-    return _Peak(
-        point.coefficients, summary.deviance, covariance, flat, bool(converged), history, doubt
-    )
+    coefficients = _not_too_far(objective, point) if flat.size else point.coefficients
+    return _Peak(coefficients, summary.deviance, covariance, flat, bool(converged), history, doubt)
+
+
+def _not_too_far(objective: JointObjective, point: newton.Point) -> Floats:
+    """Where the information has underflowed, a step can be far longer than any limit needs."""
+    sizes = np.sqrt(objective.unit_information.diagonal() / objective.rows.totals.weight)
+    is_far = np.abs(point.coefficients) * sizes > 1e12
+    if not is_far.any():
+        return point.coefficients
+    nearer = point.coefficients.copy()
+    nearer[is_far] *= 1e6 / np.max(np.abs(nearer) * sizes)
+    reached = objective.summarize(nearer, Information.none).deviance
+    return nearer if reached <= point.summary.deviance + 1e-9 else point.coefficients

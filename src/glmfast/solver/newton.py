@@ -65,6 +65,11 @@ class History:
     distances: list[float] = field(default_factory=list)
     iterations: int = 0
 
+    def follow(self, earlier: History) -> None:
+        """Puts the steps of an earlier descent in front."""
+        self.deviances[:0], self.distances[:0] = earlier.deviances, earlier.distances
+        self.iterations += earlier.iterations
+
 
 class Point(NamedTuple):
     coefficients: Floats

@@ -165,16 +165,20 @@ class Rows:
     def take(self, rows: slice | Indices) -> Rows:
         vectors = (self.weights, self.offset, self.frequencies, self.trials)
         weights, offset, frequencies, trials = (None if v is None else v[rows] for v in vectors)
-        levels = self.levels and self.levels.take(np.arange(len(self))[rows])
+        levels = self.levels and self.levels.take(
+            np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
+        )
         design, response = self.design.take(rows), self.response[rows]
         return Rows(design, response, weights, offset, frequencies, trials, (), levels)
 
     def chunks(self) -> Iterator[Rows]:
-        if len(self) <= CHUNK_ROWS or self.levels is not None:
+        # Each chunk costs a little for every absorbed level.
+        size = CHUNK_ROWS if self.levels is None else max(2 * self.levels.n_levels, 16 * CHUNK_ROWS)
+        if len(self) <= size:
             yield self
         else:
-            for start in range(0, len(self), CHUNK_ROWS):
-                yield self.take(slice(start, start + CHUNK_ROWS))
+            for start in range(0, len(self), size):
+                yield self.take(slice(start, start + size))
 
     def total(self, function: Callable[[Rows], tuple[Any, ...]]) -> tuple[Any, ...]:
         """The sums, position by position, of what the function returns for each chunk."""

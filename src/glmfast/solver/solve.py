@@ -139,7 +139,7 @@ def _with_scattered_starts(
         yield from start.reweighted(rows, family, mean, start.random_emphases(len(rows)))
         # A far row can pin a slope, and a lower minimum then gives up on many of the other rows.
         if len(rows) * rows.n_columns <= _ELEMENTAL_STARTS_UP_TO and (
-            _may_be_local(objective, ends) or _has_far_row(rows, _best(ends).basis)
+            _may_be_local(objective, ends, 0.15) or _has_far_row(rows, _best(ends).basis)
         ):
             emphases = start.elemental_emphases(rows.response, rows.n_columns)
             yield from start.reweighted(rows, family, mean, emphases)
@@ -154,8 +154,8 @@ def _best(ends: list[Solution]) -> Solution:
     return reduce(lambda best, other: other if _is_better(other, best) else best, ends)
 
 
-def _may_be_local(objective: Objective, ends: list[Solution]) -> bool:
-    """Whether another minimum comes near the best, or that leaves most of its deviance to a row
+def _may_be_local(objective: Objective, ends: list[Solution], share: float = 0.5) -> bool:
+    """Whether another minimum comes near the best, or that leaves a share of its deviance to a row
     so far off that it pulls less and less."""
     rows, best = objective.rows, _best(ends)
     rivals = (end.deviance for end in ends if end.converged and not end.on_boundary)
@@ -165,7 +165,7 @@ def _may_be_local(objective: Objective, ends: list[Solution]) -> bool:
         return False
     eta = rows.linear_predictor(best.coefficients)
     bends, shares = row_terms(rows, objective.family, eta, "information", "deviance", observed=True)
-    return bool(np.any((bends < 0) & (shares > best.deviance / 2)))
+    return bool(np.any((bends < 0) & (shares > share * best.deviance)))
 
 
 def _has_far_row(rows: Rows, basis: Basis) -> bool:
@@ -335,15 +335,11 @@ def _solve_separated(search: Search, descent: Descent) -> Solution | None:
     coefficients = separation.push_out(search.model, found, basis, coefficients)
     if not _leaves_alone(Objective(rest, search.model.family), finite, coefficients[basis.kept]):
         raise UnsolvedProgramme
-    history = search.history
-    history.deviances += finite.history.deviances
-    history.distances += finite.history.distances
-    history.iterations += finite.history.iterations
+    finite.history.follow(search.history)
     return replace(
         finite,
         coefficients=coefficients,
         basis=finite.basis.within(basis.kept, basis.n_columns),
-        history=history,
         aliased=search.aliased,
         separated=free.within(basis.kept, basis.n_columns),
         n_separated_rows=len(found.rows) + finite.n_separated_rows,

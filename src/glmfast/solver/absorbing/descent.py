@@ -50,10 +50,11 @@ def descend(
     *,
     is_close: bool = False,
     watch: Watch = lambda _: None,
+    history: History | None = None,
 ) -> Solution:
     """As `solve`, of rows with levels."""
     objective = Objective(rows, family)
-    search = _Search(objective, settings, History())
+    search = _Search(objective, settings, history or History())
     descent = search.descend(_first_point(objective, guess), persistent=False)
     if descent.outcome not in (Outcome.CONVERGED, Outcome.ITERATION_LIMIT):
         watch(descent)

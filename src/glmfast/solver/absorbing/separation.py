@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from glmfast._types import Floats, Mask
 from glmfast.solver.absorbing.information import Accuracy, LevelInformation
@@ -45,12 +46,12 @@ def peel_levels(levels: Levels, sides: Floats) -> tuple[Mask, Floats]:
     return left > 0, edges
 
 
-def find_separated(rows: Rows, sides: Floats, suspects: Mask) -> SeparatingDirection | None:
-    """All of the suspects that a direction separates while it moves no other row.
+def find_separated(rows: Rows, sides: NDArray[np.int8]) -> SeparatingDirection | None:
+    """All that a direction separates among the suspects, while it moves no other row.
 
-    Raises UnsolvedProgramme if that stays open.
+    `sides` is zero for those. Raises UnsolvedProgramme if that stays open.
     """
-    undecided = suspects.copy()
+    undecided = sides != 0
     for _ in range(_MOST_ROUNDS):
         if not undecided.any():
             return None

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from glmfast._types import Floats, Indices, Mask
 from glmfast.design.coded import RowLevels
@@ -18,7 +19,7 @@ from glmfast.solver.absorbing.levels import Levels
 from glmfast.solver.absorbing.separation import SeparatingDirection, find_separated, peel_levels
 from glmfast.solver.absorbing.within import Within
 from glmfast.solver.linear_programmes import UnsolvedProgramme
-from glmfast.solver.newton import Descent, Outcome, Settings
+from glmfast.solver.newton import Descent, History, Outcome, Settings
 from glmfast.solver.passes import Objective, row_terms
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
@@ -100,9 +101,9 @@ def _solve(
     elif start is not None:
         slopes = within.from_model(start, np.zeros(levels.n_levels))
         guess = next(starts_from(objective, slopes))
-    watch = _SeparationWatch(objective)
+    watch, history = _SeparationWatch(objective), History()
     try:
-        solution = descend(rows, known, settings, guess, watch=watch)
+        solution = descend(rows, known, settings, guess, watch=watch, history=history)
     except _Found as stop:
         found, reached = stop.found, within.to_model(stop.coefficients)
     else:
@@ -111,6 +112,7 @@ def _solve(
             shaped = estimate_shape(rows, family, settings, solution.coefficients, descend)
         return _concluded(shaped, rows, within, order, watch.is_unsettled)
     finite = _solve(given, *_only(~found.rows, levels, order), family, settings, *reached)
+    finite.shaped.solution.history.follow(history)
     return _pushed_out(finite, Objective(rows, finite.shaped.family), within, order, found)
 
 
@@ -188,21 +190,33 @@ class _SeparationWatch:
     def __call__(self, descent: Descent) -> None:
         rows, family = self.objective.rows, self.objective.family
         assert isinstance(rows, Rows)
-        if not (sides := separation.sides_of(rows.response, family)).any():
+        if not separation.open_edges(family):
             return
-        eta = rows.linear_predictor(descent.point.coefficients)
-        score, weights = row_terms(rows, family, eta, "score", "information")
-        # On the way to its edge, a row takes steps as long as its working residual.
-        suspects = sides * rows.times(descent.step.change) * weights > 0.1 * np.abs(score)
+        bound = 0.0
         if descent.outcome in (Outcome.CONVERGED, Outcome.STALLED):
             # Along a separating direction no scores cancel, so none exceeds what is left in all.
             left = np.abs(descent.point.summary.score)
             squares = rows.design.weighted_squares(np.ones(len(rows)))
             left[: len(squares)] /= np.sqrt(squares / len(rows))
-            suspects |= np.abs(score) <= 10 * left.sum()
-        del eta, score, weights
+            bound = 10 * left.sum()
+        targets = np.concatenate(
+            [_suspects(part, family, descent, bound) for part in rows.chunks()]
+        )
         self.is_unsettled = True
         with suppress(UnsolvedProgramme):
-            if found := find_separated(rows, sides, suspects & (sides != 0)):
+            if found := find_separated(rows, targets):
                 raise _Found(found, descent)
             self.is_unsettled = False
+
+
+def _suspects(rows: Rows, family: Family, descent: Descent, bound: float) -> NDArray[np.int8]:
+    """The side of each row that is on its way to its edge, or whose score is within the bound."""
+    eta, sides = (
+        rows.linear_predictor(descent.point.coefficients),
+        separation.sides_of(rows.response, family),
+    )
+    score, weights = row_terms(rows, family, eta, "score", "information")
+    np.abs(score, out=score)
+    # On that way, a row takes steps as long as its working residual.
+    is_moving = sides * rows.times(descent.step.change) * weights > 0.1 * score
+    return sides.astype(np.int8) * (is_moving | (score <= bound))

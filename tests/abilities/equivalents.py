@@ -1,0 +1,118 @@
+"""Kinds of model that equal a plain GLM, whose own cells are checked against its naive twin."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import glmfast as gf
+from glmfast.errors import NotApplicable
+from glmfast.results.fit import KINDS
+from tests.abilities.twins import DATA
+
+NAMES = ["x", "noise"]
+ROWS = DATA.assign(pair=np.arange(len(DATA)) // 2)
+ROWS["case"] = 1 * (ROWS.groupby("pair")["share"].transform("max") == ROWS["share"])
+CASES, CONTROLS = (ROWS[ROWS["case"] == k] for k in (1, 0))
+# A pair's likelihood is that of a logistic model of its difference, whichever way that is taken.
+SIDES = np.resize([1, -1], len(CASES))
+PAIRS = (CASES[NAMES] - CONTROLS[NAMES].to_numpy()).mul(SIDES, axis=0).assign(first=SIDES > 0)
+EQUIVALENTS = {
+    "absorbed": (
+        lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms} | g", ROWS, family),
+        lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms} + g", ROWS, family),
+    ),
+    "conditional_logit": (
+        lambda terms: gf.conditional_logit(f"case ~ {terms}", ROWS, "pair"),
+        lambda terms: gf.glm(f"first ~ 0 + {terms}", PAIRS, "binomial", convention="r"),
+    ),
+}
+
+
+def reloaded(fit):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder, "model.json"))
+        return gf.load(Path(folder, "model.json"))
+
+
+def numbers(found):
+    """Of a plot, a table or an array; without the rows that only the dummies have."""
+    if hasattr(found, "axes") and hasattr(found, "savefig"):
+        return np.concatenate([numbers(ax) for ax in found.axes])
+    if hasattr(found, "lines"):
+        drawn = [line.get_xydata() for line in found.lines]
+        return np.concatenate([*drawn, *(own.get_offsets() for own in found.collections)]).ravel()
+    if isinstance(found, pd.DataFrame | pd.Series):
+        found = found[[name in NAMES or not isinstance(name, str) for name in found.index]]
+        found = found.drop(columns=["Intercept", "g", "g[T.b]", "g[T.c]"], errors="ignore")
+    return np.asarray(found, float)
+
+
+# Where the usual call of a cell gives nothing that the two fits have in common.
+CALLS = {
+    "fit.summary": lambda fit, _: fit.summary().coefficients,
+    "fit.save": lambda fit, _: reloaded(fit).conf_int(),
+    "fit.without_data": lambda fit, _: fit.without_data().conf_int(),
+    "fit.with_covariance": lambda fit, _: fit.with_covariance("HC0").bse,
+    "fit.family": lambda fit, _: fit.family.variance(3.0),
+    "fit.t_test": lambda fit, _: fit.t_test("x = noise").sd,
+    "fit.wald_test": lambda fit, _: fit.wald_test("x = 0, noise = 1").statistic,
+    "gf.anova": lambda fit, _: gf.anova(fit),
+    "gf.delta_method": lambda fit, _: gf.delta_method(fit, lambda b: b["x"] * b["noise"]),
+    "gf.compare": lambda fit, refit: gf.compare(refit("x"), fit)[["aic", "df", "pvalue"]].values,
+    "gf.vuong": lambda _, refit: gf.vuong(refit("x"), refit("noise"))["statistic"].values,
+    "gf.step": lambda fit, _: gf.step(fit).params,
+    "gf.bootstrap": lambda fit, _: gf.bootstrap(fit, 40, seed=1).conf_int(method="bca"),
+    "gf.marginal_effects": lambda fit, _: gf.marginal_effects(fit),
+    "gf.plots.coefficients": lambda fit, _: gf.plots.coefficients(fit).lines[1].get_xdata()[0],
+    "gf.plots.convergence": lambda fit, _: gf.plots.convergence(fit).lines[0].get_ydata()[-1],
+    "gf.plots.scale_location": lambda fit, _: (
+        gf.plots.scale_location(fit).collections[0].get_offsets()[:, 0]
+    ),
+    "gf.plots.diagnostics": lambda fit, _: gf.plots.diagnostics(fit).axes[0],
+    "gf.auc": lambda _, refit: gf.auc(refit("x", "event", "binomial")),
+    "gf.brier_score": lambda _, refit: gf.brier_score(refit("x", "event", "binomial")),
+    "gf.plots.roc": lambda _, refit: gf.plots.roc(refit("x", "event", "binomial")),
+}
+# Those of a conditional model that count its subjects, by each case's chance within its pair.
+OF_SUBJECTS = {
+    "fit.predict": (lambda fit: fit.predict(ROWS)[CASES.index], lambda p: p),
+    "fit.fittedvalues": (lambda fit: fit.fittedvalues[CASES.index], lambda p: p),
+    "fit.resid_response": (lambda fit: fit.resid_response[CONTROLS.index], lambda p: p - 1),
+    "fit.resid_pearson": (lambda fit: fit.resid_pearson[CASES.index] ** 2, lambda p: 1 / p - 1),
+    "fit.resid_deviance": (lambda f: f.resid_deviance[CASES.index] ** 2, lambda p: -2 * np.log(p)),
+    "gf.residuals": (lambda f: gf.residuals(f)[CONTROLS.index] ** 2, lambda p: -2 * np.log(p)),
+    "fit.bic": (lambda fit: fit.bic, lambda p: 2 * np.log(len(ROWS)) - 2 * np.log(p).sum()),
+    "fit.pseudo_rsquared": (
+        lambda fit: fit.pseudo_rsquared("mcfadden"),
+        lambda p: 1 - np.log(p).mean() / np.log(0.5),
+    ),
+}
+
+
+@cache
+def fits(kind):
+    return [refit("x + noise") for refit in EQUIVALENTS[kind]]
+
+
+def check_by_equivalent(kind, function, call):
+    own, plain = fits(kind)
+    if not KINDS[kind]._kind.answers(function):
+        with pytest.raises(NotApplicable):
+            call(own)
+    elif function == "gf.fixed_effects":
+        expected = plain.params["Intercept"] + np.r_[0, plain.params[["g[T.b]", "g[T.c]"]]]
+        assert_allclose(call(own)["g"]["estimate"], expected, rtol=1e-7)
+    elif kind == "conditional_logit" and function in OF_SUBJECTS:
+        ask, expected = OF_SUBJECTS[function]
+        chances = np.abs(plain.mu - (SIDES < 0))
+        assert_allclose(ask(own), expected(chances), rtol=1e-6)
+    else:
+        ask = CALLS.get(function, lambda fit, _: call(fit))
+        found = [numbers(ask(*pair)) for pair in zip(fits(kind), EQUIVALENTS[kind], strict=True)]
+        assert found[0].size
+        assert_allclose(*found, rtol=1e-5, atol=1e-6)
