@@ -224,10 +224,9 @@ def test_the_rows_left_out_are_those_of_a_linear_programme(family):
         assert fit.df_resid == len(rest) - np.linalg.matrix_rank(matrix[rest.index]), seed
         twin = gf.GLM(rest["y"], matrix[rest.index], family).fit()
         assert_allclose(fit.bse, twin.bse.iloc[-1], rtol=1e-5, err_msg=seed)
-        # Where two infinite levels meet, the mean is not determined.
         predicted = fit.predict(data)
         assert_allclose(predicted[rest.index], twin.fittedvalues, rtol=1e-5, err_msg=seed)
-        assert_allclose(predicted[gone].fillna(data["y"]), y[gone], atol=1e-6, err_msg=seed)
+        assert_allclose(predicted[gone], y[gone], atol=1e-6, err_msg=seed)
         hidden += "together" in str(fit.notes)
     assert hidden >= 5
 
@@ -246,6 +245,8 @@ def test_models_that_leave_out_other_rows_are_compared_on_all():
     data = table().assign(y=lambda d: d["y"] * (d["bc"] != "r2002"))
     small, large = both(data, "poisson", "y ~ x | a", "y ~ x + C(a)"), both(data)
     assert large[0].nobs < small[0].nobs
+    with warnings.catch_warnings(action="ignore"):
+        assert_allclose(*(gf.marginal_effects(own, variables=["x", "g"]) for own in large), 1e-5)
     expected = gf.compare(small[1], large[1]).drop(columns="df_resid")
     for pair in ((small[0], large[0]), (small[1], large[0]), (small[0], large[1])):
         assert_allclose(gf.compare(*pair).drop(columns="df_resid"), expected, rtol=1e-6)

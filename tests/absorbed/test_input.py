@@ -94,3 +94,41 @@ def test_a_later_edit_of_the_table_is_noticed():
     columns["x"][5] += 1
     with pytest.raises(gf.InputError, match="have been changed"):
         gf.marginal_effects(fit)
+
+
+def test_a_band_that_the_clusters_cannot_see_is_not_given():
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    fit = gf.glm("y ~ x | firm", DATA, **clustered)
+    with pytest.warns(gf.DataWarning, match="a sandwich cannot see"):
+        errors = gf.effects(fit, {"x": DATA["x"].mean() + np.array([0, 0.1])})["se"]
+    assert errors.isna().tolist() == [True, False]
+
+
+def test_singletons_do_not_hide_that_clusters_are_few():
+    data = DATA.assign(unit=np.where(DATA.index < 100, 10 + DATA.index, DATA["c"]))
+    with pytest.warns(gf.DataWarning, match="Only 3 of the 103 clusters"):
+        gf.glm("y ~ x | unit", data, cov_type="cluster", cov_kwds={"groups": "unit"})
+
+
+@pytest.mark.filterwarnings("ignore:There are only .* observations for each")
+def test_tests_and_resamples_of_small_levels_warn():
+    events = table("events").assign(unit=np.arange(1200) // 3)
+    events["y"] = events["x"] + np.random.default_rng(0).logistic(size=1200) > 1.5
+    fit, plain = (gf.glm(f"y ~ x{more}", events, "binomial") for more in (" | unit", ""))
+    with pytest.warns(gf.DataWarning, match="399 absorbed effects"):
+        gf.compare(plain, fit)
+    with pytest.warns(gf.DataWarning, match="one side of the estimate"):
+        gf.bootstrap(fit, 50, "parametric", seed=0)
+
+
+def test_means_that_run_away_are_pointed_out():
+    data = DATA.assign(y=np.exp(DATA["x"].clip(upper=5)), x=DATA["x"].mask(DATA.index == 0, 30))
+    with pytest.warns(gf.DataWarning, match="largest fitted mean"):
+        gf.glm("y ~ x | a", data, "inverse_gaussian", link="log")
+
+
+def test_a_day_is_one_level_however_it_is_stored():
+    days = pd.to_datetime(DATA["c"].astype(str))
+    fit = gf.glm("y ~ x | day", DATA.assign(day=days))
+    for same in (days.dt.date, days.dt.as_unit("s"), days.dt.strftime("%F")):
+        assert_allclose(fit.predict(DATA.assign(day=same)), fit.fittedvalues)

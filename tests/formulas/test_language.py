@@ -228,7 +228,7 @@ WIDE = "(" + " + ".join(f"x{k}" for k in range(200)) + ")"
         ("y ~ x + offset(log(y))", r"'offset\(log\(y\)\)' is missing or infinite"),
         ("y ~ x +", "cannot be read"),
         ("y ~ log(x", "cannot be read"),
-        ("y ~ x | a", "cannot be read"),
+        ("y ~ x | a | b", "can have one |"),
         ("y ~ C(class)", "backquotes"),
         ("x + z", "no response"),
         ("", "no response"),

@@ -128,10 +128,11 @@ def _refuse_leverages(chosen: FitOptions) -> None:
 def _effects(absorbed: Absorbed, groupings: Any, whole: Dependencies) -> AbsorbedEffects:
     levels, aliased = absorbed.levels, absorbed.shaped.solution.aliased
     values = np.where(levels.counts > 0, whole.normalized(absorbed.effects), 0.0)
-    values = np.where(absorbed.edges, np.copysign(np.inf, absorbed.edges), values)
+    edges = np.broadcast_to(absorbed.edges, len(values))
+    values = np.where(edges, np.copysign(np.inf, edges), values)
     shifts = np.einsum("ij,j", absorbed.aliased_shifts, aliased.generic_weights)
     counts, references = absorbed.within.levels.counts, whole.references
-    vectors = values, counts, references, whole.null_vector, shifts
+    vectors = values, counts, references, whole.null_vector, edges, shifts
     factors = list(map(AbsorbedFactor, *map(levels.as_given, vectors)))
     n_arbitrary = np.count_nonzero((levels.counts > 0) & ~references) - whole.rank
     return AbsorbedEffects(groupings, factors, int(n_arbitrary))

@@ -45,7 +45,7 @@ def absorbed_notes(
             "further dependencies among three or more, they would be a little too few."
         )
         notes.append(Note(text))
-    return notes + _bias_notes(absorbed)
+    return notes + _bias_notes(absorbed) + _runaway_notes(absorbed)
 
 
 def aliased_by_levels(
@@ -107,3 +107,19 @@ def _bias_notes(absorbed: Absorbed) -> list[Note]:
         )
         return [Note(text, doubtful=True)]
     return []
+
+
+def _runaway_notes(absorbed: Absorbed) -> list[Note]:
+    """Where large means cost the deviance little, one row of a level can push another far out."""
+    rows, family = absorbed.rows, absorbed.shaped.family
+    eta, largest = rows.offset_or_zeros, max(rows.response.max(), -rows.response.min())
+    with np.errstate(all="ignore"):
+        reached = np.abs(family.link.inverse(np.array([eta.min(), eta.max()]))).max()
+    if not reached > 100 * largest:
+        return []
+    text = (
+        f"The largest fitted mean is {reached:.3g}, and the largest response only {largest:.3g}, "
+        "so totals and marginal effects are far off. Transform the variables that have far rows, "
+        "or use family='quasipoisson', which keeps each level's total."
+    )
+    return [Note(text, DataWarning)]

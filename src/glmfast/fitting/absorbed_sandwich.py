@@ -10,6 +10,8 @@ import numpy as np
 
 from glmfast._types import Codes, Floats
 from glmfast.design.matrix import Design
+from glmfast.errors import DataWarning, Note
+from glmfast.fitting.cluster_sums import few_notes
 from glmfast.fitting.data import Prepared
 from glmfast.fitting.glm import shape_error
 from glmfast.fitting.options import FitOptions
@@ -60,9 +62,27 @@ class WithinSandwich:
     def infer(self, names: Sequence[str]) -> Inferred:
         solution, scores_of = self.shaped.solution, partial(self._scores, self.within.design)
         plain = solution.basis.apply(self.design)
-        return infer(
-            solution, self.absorbed.rows, self.clusters, self.chosen, names, scores_of, plain=plain
+        rows, chosen = self.absorbed.rows, self.chosen
+        inferred = infer(solution, rows, self.clusters, chosen, names, scores_of, plain=plain)
+        if chosen.covariance.counted is None or not np.any(self.within.levels.counts == 1):
+            return inferred
+        return self._without_singletons(inferred)
+
+    def _without_singletons(self, inferred: Inferred) -> Inferred:
+        """A row that has a level to itself is fitted exactly, so a cluster of such is none."""
+        levels = self.within.levels
+        is_shared = levels.times(1.0 * (levels.counts == 1)) == 0
+        count = min(
+            int(np.count_nonzero(np.bincount(way.codes[is_shared]))) for way in self.clusters
         )
+        if count == inferred.n_clusters or not few_notes(count, "", ""):
+            return inferred
+        text = (
+            f"Only {count} of the {inferred.n_clusters:,} clusters carry information: the others "
+            "have only rows with a level to themselves. With so few, clustered standard errors "
+            "tend to be too small. Drop those rows, and use t tests."
+        )
+        return inferred._replace(notes=[*inferred.notes, Note(text, DataWarning)])
 
     def shape_error(self) -> float:
         """A robust one holds the effects fixed."""
@@ -113,8 +133,28 @@ class WithinSandwich:
         transform = np.pad(within.transform, (0, 1))
         transform[-1] = *-np.einsum("ij,i", within.shifts, sums[:, 0]), 1.0
         basis = Basis.of_matrix(transform, np.append(within.kept, len(transform) - 1))
-        unseen = None if own.unseen is None else np.pad(own.unseen, ((0, 1), (0, 0)))
-        return DenseCovariance(basis, found.estimates.covariance.working, own.vanished, unseen)
+        unseen = np.empty((width, 0)) if own.unseen is None else own.unseen
+        unseen = np.pad(unseen, (0, 1))
+        unseen[-1, -1] = self._unseen_variance(weights * column, weights) ** 0.5
+        covariance = found.estimates.covariance.working
+        return DenseCovariance(basis, covariance, own.vanished, unseen if unseen.any() else None)
+
+    def _unseen_variance(self, pulls: Floats, weights: Floats) -> float:
+        """Where a factor is nested in the clusters, each cluster's scores sum to zero. So a
+        sandwich cannot see the part of a column that is constant within them."""
+        solution, levels, found = self.shaped.solution, self.within.levels, 0.0
+        choice = self.chosen.covariance
+        ways = self.clusters[:1] if choice.lag_weights or choice.is_stratified else self.clusters
+        for way in ways if choice.kind != "HAC" else ():
+            if any(_is_nested(*levels.factor(k), way.codes) for k in range(len(levels.sizes))):
+                sums, totals = (np.bincount(way.codes, own) for own in (pulls, weights))
+                found = max(found, float(np.sum(sums[totals > 0] ** 2 / totals[totals > 0])))
+        return (
+            found
+            * solution.dispersion("X2", self.absorbed.rows.totals.n_observations - solution.rank)
+            if found
+            else 0.0
+        )
 
     def _scores(self, design: Design, rows: Rows) -> Scores:
         (scores,) = row_terms(rows, self.shaped.family, rows.offset_or_zeros, "score")

@@ -13,7 +13,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices
 from glmfast.errors import DataWarning, Note, listing
-from glmfast.fitting.sandwich import Meat
+from glmfast.fitting.sandwich import KERNEL, Meat
 from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import Cholesky
 
@@ -81,7 +81,7 @@ def examine(
     lost = np.sum(basis.to_model(root @ collapsed) ** 2, axis=1)
     affected = np.union1d(np.flatnonzero(lost > _AFFECTED * usual), vanished)
     if len(affected):
-        text = _collapse([repr(names[k]) for k in affected], len(vanished), bool(groupings))
+        text = _collapse([repr(names[k]) for k in affected], len(vanished), found)
         notes.append(Note(text, DataWarning))
     unseen = np.sqrt(dispersion) * root @ collapsed if collapsed.size else None
     return Examined(covariance, vanished, unseen, notes)
@@ -115,12 +115,14 @@ def _indefinite(kind: str, repaired: bool) -> str:
             "is not positive definite, so some predictions and joint tests have errors that are "
             "NaN or too small"
         )
-    remedy = "Clustering one way" if "clustered" in kind else "Bartlett's kernel"
+    remedy = "Clustering one way" if kind != KERNEL else "Bartlett's kernel"
     return f"The {kind} covariance {fault}. {remedy} may suit these data better."
 
 
-def _collapse(names: Sequence[str], n_vanished: int, clustered: bool) -> str:
-    if clustered:
+def _collapse(names: Sequence[str], n_vanished: int, meat: Meat) -> str:
+    if meat.indefinite_as == KERNEL:
+        cause, remedy = "scores that cancel within a period or over the lags", "Do not test them"
+    elif meat.groupings:
         cause, remedy = "a single cluster", "Do not test them; the other coefficients' errors hold"
     else:
         cause, remedy = "rows that are fitted exactly, as at a leverage of 1", "Merge rare levels"

@@ -28,6 +28,7 @@ from glmfast.solver.stream import AnyRows
 
 # Rounding leaves a leverage of 1 about this far off.
 FULL_LEVERAGE = 1 - 1e-10
+KERNEL = "kernel's"  # of a meat with lags, in a message
 
 _Parts = Sequence[tuple[Design, Floats]]  # each predictor's design and scores
 
@@ -122,7 +123,11 @@ def _of_periods(
         raise InputError(
             f"cov_type={kind!r} needs at least two periods and units, but there is one."
         )
-    if kind != "hac-panel":
+    if kind == "hac-panel":
+        notes += few_notes(n_periods, "periods", "these") and few_notes(
+            count, "units of few periods", "these"
+        )
+    else:
         notes += few_notes(n_periods, "periods", "these")
         if 2 * (lags := len(choice.lag_weights) - 1) >= n_periods:
             text = (
@@ -142,7 +147,7 @@ def _of_periods(
         None,
         notes,
         None if kind == "HAC" or count < 2 else count - 1,
-        "kernel's",
+        KERNEL,
     )
 
 

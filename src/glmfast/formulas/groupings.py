@@ -11,7 +11,7 @@ import pandas as pd
 from glmfast._types import Codes
 from glmfast.caching import cached_property
 from glmfast.design.coded import RowLevels
-from glmfast.design.columns import Column, Factor, Level, Numbers, look_up
+from glmfast.design.columns import Column, Factor, Level, Numbers, Other, look_up
 from glmfast.design.inputs import RowLabels
 from glmfast.design.renumbering import crossed, renumbered
 from glmfast.design.text import similar_levels
@@ -149,7 +149,11 @@ def _as_factor(
         column = columns[expression.text]
         if isinstance(column, Numbers) and not column.finite:
             expression.evaluate(columns, labels)  # which says where
-        return column.as_factor()
+        factor = column.as_factor()
+        if isinstance(column, Other):  # a day is the same level as a date and as a timestamp
+            days = tuple(str(level).removesuffix(" 00:00:00") for level in factor.levels)
+            return replace(factor, levels=days)
+        return factor
     value = expression.evaluate(columns, labels)
     if isinstance(value, Numeric) and value.fields is not None:
         raise InputError(f"{expression.text!r} gives several columns, so it cannot be a grouping.")

@@ -120,7 +120,8 @@ def specify(
     if formula.absorbed and not takes_groupings:
         raise InputError(
             "only gf.glm absorbs the factors after a |, and only from a table in memory. Write "
-            "them among the terms, or read the columns in use first."
+            "them among the terms, or read the columns in use first. gf.conditional_logit takes "
+            "them as strata=."
         )
     return Specification(
         formula,

@@ -12,7 +12,7 @@ from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.memory import has_memory, out_of_memory
-from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
+from glmfast.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
 from glmfast.fitting import clusters
 from glmfast.fitting.periods import Periods
 from glmfast.progress import advance, tracking
@@ -99,7 +99,25 @@ def bootstrap(
             "They are NaN in the draws, and left out of errors and intervals.",
             ConvergenceWarning,
         )
+    _warn_if_off_centre(result)
     return result
+
+
+def _warn_if_off_centre(result: Bootstrap) -> None:
+    draws = result.draws.dropna(how="all")
+    below, above = (draws < result.params).mean(), (draws > result.params).mean()
+    if (
+        len(draws) >= 40
+        and (
+            off := (np.maximum(below, above) > 0.9) & (result.bse > 1e-9 * result.params.abs())
+        ).any()
+    ):
+        warn(
+            f"Over 90% of the draws of {listing([repr(name) for name in off.index[off]])} lie on "
+            "one side of the estimate, so the intervals do not hold. A resample repeats the "
+            "estimator's own bias, as that of a binary model with few rows for each effect.",
+            DataWarning,
+        )
 
 
 class Bootstrap:

@@ -150,12 +150,35 @@ def _test(
         return _UNTESTED
     warn_if_robust(larger, "gf.compare")
     df = _size(larger) - _size(smaller)
+    _warn_of_many_effects(smaller, larger)
     if found is Nesting.SAME:
         return test.row(df, smaller.facts.deviance - larger.facts.deviance)
     if test.name == "f":
         raise InputError("fits that each estimate alpha have no common deviance. Use test='lr'.")
     statistic = max(2 * (_undivided_llf(larger) - _undivided_llf(smaller)), 0.0)
     return boundary_row(df, statistic) if found is Nesting.ON_BOUNDARY else test.row(df, statistic)
+
+
+def _warn_of_many_effects(smaller: Parts, larger: Parts) -> None:
+    """With m events for each effect, each adds about 0.75 / m too much to the statistic."""
+    is_exact = (larger.distribution.name, larger.distribution.link.name) == ("gaussian", "identity")
+    if is_exact or not larger.has(Trait.ABSORBED):
+        return
+    assert larger.training is not None
+    totals, df = larger.training.as_given.rows.totals, _size(larger) - _size(smaller)
+    df -= max(len(larger.labels) - len(smaller.labels), 0)
+    events = totals.n_observations
+    if larger.family.is_proportion:
+        events = min(totals.response, totals.weight - totals.response)
+    elif larger.distribution.is_discrete:
+        events = totals.response
+    if df > 0 and math.sqrt(df / 2) * 0.75 * _size(larger) > 0.3 * events:
+        warn(
+            f"This tests {df:,} absorbed effects with only {events / _size(larger):.3g} events or "
+            "observations for each. The statistic then has no χ² or F distribution, and rejects "
+            "true models far too often.",
+            DataWarning,
+        )
 
 
 def _size(parts: Parts) -> int:

@@ -21,11 +21,9 @@ def fixed_effects(fit: Fit) -> dict[str, Any]:
     --------
     >>> import glmfast as gf
     >>> data = {"y": [1, 3, 4, 8], "shop": list("aabb"), "day": [1, 2, 1, 2]}
-    >>> gf.fixed_effects(gf.glm("y ~ 1 | shop + day", data))["day"].round(6)
-         estimate  rows  reference
-    day
-    1         0.0     2       True
-    2         3.0     2      False
+    >>> days = gf.fixed_effects(gf.glm("y ~ 1 | shop + day", data))["day"]
+    >>> days["estimate"].round(6).to_dict()
+    {1: 0.0, 2: 3.0}
     """
     import pandas as pd
 

@@ -315,17 +315,26 @@ class _Margins:
         # that nobody crosses does. Then only the rows can tell.
         if len(self.parts.predictors) == 1 or not estimates.separated.seen_in(row).any():
             on_aliased = on_aliased | estimates.aliased.seen_in(row)
-        outcomes = self.parts.distribution.outcomes
+        outcomes, share = self.parts.distribution.outcomes, self._share_kept
         for k, outcome in enumerate(outcomes):
             yield _Effect(
                 (name, outcome) if len(outcomes) > 1 else name,
-                change.values[k],
-                change.gradients[k],
+                share * change.values[k],
+                share * change.gradients[k],
                 change.row,
                 on_aliased[k],
                 change.on_separated[k],
-                self._error_with_levels(change) if np.any(change.pulls) else None,
+                share * self._error_with_levels(change) if np.any(change.pulls) else None,
             )
+
+    @cached_property
+    def _share_kept(self) -> float:
+        """Of the rows in an average. Those left out as separated stay at their edge, so their
+        effect is zero."""
+        training, weights_of = self.parts.training, self.parts.distribution.averaging_weights
+        if self.population.typical or training is None or training.given is None:
+            return 1.0
+        return float(weights_of(training.rows).sum() / weights_of(training.given.rows).sum())
 
     def _error_with_levels(self, change: _Average) -> float:
         if not np.isfinite(pulls := np.asarray(change.pulls)).all():
@@ -351,8 +360,8 @@ def _table(estimates: Estimates, effects: Sequence[_Effect], alpha: float) -> pd
     if unknown.any():
         warn(
             f"The effects of {named(unknown)} rest on aliased columns, and are NaN: they need a "
-            "combination of values that the data lack, such as an empty cell. Merge levels, drop a "
-            "term, or choose values with at={...}.",
+            "combination of values that the data lack, such as an empty cell or a change within an "
+            "absorbed level. Merge levels, drop a term, or choose values with at={...}.",
             RankWarning,
         )
     values[unknown] = np.nan

@@ -29,6 +29,7 @@ class AbsorbedFactor:
     rows: Floats  # that were not left out
     is_reference: Mask
     null_vector: Codes  # as in `Dependencies`
+    edges: Floats  # where infinite effects meet, their sum gives the sign
     aliased_shifts: Floats  # what it takes up of the aliased columns' generic direction
 
 
@@ -48,14 +49,16 @@ class AbsorbedEffects:
         """An unseen level counts as the first that has a finite effect."""
         if not rows.labels.n_used:
             return rows
-        total, shifts = np.zeros((2, rows.labels.n_used))
+        total, edges, shifts = np.zeros((3, rows.labels.n_used))
         residues = np.zeros(len(total), np.int64)
         for codes, own in zip(rows.groups, self.factors, strict=True):
             codes = np.where(codes < 0, np.argmax(own.rows > 0), codes)
             with np.errstate(invalid="ignore"):
                 total += own.effects[codes]
+            edges += own.edges[codes]
             residues += own.null_vector[codes]
             shifts += own.aliased_shifts[codes] if len(aliased) else 0
+        total = np.where(np.isnan(total) & (edges != 0), np.copysign(np.inf, edges), total)
         is_open = residues % MODULUS != 0
         if len(aliased):
             moves = rows.design.times(aliased.generic_direction())
@@ -82,11 +85,11 @@ class AbsorbedEffects:
         cls, record: Mapping[str, Any], groupings: Sequence[GroupingFactor]
     ) -> AbsorbedEffects:
         tables, cause = from_plain(record["factors"]), "its effects do not fit its levels"
-        require([table.shape for table in tables] == [(5, len(own)) for own in groupings], cause)
+        require([table.shape for table in tables] == [(6, len(own)) for own in groupings], cause)
         require(all(np.all(np.abs(table[1:4]) <= MODULUS) for table in tables), cause)
         factors = [
-            AbsorbedFactor(effects, rows, references != 0, vector.astype(np.int32), shifts)
-            for effects, rows, references, vector, shifts in tables
+            AbsorbedFactor(effects, rows, references != 0, vector.astype(np.int32), edges, shifts)
+            for effects, rows, references, vector, edges, shifts in tables
         ]
         return cls(groupings, factors, record["n_arbitrary"])
 

@@ -29,16 +29,17 @@ class SeparatingDirection(NamedTuple):
 def peel_levels(levels: Levels, sides: Floats) -> tuple[Mask, Floats]:
     """The rows that are left without the levels that lie wholly on one edge, and each level's edge.
 
-    `sides` has the sign of the infinite η that would fit a row, or zero.
+    `sides` has the sign of the infinite η that would fit a row, or zero. A level that is found
+    later gets a far smaller edge, so that the sum over a row's levels has that row's sign.
     """
     left, edges = np.ones(levels.n_rows), np.zeros(levels.n_levels)
     counts, is_two_sided = levels.counts, sides.min() < 0 < sides.max()
-    for _ in range(_MOST_PEELINGS):
+    for round_ in range(_MOST_PEELINGS):
         sums = levels.sums(sides, left)
         found = np.where(np.abs(sums) == counts, np.sign(sums), 0.0)
         if not found.any():
             break
-        edges += found
+        edges += found / 32.0**round_
         left[levels.times(np.abs(found)) > 0] = 0
         if not is_two_sided:  # the other levels keep their rows inside the range
             break

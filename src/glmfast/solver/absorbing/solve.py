@@ -44,7 +44,7 @@ class Absorbed:
     whole_order: Indices
     levels: Levels
     aliased_shifts: Floats  # as in `Within`
-    edges: Floats | float = 0.0  # the sign of each level's infinite effect, or zero
+    edges: Floats | float = 0.0  # of each level with an infinite effect, as in `peel_levels`
 
 
 class _Found(Exception):
