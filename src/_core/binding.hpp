@@ -52,6 +52,20 @@ void require_within(const T* values, Index count, Index lowest, Index end) {
     require(!outside, "an index is out of range");
 }
 
+inline Index width_of(const py::array& matrix, Index n_rows) {
+    require(matrix.ndim() == 2 && matrix.shape(0) == n_rows, "a matrix has the wrong shape");
+    return matrix.shape(1);
+}
+
+// Returns their number.
+inline Index check_runs(const Array<Index>& starts, Index n_rows) {
+    const Index* first = vector_of(starts, starts.size());
+    require(starts.size() > 0 && first[0] == 0 && first[starts.size() - 1] == n_rows &&
+                std::is_sorted(first, first + starts.size()),
+            "the runs of rows are out of order");
+    return starts.size() - 1;
+}
+
 inline double* room_of(Writable array, Index size) {
     require(py::isinstance<py::array_t<double, py::array::c_style>>(array) && array.size() == size,
             "the output has the wrong shape");
@@ -84,5 +98,6 @@ void run(int threads, Work work) {
 }
 
 void bind_groups(py::module_&);
+void bind_mixed(py::module_&);
 
 }  // namespace glmfast

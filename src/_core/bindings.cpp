@@ -600,4 +600,5 @@ PYBIND11_MODULE(_core, module) {
     module.def("instruction_set", instruction_set);
     module.def("use_instruction_set", use_instruction_set);
     bind_groups(module);
+    bind_mixed(module);
 }

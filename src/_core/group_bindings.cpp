@@ -11,20 +11,6 @@ namespace {
 using Codes = Array<std::int32_t>;
 using Factor = std::pair<Codes, Index>;  // with its number of levels
 
-Index width_of(const py::array& matrix, Index n_rows) {
-    require(matrix.ndim() == 2 && matrix.shape(0) == n_rows, "a matrix has the wrong shape");
-    return matrix.shape(1);
-}
-
-// Returns their number.
-Index check_runs(const Array<Index>& starts, Index n_rows) {
-    const Index* first = vector_of(starts, starts.size());
-    require(starts.size() > 0 && first[0] == 0 && first[starts.size() - 1] == n_rows &&
-                std::is_sorted(first, first + starts.size()),
-            "the runs of rows are out of order");
-    return starts.size() - 1;
-}
-
 Coding coding_of(const Factor& factor, Index n_rows) {
     const auto& [codes, n_levels] = factor;
     constexpr Index most = std::numeric_limits<std::int32_t>::max();

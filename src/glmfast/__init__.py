@@ -34,6 +34,7 @@ from glmfast.inference.margins import marginal_effects
 from glmfast.inference.proportional_odds import proportional_odds_test
 from glmfast.inference.quasi_variances import quasi_variances
 from glmfast.inference.selection import step
+from glmfast.inference.variances import random_effects, variance_components
 from glmfast.inference.vuong import vuong
 from glmfast.loading import load
 from glmfast.models.conditional_logit import conditional_logit
@@ -94,10 +95,12 @@ __all__ = [
     "plots",
     "proportional_odds_test",
     "quasi_variances",
+    "random_effects",
     "ratios",
     "residuals",
     "show_config",
     "step",
+    "variance_components",
     "vif",
     "vuong",
     "zero_inflated",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -107,6 +107,13 @@ class Term:
     factors: frozenset[str]  # empty for the intercept; a subset marks a marginal term
 
 
+class GroupedRows(NamedTuple):
+    """For the random effects of one grouping."""
+
+    codes: Codes  # the level of each row, or -1 for an unseen one
+    columns: Floats  # what its effects multiply
+
+
 @dataclass(frozen=True)
 class NewRows:
     """Rows to predict for. The design holds those without a missing value."""
@@ -115,6 +122,7 @@ class NewRows:
     labels: RowLabels
     offset: Floats | None  # every offset and log exposure together
     groups: tuple[Codes, ...] = ()  # the level of each grouping factor, or -1 for an unseen one
+    random: tuple[GroupedRows, ...] = ()
 
 
 class Encoding(Protocol):
@@ -159,6 +167,7 @@ class Inputs:
     classes: tuple[Any, ...] = ()  # of a response that holds places among them, or their counts
     ordered: bool = False  # whether those have an order
     groupings: tuple[RowLevels, ...] = ()  # the factors whose levels have effects, but no columns
+    random: tuple[GroupedRows, ...] = ()
 
 
 def refuse_too_wide(widths: Mapping[str, int], limit: int) -> None:

@@ -8,11 +8,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from glmfast.design.numbers import distinct_counts
 from glmfast.families import Binomial, Family, Gamma, InverseGaussian
-from glmfast.solver.rows import Rows, add
+from glmfast.solver.dispersion import saturated_likelihood
+from glmfast.solver.rows import add
 from glmfast.solver.stream import AnyRows, Stream
 
 
@@ -46,7 +44,9 @@ class FamilyLikelihood:
         for null in {False, self.convention == "statsmodels"}:
             dispersion = self.dispersion(deviance, null)
             if dispersion > 0 and dispersion not in self._peaks:
-                function = partial(_saturated, self.family, self._weights_repeat, dispersion)
+                function = partial(
+                    saturated_likelihood, self.family, self._weights_repeat, dispersion
+                )
                 self._peaks[dispersion] = self.rows.later(function, add).result
 
     def dispersion(self, deviance: float, null: bool) -> float:
@@ -72,23 +72,6 @@ class FamilyLikelihood:
             (peak,) = self._peaks[dispersion]()
         else:
             (peak,) = self.rows.total(
-                partial(_saturated, self.family, self._weights_repeat, dispersion)
+                partial(saturated_likelihood, self.family, self._weights_repeat, dispersion)
             )
         return peak - deviance / (2 * dispersion)
-
-
-def _saturated(family: Family, weights_repeat: bool, dispersion: float, rows: Rows) -> tuple[float]:
-    if rows.weights is None and family.name in ("poisson", "negative_binomial"):
-        # Each distinct count is taken once.
-        counts, places = distinct_counts(rows.response)
-        terms = family._saturated_log_likelihood(counts, np.ones(len(counts)), dispersion)
-        return (float(np.sum(np.bincount(places, minlength=len(counts)) * terms)),)
-    if rows.weights is not None:
-        rows = rows.take(np.flatnonzero(rows.weights > 0))
-    weights = rows.variance_weights
-    if rows.trials is not None:
-        weights = rows.trials
-    elif weights_repeat:
-        weights = np.ones(len(rows))
-    terms = family._saturated_log_likelihood(rows.response, weights, dispersion)
-    return (float(np.sum(rows.prior_weights / weights * terms)),)

@@ -13,7 +13,7 @@ from glmfast._types import Floats, Mask
 from glmfast.design.arrays import read_shift, require_shift
 from glmfast.design.columns import Column, Factor, Numbers, check_together
 from glmfast.design.frames import Frame
-from glmfast.design.inputs import NewRows, RowLabels, Term, Variable
+from glmfast.design.inputs import GroupedRows, NewRows, RowLabels, Term, Variable
 from glmfast.design.matrix import Design
 from glmfast.design.text import refuse_disguised
 from glmfast.errors import InputError, Note, warn_of
@@ -21,6 +21,7 @@ from glmfast.formulas.expressions import Numeric, Value
 from glmfast.formulas.groupings import GroupingFactor
 from glmfast.formulas.layout import Layout
 from glmfast.formulas.predictors import Predictor
+from glmfast.formulas.random_terms import RandomEncoding
 from glmfast.formulas.surprises import unfilled_note
 
 
@@ -33,6 +34,8 @@ class FormulaEncoding:
     offsets: tuple[Predictor, ...] = ()
     shifts: Mapping[str, str | None] = field(default_factory=dict)
     groupings: tuple[GroupingFactor, ...] = ()
+    random: tuple[RandomEncoding, ...] = ()
+    reads_groups: bool = True  # of the random terms. If not, every level is unseen.
 
     labelled = True
 
@@ -52,6 +55,12 @@ class FormulaEncoding:
     def predictors(self) -> list[Predictor]:
         return [*self.layout.predictors.values(), *self.offsets]
 
+    def for_prediction(self, random: str) -> FormulaEncoding:
+        """One that reads no more columns than this use of the random effects needs."""
+        if random == "zero":
+            return replace(self, random=())
+        return replace(self, reads_groups=random == "estimated")
+
     def columns_needed(self, offset: Any, exposure: Any) -> list[str]:
         """To predict, with an offset and an exposure as `encode` takes them."""
         given = {"offset": offset, "exposure": exposure}
@@ -61,8 +70,10 @@ class FormulaEncoding:
 
     @property
     def _columns_read(self) -> list[str]:
-        names = [name for predictor in self.predictors for name in predictor.expression.columns]
-        return names + [name for grouping in self.groupings for name in grouping.columns]
+        predictors = [*self.predictors, *(p for own in self.random for p in own.predictors)]
+        groupings = [*self.groupings, *(own.grouping for own in self.random if self.reads_groups)]
+        names = [name for predictor in predictors for name in predictor.expression.columns]
+        return names + [name for grouping in groupings for name in grouping.columns]
 
     def encode(self, new: Any, offset: Any, exposure: Any, unseen: str = "raise") -> NewRows:
         frame = new if isinstance(new, Frame) else Frame(new)
@@ -94,16 +105,26 @@ class FormulaEncoding:
             text = predictor.expression.text
             own = single_column(predictor.evaluate(columns, labels), text, labels)
             shift = own if shift is None else shift + own
-        values = {a: p.evaluate(columns, labels) for a, p in self.layout.predictors.items()}
         groups = tuple(own.codes(columns, labels, unseen == "raise") for own in self.groupings)
-        if unseen != "raise":
-            is_unseen = [codes < 0 for codes in groups]
-            for atom, predictor in self.layout.predictors.items():
+        is_unseen: list[Mask | None] = [codes < 0 for codes in groups]
+
+        def design_of(layout: Layout) -> Design:
+            values = {a: p.evaluate(columns, labels) for a, p in layout.predictors.items()}
+            for atom, predictor in layout.predictors.items() if unseen != "raise" else ():
                 values[atom], replaced = predictor.without_unseen(values[atom])
                 is_unseen.append(replaced)
-            if unseen == "nan" and (gaps := any_missing(is_unseen)) is not None:
-                shift = np.where(gaps, np.nan, 0.0 if shift is None else shift)
-        return NewRows(self.layout.design(values, labels), labels, shift, groups)
+            return layout.design(values, labels)
+
+        design, random = design_of(self.layout), []
+        for part in self.random:
+            matrix = part.matrix([design_of(bracket.encoding.layout) for bracket in part.brackets])
+            codes = np.full(labels.n_used, -1, np.int32)
+            if self.reads_groups:
+                codes = part.grouping.codes(columns, labels, refuse_unseen=False)
+            random.append(GroupedRows(codes, matrix))
+        if unseen == "nan" and (gaps := any_missing(is_unseen)) is not None:
+            shift = np.where(gaps, np.nan, 0.0 if shift is None else shift)
+        return NewRows(design, labels, shift, groups, tuple(random))
 
     def _unfilled(self, columns: Mapping[str, Column]) -> Iterator[Note]:
         for expression in (predictor.expression for predictor in self.predictors):

@@ -15,7 +15,7 @@ from glmfast.design.columns import Column, Factor, Level, Numbers, Other, look_u
 from glmfast.design.inputs import RowLabels
 from glmfast.design.renumbering import crossed, renumbered
 from glmfast.design.text import similar_levels
-from glmfast.errors import InputError, Note, did_you_mean
+from glmfast.errors import DataWarning, InputError, Note, did_you_mean, warn
 from glmfast.formulas.column_types import places_among
 from glmfast.formulas.expressions import Expression, Numeric
 from glmfast.formulas.parsing import Atom, Product
@@ -76,6 +76,8 @@ class GroupingFactor:
         factors = [_as_factor(expression, columns, labels) for expression in self.expressions]
         places = [look_up(self._places(k, own.levels), own.codes) for k, own in enumerate(factors)]
         codes = places[0]
+        for k in () if refuse_unseen else np.flatnonzero([np.all(own < 0) for own in places]):
+            self._warn_of_other_type(int(k), factors[k].levels[0])
         if len(places) > 1:
             codes = self._cell_index.get_indexer(pd.MultiIndex.from_arrays(places))
         if refuse_unseen and (unseen := codes < 0).any():
@@ -91,6 +93,15 @@ class GroupingFactor:
                 "Pass unseen='nan' or unseen='baseline' to predict all the same."
             )
         return codes.astype(np.int32, copy=False)
+
+    def _warn_of_other_type(self, atom: int, level: Level) -> None:
+        if isinstance(level, str) != isinstance(known := self.levels[atom][0], str):
+            warn(
+                f"No row has a level of {self.expressions[atom].text!r} that the model has seen: "
+                f"it was fitted on levels such as {known!r}, and these are such as {level!r}. "
+                "Convert the column if they are the same groups.",
+                DataWarning,
+            )
 
     def _places(self, atom: int, levels: Sequence[Level]) -> Codes:
         known = self._lookups[atom]

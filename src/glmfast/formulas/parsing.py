@@ -16,12 +16,12 @@ from formulaic.parser.types import Token
 
 from glmfast.design.text import quoted
 from glmfast.errors import InputError
-from glmfast.formulas.bars import split_absorbed
+from glmfast.formulas.bars import Bracket, mask_random, split_absorbed
 
 LONGEST = 100_000  # characters
 DEEPEST = 50  # brackets within brackets
 MOST_TERMS = 10_000
-MOST_ABSORBED = 16
+MOST_ABSORBED = MOST_GROUPINGS = 16
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _SIGNS = re.compile(r"[][(){}`%]")
@@ -47,6 +47,17 @@ Product = tuple[Atom, ...]  # a term; the intercept is the empty one
 _Terms = dict[frozenset[Atom], Product]
 
 
+class RandomTerm(NamedTuple):
+    terms: tuple[Product, ...]
+    group: Product
+    is_correlated: bool
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """Of its terms."""
+        return list(dict.fromkeys(atom for term in self.terms for atom in term))
+
+
 @dataclass(frozen=True)
 class Formula:
     text: str
@@ -54,6 +65,7 @@ class Formula:
     terms: tuple[Product, ...]  # by rising degree
     offsets: tuple[Atom, ...]
     absorbed: tuple[Product, ...] = ()  # they hold the intercept, which is then not among the terms
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def response_name(self) -> str:
@@ -61,8 +73,16 @@ class Formula:
 
     @property
     def atoms(self) -> list[Atom]:
-        parts = (self.response, *self.terms, self.offsets, *self.absorbed)
+        parts = [self.response, *self.terms, self.offsets, *self.absorbed]
+        parts += [part for own in self.random for part in (*own.terms, own.group)]
         return list(dict.fromkeys(atom for part in parts for atom in part))
+
+    @property
+    def random_by_group(self) -> list[list[RandomTerm]]:
+        found: dict[frozenset[Atom], list[RandomTerm]] = {}
+        for term in self.random:
+            found.setdefault(frozenset(term.group), []).append(term)
+        return list(found.values())
 
 
 class Unquoted:
@@ -108,7 +128,9 @@ def parse(
     unquoted = Unquoted(text, mask_strings=True)
     _check_size(text, unquoted.text)
     main, after_bar = split_absorbed(unquoted.text)
+    main, brackets = mask_random(main)
     tree = _tree(main, text, unquoted)
+    random = {Atom(name): _random(own, text, unquoted) for name, own in brackets.items()}
     absorbed = () if after_bar is None else _absorbed(_tree(after_bar, text, unquoted), unquoted)
     left, right = None, tree
     if not isinstance(tree, Token) and tree.operator.symbol == "~":
@@ -122,9 +144,26 @@ def parse(
         )
     responses = tuple(term[0] for term in response)
     taken = [*responses, *(atom for term in absorbed for atom in term)]
+    taken += [atom for terms in random.values() for term in terms for atom in term.group]
     expansion = _Expansion(unquoted, lambda: others([*taken, *expansion.offsets_in(right)]))
     terms = sorted(expansion.terms(right).values(), key=len)
-    for term in (*terms, *absorbed):
+    if (
+        any(a in random for term in terms if len(term) > 1 for a in term)
+        or random.keys() & responses
+    ):
+        raise InputError("a random term must be added to the others, as in 'y ~ x + (1 + x | g)'.")
+    grouped = tuple(
+        dict.fromkeys(own for t in terms if t and t[0] in random for own in random[t[0]])
+    )
+    terms = [term for term in terms if not (term and term[0] in random)]
+    if grouped and absorbed:
+        raise InputError(
+            "a formula cannot have both random terms and absorbed factors. Write the latter among "
+            "the terms, or as random terms too."
+        )
+    if len({frozenset(own.group) for own in grouped}) > MOST_GROUPINGS:
+        raise InputError(f"the formula has more than {MOST_GROUPINGS} groupings, the limit.")
+    for term in (*terms, *absorbed, *(t for own in grouped for t in (*own.terms, own.group))):
         if len(term) > 1 and any(map(_is_offset, term)):
             name = ":".join(atom.text for atom in term)
             raise InputError(f"an offset cannot be part of an interaction, as in {name!r}.")
@@ -133,7 +172,12 @@ def parse(
     offsets = tuple(term[0] for term in terms if term and _is_offset(term[0]))
     plain = tuple(term for term in terms if not any(map(_is_offset, term)))
     return Formula(
-        text, responses, tuple(filter(None, plain)) if absorbed else plain, offsets, absorbed
+        text,
+        responses,
+        tuple(filter(None, plain)) if absorbed else plain,
+        offsets,
+        absorbed,
+        grouped,
     )
 
 
@@ -144,7 +188,12 @@ def spell(formula: Formula) -> str:
         return " + ".join(":".join(atom.spelling for atom in term) for term in terms if term)
 
     left, offsets = (sum_of((atom,) for atom in own) for own in (formula.response, formula.offsets))
-    right = " + ".join(filter(None, [sum_of(formula.terms), offsets])) or "1"
+    random = [
+        f"({' + '.join(filter(None, ['1' if () in own.terms else '0', sum_of(own.terms)]))} "
+        f"{'|' if own.is_correlated else '||'} {sum_of([own.group])})"
+        for own in formula.random
+    ]
+    right = " + ".join(filter(None, [sum_of(formula.terms), offsets, *random])) or "1"
     if formula.absorbed:
         return f"{left} ~ {right} | {sum_of(formula.absorbed)}"
     return f"{left} ~ {right}{'' if () in formula.terms else ' - 1'}".strip()
@@ -174,6 +223,23 @@ def _absorbed(tree: Any, unquoted: Unquoted) -> tuple[Product, ...]:
             f"the formula absorbs {len(terms)} factors, and the limit is {MOST_ABSORBED}."
         )
     return terms
+
+
+def _random(bracket: Bracket, text: str, unquoted: Unquoted) -> list[RandomTerm]:
+    """One for each grouping, as a/b stands for a and a:b."""
+
+    def no_dot() -> list[Product]:
+        raise InputError("a dot cannot stand in a random term. Name its columns.")
+
+    expansion = _Expansion(unquoted, no_dot)
+    terms, groups = (expansion.terms(_tree(part, text, unquoted)).values() for part in bracket[:2])
+    spelled = unquoted.restore(f"({bracket.effects} | {bracket.groups})")
+    if not terms or not any(groups):
+        raise InputError(f"{spelled} needs an effect and a grouping, as in (1 | clinic).")
+    if any(_is_offset(atom) for term in (*terms, *groups) for atom in term):
+        raise InputError(f"an offset cannot be part of a random term, as in {spelled}.")
+    ordered = tuple(sorted(terms, key=len))
+    return [RandomTerm(ordered, group, bracket.is_correlated) for group in groups if group]
 
 
 def _is_offset(atom: Atom) -> bool:

@@ -16,6 +16,7 @@ from glmfast.design.arrays import compare_indexes, read_vector
 from glmfast.design.columns import Column, Numbers, check_together
 from glmfast.design.frames import Frame
 from glmfast.design.inputs import (
+    GroupedRows,
     Inputs,
     RowLabels,
     Variable,
@@ -38,6 +39,7 @@ from glmfast.formulas.groupings import learn_groupings
 from glmfast.formulas.layout import Layout
 from glmfast.formulas.parsing import Atom, Formula, Product, parse, spell
 from glmfast.formulas.predictors import Predictor, is_row_by_row, learn
+from glmfast.formulas.random_terms import MOST_EFFECTS, EffectColumns, RandomEncoding
 from glmfast.formulas.responses import read_classes, read_response, response_levels
 from glmfast.formulas.splines import far_knot
 from glmfast.formulas.surprises import unfilled_note
@@ -123,6 +125,11 @@ def specify(
             "them among the terms, or read the columns in use first. gf.conditional_logit takes "
             "them as strata=."
         )
+    if formula.random and not takes_groupings:
+        raise InputError(
+            "only gf.glm fits random terms such as (1 | g), and only from a table in memory. Write "
+            "the grouping among the terms, or read the columns in use first."
+        )
     return Specification(
         formula,
         {atom: Expression.bind(atom, frame, scope) for atom in formula.atoms},
@@ -148,6 +155,7 @@ def read_formula(
         )
     formula, expressions = specification.formula, specification.unlearnt()
     in_use = {*formula.response, *specification.predictor_atoms, *formula.offsets}
+    in_use.update(atom for term in formula.random for atom in term.atoms)
     values = {a: e.evaluate(columns, labels) for a, e in expressions.items() if a in in_use}
     for atom, value in values.items():
         if isinstance(value, Categorical) and atom not in formula.offsets:
@@ -163,6 +171,15 @@ def read_formula(
     if groupings:
         encoding = replace(encoding, groupings=groupings)
         notes += dict.fromkeys(note for grouping in groupings for note in grouping.notes())
+    random: tuple[GroupedRows, ...] = ()
+    if formula.random:
+        learnt, random, own_notes = _read_random(
+            specification, expressions, values, columns, labels
+        )
+        encoding, notes = (
+            replace(encoding, random=learnt),
+            list(dict.fromkeys([*notes, *own_notes])),
+        )
     if not specification.may_be_penalized:
         refuse_identifiers(encoding.terms, labels.n_used, specification.max_coefficients)
     if specification.classes:
@@ -176,7 +193,49 @@ def read_formula(
     inputs = assemble(
         formula, encoding, response, columns, values, vectors, labels, (*response_notes, *notes)
     )
-    return replace(inputs, groupings=codes) if codes else inputs
+    return replace(inputs, groupings=codes, random=random) if codes or random else inputs
+
+
+def _read_random(
+    specification: Specification,
+    expressions: Mapping[Atom, Expression],
+    values: Mapping[Atom, Value],
+    columns: Mapping[str, Column],
+    labels: RowLabels,
+) -> tuple[tuple[RandomEncoding, ...], tuple[GroupedRows, ...], list[Note]]:
+    """A bracket's columns are coded as those of a formula of its own."""
+    by_group = specification.formula.random_by_group
+    groupings, levels = learn_groupings(
+        [own[0].group for own in by_group], expressions, columns, labels
+    )
+    encodings, rows, notes = [], [], [note for own in groupings for note in own.notes()]
+    for terms, grouping, (codes, _) in zip(by_group, groupings, levels, strict=True):
+        brackets = []
+        for term in terms:
+            formula = Formula("", (), term.terms, ())
+            alone = replace(
+                specification, formula=replace(formula, text=spell(formula)), vectors={}, notes=()
+            )
+            by_row = {a: is_row_by_row(expressions[a], values[a], columns) for a in term.atoms}
+            encoding, own_notes = learn_encoding(
+                alone, {a: expressions[a] for a in by_row}, values, by_row, ()
+            )
+            brackets.append(EffectColumns(encoding, term.is_correlated))
+            notes += own_notes
+        encodings.append(own := RandomEncoding(grouping, tuple(brackets)))
+        if len(own.names) > MOST_EFFECTS:
+            raise InputError(
+                f"each level of {grouping.name!r} has {len(own.names):,} random effects, and the "
+                f"limit is {MOST_EFFECTS}. For a factor f within g, write (1 | g) + (1 | g:f)."
+            )
+        matrix = own.matrix([b.encoding.layout.design(values, labels) for b in brackets])
+        for name, column in zip(own.names, matrix.T, strict=True) if matrix.strides[0] else ():
+            rule = "what a random effect multiplies cannot be infinite or beyond 1e150"
+            labels.refuse(
+                Variable(name, column), ~(np.abs(column) < 1e150), rule, "Correct or rescale it."
+            )
+        rows.append(GroupedRows(codes, matrix))
+    return tuple(encodings), tuple(rows), notes
 
 
 def complete_rows(
@@ -237,7 +296,7 @@ def learn_encoding(
         predictors, formula.terms, bool(formula.absorbed) or specification.is_conditional
     )
     specification.refuse_width(layout.widths)
-    if not (layout.column_names or formula.absorbed):
+    if not (layout.column_names or formula.absorbed or formula.random):
         raise InputError(f"the formula {formula.text!r} has no coefficient to estimate.")
     if len(set(names := layout.column_names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]

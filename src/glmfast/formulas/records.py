@@ -16,8 +16,9 @@ from glmfast.formulas.encoding import FormulaEncoding
 from glmfast.formulas.expressions import Expression
 from glmfast.formulas.groupings import GroupingFactor
 from glmfast.formulas.layout import Layout
-from glmfast.formulas.parsing import MOST_TERMS, Atom, Formula, Product, parse
+from glmfast.formulas.parsing import MOST_TERMS, Atom, Formula, Product, RandomTerm, parse
 from glmfast.formulas.predictors import Predictor
+from glmfast.formulas.random_terms import MOST_EFFECTS, EffectColumns, RandomEncoding
 from glmfast.formulas.states import check_states
 from glmfast.plain import from_plain, to_plain
 from glmfast.records import schema
@@ -49,6 +50,14 @@ def to_record(encoding: FormulaEncoding) -> dict[str, Any]:
         record["absorbs_intercept"] = True
     if encoding.groupings:
         record["groupings"] = list(map(_grouping_record, encoding.groupings))
+    if encoding.random:
+        record["random"] = [
+            {
+                "grouping": _grouping_record(own.grouping),
+                "brackets": [to_record(b.encoding) for b in own.brackets],
+            }
+            for own in encoding.random
+        ]
     return record
 
 
@@ -68,7 +77,32 @@ def from_record(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Form
     require(is_whole, _DISAGREEMENT)
     absorbs_intercept = record.get("absorbs_intercept", False)
     layout = Layout(dict(zip(atoms, predictors, strict=True)), products, absorbs_intercept)
-    return FormulaEncoding(record["formula"], layout, offsets, dict(record["shifts"]), groupings)
+    saved = record.get("random", [])
+    require(len(saved) == len(formula.random_by_group), _DISAGREEMENT)
+    random = tuple(
+        _random(*pair, functions) for pair in zip(saved, formula.random_by_group, strict=True)
+    )
+    return FormulaEncoding(
+        record["formula"], layout, offsets, dict(record["shifts"]), groupings, random
+    )
+
+
+def _random(
+    record: Mapping[str, Any], terms: Sequence[RandomTerm], functions: Mapping[str, Any]
+) -> RandomEncoding:
+    grouping = _grouping(record["grouping"], functions)
+    encodings = [from_record(item, functions) for item in record["brackets"]]
+    require(tuple(own.atom for own in grouping.expressions) == terms[0].group, _DISAGREEMENT)
+    require(
+        [own.layout.products for own in encodings] == [own.terms for own in terms], _DISAGREEMENT
+    )
+    require(
+        sum(sum(own.layout.widths.values()) for own in encodings) <= MOST_EFFECTS, _DISAGREEMENT
+    )
+    pairs = zip(encodings, terms, strict=True)
+    return RandomEncoding(
+        grouping, tuple(EffectColumns(own, term.is_correlated) for own, term in pairs)
+    )
 
 
 def _checked_formula(text: str, products: tuple[Product, ...]) -> Formula:

@@ -65,11 +65,17 @@ def bootstrap(
     """
     count = options.whole_number("n", n, 2)
     kind = options.one_of("kind", kind, ("cases", "clusters", "cluster", "parametric"))
-    parts = parts_of(fit, "gf.bootstrap")
+    parts = parts_of(
+        fit, "gf.bootstrap(kind='parametric')" if kind == "parametric" else "gf.bootstrap"
+    )
     training = parts.in_memory("gf.bootstrap")
     _refuse_too_many(count, len(parts.labels))
     if fit.separated or not fit.converged:
-        remedy = "Try firth=True." if parts.has(Trait.FAMILY) else "See the fit's notes."
+        remedy = (
+            "Try firth=True."
+            if parts.has(Trait.FAMILY) and not parts.random
+            else "See the fit's notes."
+        )
         raise InputError(f"gf.bootstrap needs converged, finite estimates. {remedy}")
     if groups is not None and not kind.startswith("cluster"):
         raise InputError(f"groups are for kind='clusters', not {kind!r}.")
@@ -214,12 +220,19 @@ class _Resampler:
                 np.array(list(map(self._counts, generators))), None, self.threads
             )
         draw, rows = self.parts.distribution.draw, self.training.rows
-        responses = np.array([draw(generator, rows, self._eta) for generator in generators])
+        responses = np.array(
+            [draw(own, rows, estimator.redrawn(own, self._eta)) for own in generators]
+        )
         return estimator.replicates(None, responses, self.threads)
 
     @cached_property
     def acceleration(self) -> Floats:
         """A sixth of the skewness of the units' influence, by the infinitesimal jackknife."""
+        if not self.parts.has(Trait.SCORES):
+            raise InputError(
+                "a BCa interval needs each row's influence, which a mixed model lacks. Use another "
+                "method."
+            )
         rows, skews = self.parts.in_memory("a BCa interval").rows, []
         influence: Any
         for influence in self.parts.estimator.influences():

@@ -12,16 +12,15 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.distributions.base import Nesting
 from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
+from glmfast.inference import mixed_comparison
 from glmfast.inference.nesting import nesting, require_same_rows
-from glmfast.inference.significance import Test, boundary_row, warn_if_robust
+from glmfast.inference.significance import UNTESTED, Test, boundary_row, warn_if_robust
 from glmfast.results.abilities import Trait
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.parts import Parts
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_UNTESTED = (math.nan,) * 3
 
 
 def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
@@ -54,16 +53,21 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
     models = [parts_of(fit, "gf.compare") for fit in fits]
     _check_comparable(models)
     rows, size = [], max(parts.facts.n_observations for parts in models)
-    for parts, llf in zip(models, _comparable_likelihoods(models), strict=True):
-        count, facts = _size(parts), parts.facts
+    if any(parts.has(Trait.RANDOM) for parts in models):
+        likelihoods, counts, tests = mixed_comparison.compared(models, test)
+    else:
+        likelihoods, counts = _comparable_likelihoods(models), list(map(_size, models))
+        _warn_of_unsteady_ranking(models, 2 * (np.array(counts) - likelihoods))
+        tests = [_test(pair, models, test) for pair in pairwise(models)]
+    for facts, llf, count in zip(
+        (parts.facts for parts in models), likelihoods, counts, strict=True
+    ):
         criteria = -2 * llf + 2 * count, -2 * llf + math.log(size) * count
         rows.append((count, facts.df_resid, facts.deviance, llf, *criteria))
     columns = ["parameters", "df_resid", "deviance", "llf", "aic", "bic"]
     table = pd.DataFrame(rows, _labels(models), columns)
-    _warn_of_unsteady_ranking(models, table["aic"].to_numpy())
     table[["aic_rank", "bic_rank"]] = table[["aic", "bic"]].rank(method="min")
-    tests = [_test(pair, models, test) for pair in pairwise(models)]
-    table[["df", "statistic", "pvalue"]] = [_UNTESTED, *tests]
+    table[["df", "statistic", "pvalue"]] = [UNTESTED, *tests]
     return table
 
 
@@ -147,7 +151,7 @@ def _test(
     alike = [p for p in models if larger.distribution.nesting(p.distribution) is Nesting.SAME]
     test = Test.chosen(name, max(alike, key=_size, default=larger), ("lr", "f"))
     if (found := nesting(smaller, larger)) is None:
-        return _UNTESTED
+        return UNTESTED
     warn_if_robust(larger, "gf.compare")
     df = _size(larger) - _size(smaller)
     _warn_of_many_effects(smaller, larger)

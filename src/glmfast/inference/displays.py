@@ -41,6 +41,7 @@ def effects(
     """The fitted mean and its band: the variables, then `estimate`, `se`, `lower`, `upper`.
 
     Other numbers are at their means, and other factors in the proportions of their levels.
+    Random effects are zero.
     For classes there is a row for each, named in the column `class`, with its probability.
     A mean that the data do not determine, as in an empty cell, is NaN with a warning.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.design.matrix import Design
 from glmfast.distributions.linear_predictor import LinearPredictor, moved_rows
-from glmfast.inference.scenarios import Variables, variables_of
+from glmfast.inference.scenarios import Variables, variables_in, variables_of
 from glmfast.results.abilities import Trait
 from glmfast.results.parts import Parts
 
@@ -27,9 +27,14 @@ class FittedFormula:
     predictor: LinearPredictor
     grouping_columns: Collection[str]
     is_anchored: bool  # whether absorbed effects follow the open directions
+    random: Sequence[Sequence[Variables]]  # of each grouping's brackets
     coefficients: Floats
     aliased: Floats
     separated: Floats
+
+    @property
+    def all_variables(self) -> list[Variables]:
+        return [self.variables, *(own for brackets in self.random for own in brackets)]
 
     def anchor(self, direction: Floats, typical: bool) -> Floats:
         """What the effects of each row's levels, or the typical ones, take up of a direction."""
@@ -46,6 +51,7 @@ class FittedFormula:
 
 def fitted_formulas(parts: Parts, purpose: str) -> list[FittedFormula]:
     training, estimates = parts.in_memory(purpose), parts.estimates
+    training = training.as_given if parts.random else training  # without the modes
     counts = parts.distribution.averaging_weights(training.rows)
     vectors = (
         estimates.coefficients,
@@ -54,9 +60,15 @@ def fitted_formulas(parts: Parts, purpose: str) -> list[FittedFormula]:
     )
     pairs = zip(variables_of(training, counts), parts.predictors, strict=True)
     groupings = () if parts.effects is None else parts.effects.groupings
+    encodings = () if parts.random is None else parts.random.encodings
+    random = [
+        [variables_in(b.encoding, training, counts) for b in own.brackets] for own in encodings
+    ]
     names = {name for own in groupings for name in own.columns}
     return [
-        FittedFormula(own, p, names, parts.has(Trait.ABSORBED), *map(p.coefficients, vectors))
+        FittedFormula(
+            own, p, names, parts.has(Trait.ABSORBED), random, *map(p.coefficients, vectors)
+        )
         for own, p in pairs
     ]
 

@@ -85,7 +85,7 @@ class Profile:
         self, parts: Parts, refitter: Refitter, column: int, by_score: bool = False
     ) -> None:
         self._refitter, self._column, self._by_score = refitter, column, by_score
-        self._visited, self._scale = [refitter.whole], parts.facts.scale
+        self._visited, self._scale = [refitter.whole], parts.criterion_scale
         self.name, self.estimate = parts.names[column], float(refitter.whole.coefficients[column])
         self.aliased = bool(parts.estimates.is_aliased[column])
         self.separated = bool(parts.estimates.is_separated[column])

@@ -12,6 +12,7 @@ import numpy as np
 
 from glmfast._types import Floats, Mask
 from glmfast.caching import cached_property
+from glmfast.distributions.averaging import averaged_mean
 from glmfast.errors import DataWarning, RankWarning, SeparationWarning, listing, warn
 from glmfast.inference.fitted_formulas import fitted_formulas, sensitivities
 from glmfast.inference.interpolation import interpolated
@@ -47,6 +48,7 @@ def marginal_effects(
     the change in the mean from a factor's baseline to each other level.
 
     An effect that does not exist, or that the data do not determine, is NaN with a warning.
+    A mixed model's mean is averaged over the distribution of its random effects.
 
     Parameters
     ----------
@@ -103,7 +105,7 @@ class _Average(NamedTuple):
     row: Floats  # the same sum of the designs' rows; zero where every coefficient is regular
     on_aliased: Mask
     on_separated: Mask
-    pulls: Floats | float = 0.0  # the slope by each training row's level effects, if there are any
+    pulls: Floats | float = 0.0  # the slopes by other parameters, as `covariance_with` takes them
 
     def minus(self, other: _Average) -> _Average:
         return _Average(
@@ -160,7 +162,7 @@ class _Margins:
     def _by_shifts(self, name: str, levels: Sequence[Level]) -> Iterator[_Average] | None:
         """Where a level of a GLM only shifts every η, one compiled pass serves many levels."""
         population, estimates = self.population, self.parts.estimates
-        if population.typical or not self.parts.has(Trait.FAMILY) or self.parts.effects:
+        if population.typical or not self.parts.has(Trait.FAMILY) or self._has_groups:
             return None
         kernel, (formula,) = self.parts.family.kernel, population.formulas
         if kernel is None or (found := formula.variables.level_effects(name, levels)) is None:
@@ -191,6 +193,10 @@ class _Margins:
             _Average(means[[k]], gradients[[k]], rows[k], *dependence[k])
             for k in range(len(levels))
         )
+
+    @property
+    def _has_groups(self) -> bool:
+        return bool(self.parts.effects or self.parts.random)
 
     @cached_property
     def _as_given(self) -> Scenario:
@@ -227,7 +233,7 @@ class _Margins:
         )
 
     def _linear_column(self, name: str) -> int | None:
-        if not self.parts.has(Trait.FAMILY):
+        if not self.parts.has(Trait.FAMILY) or len(self.population.readers(name)) > 1:
             return None
         return self.population.formulas[0].variables.linear_column(name)
 
@@ -245,6 +251,8 @@ class _Margins:
     def _mean_derivative(self) -> _Average:
         """The average of a GLM's dμ/dη."""
         link, shares = self.parts.distribution.link, self.population.shares
+        if self.parts.random is not None:
+            return self._over_groups({}, shares, order=1).average
         scenario = self._as_given
         (eta,) = scenario.linear_predictors(self.population.formulas[0].coefficients)
         slopes = (shares * link.inverse_deriv(eta)).reshape(1, 1, -1)
@@ -254,6 +262,8 @@ class _Margins:
         return _Average(*sums, *dependence, self._pulls(bends))
 
     def _evaluate(self, changes: Assignments, weights: Floats) -> _Evaluation:
+        if self.parts.random is not None:
+            return self._over_groups(changes, weights)
         formulas, scenarios = self.population.formulas, self.population.scenarios(changes)
         eta = [
             s.linear_predictors(f.coefficients) for s, f in zip(scenarios, formulas, strict=True)
@@ -272,6 +282,31 @@ class _Margins:
         dependence = self._dependence(scenarios, jacobians, weights)
         average = _Average(values, gradients, row, *dependence, self._pulls(jacobians[0][0, 0]))
         return _Evaluation(average, eta, jacobians)
+
+    def _over_groups(self, changes: Assignments, weights: Floats, order: int = 0) -> _Evaluation:
+        """Of a mixed model's mean, or its derivative, averaged over the random effects. Their
+        variance in a row is like a second predictor."""
+        assert self.parts.random is not None
+        (scenario,), columns = (
+            self.population.scenarios(changes),
+            self.population.random_columns(changes),
+        )
+        (eta,) = scenario.linear_predictors(self.population.formulas[0].coefficients)
+        variances, family = self.parts.random.variances(columns), self.parts.family.family
+        means, slopes, bends = (
+            weights * averaged_mean(family, eta, variances, order + k) for k in range(3)
+        )
+        pulls = np.concatenate(
+            [np.einsum("ia,ib->ab", z * bends[:, np.newaxis], z).ravel() / 2 for z in columns]
+        )
+        gradient, row = (
+            scenario.design.transposed_times(slopes),
+            scenario.design.transposed_times(weights),
+        )
+        jacobians = [slopes.reshape(1, 1, -1), bends.reshape(1, 1, -1) / 2]
+        dependence = self._dependence([scenario], jacobians[:1], weights)
+        average = _Average(means.sum(keepdims=True), gradient[np.newaxis], row, *dependence, pulls)
+        return _Evaluation(average, [eta[np.newaxis], variances[np.newaxis]], jacobians)
 
     def _pulls(self, slopes: Floats) -> Floats | float:
         """From the slopes by the η of the population's rows."""

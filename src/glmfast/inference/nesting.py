@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glmfast._types import Floats
+from glmfast._types import Codes, Floats
 from glmfast.design.coded import RowLevels
 from glmfast.design.renumbering import crossed
 from glmfast.distributions.base import Nesting
@@ -55,7 +55,10 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
 def _have_same_conditions(first: Training, second: Training) -> bool:
     if first.conditions is None or second.conditions is None:
         return first.conditions is second.conditions
-    one, other = first.conditions + 1, second.conditions + 1
+    return are_same_groups(first.conditions + 1, second.conditions + 1)
+
+
+def are_same_groups(one: Codes, other: Codes) -> bool:
     pairs = crossed(one, other, int(other.max()) + 1)[1:]
     return all(len(np.unique(own)) == len(own) for own in pairs)
 

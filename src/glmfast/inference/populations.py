@@ -40,7 +40,7 @@ class Population:
 
     @cached_property
     def names(self) -> list[str]:
-        names = dict.fromkeys(name for own in self.formulas for name in own.variables.names)
+        names = dict.fromkeys(name for own in self._variables for name in own.names)
         return [name for name in names if name not in self.formulas[0].grouping_columns]
 
     def require(self, name: Any) -> str:
@@ -53,7 +53,7 @@ class Population:
 
     def readers(self, name: str) -> list[Variables]:
         """Of the formulas that read the variable, in a term or in an offset."""
-        return [own.variables for own in self.formulas if own.variables.reads(name)]
+        return [own for own in self._variables if own.reads(name)]
 
     def levels(self, name: str) -> Sequence[Level] | None:
         """Of a variable that some formula takes as discrete, the baseline first."""
@@ -72,12 +72,13 @@ class Population:
 
     def scenarios(self, changes: Assignments) -> list[Scenario]:
         """One for each formula."""
-        assignments = {**self.fixed, **changes}
+        return [self._scenario(own.variables, changes) for own in self.formulas]
+
+    def random_columns(self, changes: Assignments) -> list[Floats]:
+        """What each grouping's effects multiply."""
         return [
-            own.variables.typical(assignments, self.n_typical)
-            if self.typical
-            else own.variables.observed(assignments)
-            for own in self.formulas
+            np.hstack([self._scenario(own, changes).design.to_dense() for own in brackets])
+            for brackets in self.formulas[0].random
         ]
 
     def avoiding_separation(self) -> Population:
@@ -115,6 +116,16 @@ class Population:
                 "a column's name, or as an offset(...) term.",
                 DataWarning,
             )
+
+    @property
+    def _variables(self) -> list[Variables]:
+        return [own for formula in self.formulas for own in formula.all_variables]
+
+    def _scenario(self, variables: Variables, changes: Assignments) -> Scenario:
+        assignments = {**self.fixed, **changes}
+        if self.typical:
+            return variables.typical(assignments, self.n_typical)
+        return variables.observed(assignments)
 
     def _n_infinite(self) -> int:
         pairs = zip(self.scenarios({}), self.formulas, strict=True)

@@ -344,6 +344,16 @@ def variables_of(training: Training, counts: Floats) -> list[Variables]:
     return [FormulaVariables(*own, columns, in_terms) for own in formulas]
 
 
+def variables_in(bracket: FormulaEncoding, training: Training, counts: Floats) -> Variables:
+    """Of a random term."""
+    columns, labels = training.inputs[0].columns, RowLabels(len(counts))
+    values = {
+        atom: own.evaluate(columns, labels) for atom, own in bracket.layout.predictors.items()
+    }
+    design = bracket.layout.design(values, labels)
+    return FormulaVariables(bracket, design, 0.0, counts / counts.sum(), columns, ())
+
+
 def as_floats(name: str, values: Any) -> Floats:
     numbers = np.asarray(values)
     if numbers.dtype.kind not in "biuf" or not np.isfinite(numbers).all():

@@ -88,7 +88,10 @@ class FormulaScope(Scope):
             training.origin.frame,
         )
         assert frame is not None
-        self._formula, self.fewest = old.formula, 0 if old.formula.absorbed else 1
+        self._formula, self.fewest = (
+            old.formula,
+            0 if old.formula.absorbed or old.formula.random else 1,
+        )
         products = {frozenset(term): term for term in old.formula.terms}
         for term in self._parse(upper):
             products.setdefault(frozenset(term), term)
@@ -135,6 +138,8 @@ class FormulaScope(Scope):
         )
         if formula.absorbed:
             raise InputError("a scope cannot change the absorbed factors. Leave out its |.")
+        if not set(formula.random) <= set(self._formula.random):
+            raise InputError("a scope cannot add a random term. Test that with gf.compare.")
         if not set(formula.offsets) <= set(self._formula.offsets):
             raise InputError("a scope cannot add an offset. Put it in the fit's formula.")
         return formula.terms

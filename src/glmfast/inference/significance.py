@@ -13,6 +13,8 @@ from glmfast.results.abilities import Trait
 from glmfast.results.parts import Parts
 from glmfast.results.refitting import Refitter
 
+UNTESTED = (math.nan,) * 3
+
 
 @dataclass(frozen=True)
 class Test:
@@ -27,8 +29,8 @@ class Test:
         """The dispersion is that of these parts, the largest model's."""
         facts = parts.facts
         if name is None:
-            name = "f" if facts.scale_estimated else "lr"
-        elif not parts.has(Trait.FAMILY):
+            name = "f" if facts.scale_estimated and not parts.has(Trait.RANDOM) else "lr"
+        elif not parts.has(Trait.FAMILY) or parts.has(Trait.RANDOM):
             offered = [choice for choice in names if choice in ("lr", "wald")]
             name = options.one_of("for this model, test", name, offered)
         elif (name := options.one_of("test", name, names)) == "lr" and parts.family.is_quasi:
@@ -39,7 +41,7 @@ class Test:
         if name == "wald":
             return cls(name, 1.0, parts.estimates.df)
         if name != "f":
-            return cls(name, facts.scale, None)
+            return cls(name, parts.criterion_scale, None)
         if facts.df_resid <= 0:
             raise InputError("an F test needs residual degrees of freedom, and the fit has none.")
         dispersion = facts.scale if facts.scale_estimated else facts.pearson_chi2 / facts.df_resid
@@ -59,10 +61,15 @@ class Test:
         )
 
 
-def boundary_row(df: int, statistic: float) -> tuple[int, float, float]:
-    """Where one of the `df` parameters lies on the edge of its range under the smaller model."""
-    fewer = scipy.special.chdtrc(df - 1, statistic) if df > 1 else float(statistic <= 0)
-    return df, statistic, float(scipy.special.chdtrc(df, statistic) + fewer) / 2
+def boundary_row(df: int, statistic: float, n_edges: int = 1) -> tuple[int, float, float]:
+    """Where `n_edges` of the `df` parameters lie on the edge of their range under the smaller
+    model. Each is taken to end up there half of the time, whatever the others do."""
+    tails = [
+        math.comb(n_edges, k)
+        * (scipy.special.chdtrc(df - k, statistic) if df > k else statistic <= 0)
+        for k in range(n_edges + 1)
+    ]
+    return df, statistic, float(sum(tails)) / 2**n_edges
 
 
 def refitter_of(parts: Parts, purpose: str, for_score: bool = False) -> Refitter:

@@ -284,7 +284,7 @@ class ConditionalLogitFit(Fit):
     _kind = Kind(
         "conditional_logit",
         "Conditional logit model",
-        frozenset({Trait.LIKELIHOOD}),
+        frozenset({Trait.LIKELIHOOD, Trait.SCORES}),
         "The strata's intercepts are not estimated. ",
     )
     _distribution = ConditionalLogit

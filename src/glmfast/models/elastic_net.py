@@ -82,6 +82,11 @@ def elastic_net(
             "gf.elastic_net needs a model, from gf.GLM or gf.GLM.from_formula, not a "
             f"{type(model).__name__}. A fit has its model as fit.model."
         )
+    if model._is_mixed:
+        raise InputError(
+            "a penalised fit cannot have random terms. Write the grouping among the terms, where "
+            "the penalty shrinks its levels too."
+        )
     if model._absorbs:
         raise InputError("gf.elastic_net absorbs no factors. Write them among the terms.")
     family, rows = model.family, model._rows.using_threads(options.threads(threads))

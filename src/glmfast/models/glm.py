@@ -25,9 +25,12 @@ from glmfast.fitting.absorbed import fit_absorbed
 from glmfast.fitting.arguments import callers_names, given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
 from glmfast.fitting.glm import fit_glm
+from glmfast.fitting.mixed import fit_mixed
+from glmfast.fitting.mixed_requests import read_integration, refuse_without_random_terms
 from glmfast.fitting.options import GLM_OPTIONS, FitOptions, read_budget, read_options, read_start
 from glmfast.fitting.streams import StreamedArrays, StreamedFormula
 from glmfast.models.absorbed import AbsorbedFit
+from glmfast.models.mixed import MixedFit
 from glmfast.progress import tracking
 from glmfast.results.fit import KINDS, Fit
 from glmfast.solver.passes import Information, Objective
@@ -258,6 +261,8 @@ class GLM:
         threads: int | None = None,
         progress: bool | str = "auto",
         memory: float | None = None,
+        quadrature: int = 1,
+        reml: bool | None = None,
         method: str = "IRLS",
         disp: bool = False,
     ) -> Fit:
@@ -295,6 +300,12 @@ class GLM:
         memory
             The bytes of a source that may be kept between scans; by default 1 GB, or a quarter of
             what the process may still use if that is less. Results have the same bits for any.
+        quadrature
+            With random terms of one grouping: the nodes of adaptive Gauss–Hermite quadrature for
+            each effect. One is Laplace's approximation.
+        reml
+            With random terms: whether the variances maximise the restricted likelihood. By default
+            they do for the Gaussian family with the identity link.
         method, disp
             Only ``"IRLS"`` and False, for scripts written for statsmodels.
         """
@@ -312,12 +323,20 @@ class GLM:
             method=method,
             disp=disp,
         )
+        integration = None
+        if self._is_mixed:
+            encoding: Any = self._data.prepared().encoding
+            integration = read_integration(self.family, chosen, encoding.random, quadrature, reml)
+        elif quadrature != 1 or reml is not None:
+            refuse_without_random_terms(quadrature, reml)
         with tracking("Fitting", "passes", progress):
             prepared = self._prepared(chosen, memory)
             try:
                 self._check_width(prepared)
                 start = None if start_params is None else self._valid_start(start_params, prepared)
-                if self._absorbs:
+                if integration is not None:
+                    parts = fit_mixed(MixedFit._kind, prepared, self, chosen, integration, start)
+                elif self._absorbs:
                     parts = fit_absorbed(AbsorbedFit._kind, prepared, self, chosen, start)
                 else:
                     parts = fit_glm(prepared, self, chosen, start)
@@ -334,6 +353,10 @@ class GLM:
     @property
     def _absorbs(self) -> bool:
         return self._specification is not None and bool(self._specification.formula.absorbed)
+
+    @property
+    def _is_mixed(self) -> bool:
+        return self._specification is not None and bool(self._specification.formula.random)
 
     def _prepared(self, chosen: FitOptions, memory: float | None) -> Prepared:
         if not isinstance(self._data, DataInMemory):
@@ -388,7 +411,8 @@ def glm(
     ----------
     formula
         Such as ``"claims ~ age + region + offset(log(years))"``. Factors after a ``|`` are
-        absorbed, as in ``"trade ~ deal | exporter:year + pair"``.
+        absorbed, as in ``"trade ~ deal | exporter:year + pair"``. Random terms stand in
+        brackets, as in ``"ill ~ dose + (1 + dose | clinic)"``.
     data
         A pandas, polars or Arrow table, or a dict of columns. Or a source that is read in parts: a
         Parquet file, folder, glob or URI, or a list of them; a pyarrow dataset, a polars LazyFrame,
@@ -413,7 +437,7 @@ def glm(
     >>> gf.glm("claims ~ region", data, "poisson").params.round(3).to_dict()
     {'Intercept': 0.693, 'region[T.south]': 1.099}
     """
-    options.known_options(fit_options, GLM_OPTIONS)
+    options.known_options(fit_options, (*GLM_OPTIONS, "quadrature", "reml"))
     vectors = given_vectors(offset, exposure, freq_weights, var_weights)
     family = resolve_family(family, link)
     model = GLM._of_formula(

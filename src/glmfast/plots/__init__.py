@@ -2,6 +2,7 @@
 
 from glmfast.plots.agreement import binned_residuals, calibration, roc, rootogram
 from glmfast.plots.estimates import coefficients, convergence, effects, profile
+from glmfast.plots.groups import random_effects
 from glmfast.plots.panel import diagnostics
 from glmfast.plots.paths import cross_validation, path
 from glmfast.plots.rowwise import (
@@ -28,6 +29,7 @@ __all__ = [
     "path",
     "profile",
     "qq",
+    "random_effects",
     "residuals_fitted",
     "residuals_leverage",
     "roc",

@@ -144,7 +144,9 @@ def profile(fit: Fit, coefficient: str, alpha: float = 0.05, *, ax: Any = None) 
         low, high = (low, low + width) if np.isfinite(limits[0]) else (high - width, high)
     values = np.linspace(1.15 * low - 0.15 * high, 1.15 * high - 0.15 * low, 25)
     rises = np.array([curve.root(value) for value in values]) ** 2
-    rise = refitter.criterion if fit.scale == 1 else f"{refitter.criterion} / dispersion"
+    rise = (
+        refitter.criterion if parts.criterion_scale == 1 else f"{refitter.criterion} / dispersion"
+    )
     digits = 3 + int(np.log10(1 + abs(low) / (high - low)))
     title = f"Profile, {100 * (1 - alpha):g}%: {limits[0]:.{digits}g} to {limits[1]:.{digits}g}"
     ax = canvas.axes(ax, title, coefficient, f"Rise in {rise}")

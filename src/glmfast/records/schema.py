@@ -102,12 +102,15 @@ _PREDICTOR = _EXPRESSION.plus(
 )
 _GROUPING = Section(atoms=list_of(_EXPRESSION.plus(levels=list_of(LEVEL))), cells=or_null(matrix))
 _SHIFT = Entry(or_null(TEXT), optional=True)
-_FORMULA_ENCODING = Section(
+_TERMS = Section(
     formula=TEXT,
     predictors=list_of(_PREDICTOR),
     terms=list_of(list_of(COUNT)),
     offsets=list_of(_PREDICTOR),
     shifts=Section(offset=_SHIFT, exposure=_SHIFT),
+)
+_FORMULA_ENCODING = _TERMS.plus(
+    random=_since_format_2(list_of(Section(grouping=_GROUPING, brackets=list_of(_TERMS)))),
     absorbs_intercept=_since_format_2(FLAG),
     groupings=_since_format_2(list_of(_GROUPING)),
 )
@@ -196,6 +199,16 @@ GLM = _ONE_PREDICTOR.plus(
 )
 # A factor's matrix has a row for each field of `AbsorbedFactor`, and a column for each level.
 ABSORBED = GLM.plus(effects=Section(factors=list_of(matrix), n_arbitrary=COUNT))
+_GROUP_EFFECTS = Section(covariance=matrix, errors=matrix, modes=matrix, deviations=matrix)
+MIXED = GLM.plus(
+    random=Section(
+        factors=list_of(_GROUP_EFFECTS),
+        restricted=FLAG,
+        nodes=COUNT,
+        intraclass=NUMBER,
+        log_scale_error=NUMBER,
+    )
+)
 PENALIZED = _ONE_PREDICTOR.plus(
     facts=_PENALIZED_FACTS,
     coefficients=_COEFFICIENTS,

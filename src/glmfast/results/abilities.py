@@ -20,10 +20,12 @@ class Trait(Enum):
     COUNTS = "a distribution of counts"
     THRESHOLDS = "the fit of gf.ordinal"
     ABSORBED = "a formula with factors after a |"
+    RANDOM = "a formula with random terms"
+    SCORES = "a likelihood that is a sum over rows or strata"
 
 
 # Of a model that is fitted by plain maximum likelihood.
-REGULAR = frozenset({Trait.RESPONSE, Trait.EXPLICIT, Trait.LIKELIHOOD})
+REGULAR = frozenset({Trait.RESPONSE, Trait.EXPLICIT, Trait.LIKELIHOOD, Trait.SCORES})
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,20 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
     (Trait.LIKELIHOOD,): (
         *("fit.tvalues", "fit.pvalues", "fit.conf_int", "fit.cov_params", "fit.t_test"),
         *("fit.wald_test", "fit.llf", "fit.llnull", "fit.aic", "fit.bic", "fit.pseudo_rsquared"),
-        *("fit.with_covariance", "gf.anova", "gf.compare", "gf.confint", "gf.delta_method"),
+        *("gf.anova", "gf.compare", "gf.confint", "gf.delta_method"),
         *("gf.ratios", "gf.step", "gf.plots.profile", "gf.plots.convergence"),
     ),
-    (Trait.LIKELIHOOD, Trait.RESPONSE): ("gf.vuong", "gf.bootstrap"),
+    (Trait.LIKELIHOOD, Trait.SCORES): ("fit.with_covariance",),
+    (Trait.LIKELIHOOD, Trait.RESPONSE): ("gf.bootstrap(kind='parametric')",),
+    (Trait.LIKELIHOOD, Trait.RESPONSE, Trait.SCORES): ("gf.vuong", "gf.bootstrap"),
     (Trait.LIKELIHOOD, Trait.EXPLICIT): ("fit.get_prediction",),
     (Trait.ABSORBED,): ("gf.fixed_effects",),
+    (Trait.RANDOM,): (
+        "gf.random_effects",
+        "gf.variance_components",
+        "gf.plots.random_effects",
+        "fit.get_prediction(random='zero')",
+    ),
     (Trait.ORDER,): ("gf.residuals(kind='quantile')", "gf.plots.qq"),
     (Trait.MEAN,): ("gf.plots.residuals_fitted", "gf.plots.scale_location"),
     (Trait.COUNTS,): ("gf.plots.rootogram",),

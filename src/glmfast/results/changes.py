@@ -155,7 +155,8 @@ def same_inputs(first: Inputs, second: Inputs) -> bool:
     def arrays(inputs: Inputs) -> list[Any]:
         vectors = (inputs.offset, inputs.exposure, inputs.freq_weights, inputs.var_weights)
         values = (v.values for v in (inputs.response, *vectors) if v)
-        return [inputs.labels.dropped(), *values, *(own.codes for own in inputs.groupings)]
+        random = (part for own in inputs.random for part in own)
+        return [inputs.labels.dropped(), *values, *(own.codes for own in inputs.groupings), *random]
 
     return (
         first.encoding.column_names == second.encoding.column_names

@@ -27,6 +27,10 @@ def summarize(parts: Parts, alpha: float) -> Summary:
         notes.append(reason[0].upper() + reason[1:])
         title, totals = f"{penalty_name(facts.l1_ratio)} fit", _penalty_lines(parts, len(table))
         return Summary(title, _model_lines(parts), totals, list(table), table, notes)
+    if (random := parts.random) is not None:
+        title += " by REML" if random.is_restricted else " by maximum likelihood"
+        if not (parts.family.family._linear and parts.family.name == "gaussian"):
+            title += " (Laplace)" if random.n_nodes == 1 else f" ({random.n_nodes} nodes)"
     if facts.firth:
         title += " with Firth's correction"
     limits = [f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
@@ -55,6 +59,7 @@ def _model_lines(parts: Parts) -> Lines:
     facts = parts.facts
     lines = [("Response", facts.response_name), *parts.distribution.described()]
     lines += [] if parts.effects is None else parts.effects.described()
+    lines += [] if parts.random is None else parts.random.described()
     lines.append(("Rows", f"{facts.n_rows:,}"))
     if facts.n_observations != facts.n_rows:
         lines.append(("Observations", format_count(facts.n_observations)))
@@ -77,6 +82,9 @@ def _total_lines(parts: Parts) -> Lines:
         df_resid = format_count(facts.df_resid)
         return [*likelihood, ("BIC", format_total(parts.bic)), ("Df residual", df_resid)]
     scale = format_number(facts.scale) if facts.scale_estimated else f"{facts.scale:g} (fixed)"
+    if parts.random is not None:
+        totals = [*likelihood, ("BIC", format_total(parts.bic)), ("Dispersion", scale)]
+        return [*totals, *parts.random.variance_lines()]
     lines = [
         ("Deviance", format_total(facts.deviance)),
         ("Null deviance", format_total(parts.estimator.null_deviance)),

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from numpy.random import Generator
+
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Inputs, Term
@@ -84,8 +86,8 @@ class Estimator:
         raise NotImplementedError
 
     def covariance_with(self, pulls: Floats, own: Covariance) -> Covariance:
-        """Of the coefficients, whose `own` is known, and of Σ pull · level effects over the
-        rows."""
+        """Of the coefficients, whose `own` is known, and of Σ pull · parameter over those that
+        are not among them. With absorbed effects, there is a pull for each row."""
         raise NotImplementedError
 
     def with_covariance(
@@ -96,6 +98,10 @@ class Estimator:
 
     def refitter(self, for_score: bool = False) -> Refitter:
         raise NotImplementedError
+
+    def redrawn(self, generator: Generator, eta: Floats) -> Floats:
+        """The fitted predictors with new random effects, if there are any."""
+        return eta
 
     def replicates(
         self, counts: Floats | None, responses: Floats | None, threads: int | None

@@ -14,6 +14,7 @@ from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.inputs import RowLabels
+from glmfast.distributions.averaging import averaged_mean
 from glmfast.distributions.base import Distribution
 from glmfast.distributions.family import FamilyDistribution
 from glmfast.errors import InputError, warn_of
@@ -22,7 +23,15 @@ from glmfast.results import batches, rsquared, saving
 from glmfast.results.abilities import REGULAR, Kind, Trait
 from glmfast.results.coefficients import Coefficients
 from glmfast.results.description import summarize
-from glmfast.results.new_rows import UNSEEN, Shifts, in_given_rows, linear_predictors, read_new_rows
+from glmfast.results.new_rows import (
+    UNSEEN,
+    Shifts,
+    encoding_for,
+    in_given_rows,
+    linear_predictors,
+    read_new_rows,
+    read_random,
+)
 from glmfast.results.parts import Parts, as_pandas
 from glmfast.results.prediction import Prediction
 from glmfast.results.single_rows import SingleRows
@@ -247,6 +256,7 @@ class Fit(Coefficients):
         exog: Any = None,
         key: str | Sequence[str] | None = None,
         unseen: str = "raise",
+        random: str = "estimated",
     ) -> Any:
         """The mean or the linear predictor of new rows. A row with a missing value gives NaN.
 
@@ -267,21 +277,25 @@ class Fit(Coefficients):
         unseen
             For a level that the model was not fitted on: ``"raise"``, ``"nan"``, or ``"baseline"``
             to take it as its factor's baseline.
+        random
+            Of a mixed model: ``"estimated"`` gives each group its effects, and an unseen one none;
+            ``"zero"`` is for a typical group; ``"average"`` for the mean over all groups.
         """
         which = options.one_of("which", which, self._parts.distribution.quantities)
         unseen = options.one_of("unseen", unseen, UNSEEN)
+        random = read_random(self._parts, random)
         is_plain = type(new) is dict and offset is exposure is exog is key is None
         if is_plain and (found := self._single_rows.predict(new, which)) is not None:
             return found
         keys, new = batches.key_names(key), _one_of_two(new, exog)
         if is_dask(new):
             light = type(self)(self._parts_for("fit.predict_batches").without_rows())
-            predict = partial(light.predict, which=which, unseen=unseen)
+            predict = partial(light.predict, which=which, unseen=unseen, random=random)
             return batches.lazily(predict, new, offset, exposure, keys)
         if self._is_source(new):
-            given = {"offset": offset, "exposure": exposure, "key": key}
+            given = {"offset": offset, "exposure": exposure, "key": key, "random": random}
             return batches.joined(self.predict_batches(new, which=which, unseen=unseen, **given))
-        values, index = self._predicted(which, new, [Shifts(offset, exposure)], unseen)
+        values, index = self._predicted(which, new, [Shifts(offset, exposure)], unseen, random)
         index = batches.key_index(new, keys) if keys else index
         return values if index is None else as_pandas(values, index, None)
 
@@ -294,14 +308,22 @@ class Fit(Coefficients):
         which: str = "mean",
         key: str | Sequence[str] | None = None,
         unseen: str = "raise",
+        random: str = "estimated",
     ) -> Iterator[Any]:
         """As `predict` on a source that is read in parts, with a Series for each part.
 
         An offset or an exposure must be a number or a column's name.
         """
-        encoding = self._parts_for("fit.predict_batches").predictors[0].encoding
+        parts = self._parts_for("fit.predict_batches")
+        encoding = encoding_for(parts, read_random(parts, random))
         predict = partial(
-            self.predict, offset=offset, exposure=exposure, which=which, key=key, unseen=unseen
+            self.predict,
+            offset=offset,
+            exposure=exposure,
+            which=which,
+            key=key,
+            unseen=unseen,
+            random=random,
         )
         return batches.of_source(
             encoding, predict, source, offset, exposure, batches.key_names(key)
@@ -316,9 +338,14 @@ class Fit(Coefficients):
         which: str = "mean",
         exog: Any = None,
         unseen: str = "raise",
+        random: str = "estimated",
     ) -> Prediction:
-        """As `predict`, with standard errors and intervals: see its ``summary_frame()``."""
-        return self._prediction(which, _one_of_two(new, exog), [Shifts(offset, exposure)], unseen)
+        """As `predict`, with standard errors and intervals: see its ``summary_frame()``.
+
+        A mixed model has them with ``random="zero"``.
+        """
+        shifts, random = [Shifts(offset, exposure)], read_random(self._parts, random)
+        return self._prediction(which, _one_of_two(new, exog), shifts, unseen, random)
 
     @cached_property
     def _single_rows(self) -> SingleRows:
@@ -332,26 +359,44 @@ class Fit(Coefficients):
         return open_source(new) is not None
 
     def _predicted(
-        self, which: str, new: Any, shifts: Sequence[Shifts], unseen: str = "raise"
+        self,
+        which: str,
+        new: Any,
+        shifts: Sequence[Shifts],
+        unseen: str = "raise",
+        random: str = "estimated",
     ) -> tuple[Floats, Any]:
         """A quantity of each given row, and their index."""
-        rows = read_new_rows(self._parts, new, shifts, unseen)
-        values = self._parts.distribution.predict(
-            which, linear_predictors(self._parts, rows, which)
-        )
+        parts = self._parts
+        rows = read_new_rows(parts, new, shifts, unseen, random)
+        eta = linear_predictors(parts, rows, which)
+        if parts.random is not None and (random, which) == ("average", "mean") and eta.size:
+            variances = parts.random.variances([own.columns for own in rows[0].random])
+            values = averaged_mean(parts.family.family, eta[0], variances)
+        else:
+            values = parts.distribution.predict(which, eta)
         return in_given_rows(values, rows[0].labels), rows[0].labels.index
 
     def _prediction(
-        self, which: str, new: Any, shifts: Sequence[Shifts], unseen: str = "raise"
+        self,
+        which: str,
+        new: Any,
+        shifts: Sequence[Shifts],
+        unseen: str = "raise",
+        random: str = "estimated",
     ) -> Prediction:
-        parts = self._parts_for("fit.get_prediction")
+        parts = self._parts_for(
+            "fit.get_prediction(random='zero')" if random == "zero" else "fit.get_prediction"
+        )
         which = options.one_of("which", which, parts.distribution.quantities)
         if is_dask(new) or self._is_source(new):
             raise InputError(
                 "get_prediction needs rows in memory. Call it on each part, or use predict."
             )
         weights = None if parts.facts.var_weights is None else partial(_var_weights, parts, new)
-        return Prediction.of(parts, read_new_rows(parts, new, shifts, unseen), which, weights)
+        return Prediction.of(
+            parts, read_new_rows(parts, new, shifts, unseen, random), which, weights
+        )
 
 
 KINDS: dict[str, type[Fit]] = {"glm": Fit}

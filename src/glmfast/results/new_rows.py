@@ -28,7 +28,11 @@ class Shifts(NamedTuple):
 
 
 def read_new_rows(
-    parts: Parts, new: Any, shifts: Sequence[Shifts], unseen: str = "raise"
+    parts: Parts,
+    new: Any,
+    shifts: Sequence[Shifts],
+    unseen: str = "raise",
+    random: str = "estimated",
 ) -> list[NewRows]:
     """For each formula, on the rows that all of them can use. Without `new`, the fitted rows."""
     unseen = options.one_of("unseen", unseen, UNSEEN)
@@ -42,13 +46,31 @@ def read_new_rows(
         training = parts.in_memory("a prediction without new rows")
         index = training.labels.kept_index() if parts.labelled else None
         labels = RowLabels(len(training.rows), None, index)
+        if random != "estimated":
+            rows = training.as_given.rows
+            return [NewRows(rows.design, labels, rows.offset, random=training.inputs[0].random)]
         return [NewRows(rows.design, labels, rows.offset) for rows in training.by_formula]
+    if parts.random is not None:
+        own = encoding_for(parts, random).encode(new, *shifts[0], unseen)
+        return [parts.random.added_to(own) if random == "estimated" else own]
     shifts = [*shifts, *[Shifts()] * (len(parts.predictors) - len(shifts))]
     pairs = zip(parts.predictors, shifts, strict=True)
     found = [predictor.encoding.encode(new, *own, unseen) for predictor, own in pairs]
     if parts.effects is not None:
         return [parts.effects.added_to(found[0], parts.estimates.aliased)]
     return found if len(found) == 1 else _on_common_rows(found)
+
+
+def read_random(parts: Parts, random: str) -> str:
+    random = options.one_of("random", random, ("estimated", "zero", "average"))
+    if random != "estimated" and parts.random is None:
+        raise InputError(f"random={random!r} is for a model with random terms, and this has none.")
+    return random
+
+
+def encoding_for(parts: Parts, random: str) -> Any:
+    encoding: Any = parts.predictors[0].encoding
+    return encoding if random == "estimated" else encoding.for_prediction(random)
 
 
 def linear_predictors(parts: Parts, rows: Sequence[NewRows], which: str | None = None) -> Floats:

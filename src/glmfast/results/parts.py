@@ -23,6 +23,7 @@ from glmfast.results.estimates import Estimates
 from glmfast.results.estimator import Estimator, without_rows
 from glmfast.results.facts import Facts
 from glmfast.results.level_effects import AbsorbedEffects
+from glmfast.results.random_effects import RandomEffects
 from glmfast.results.training import Training
 
 
@@ -37,6 +38,7 @@ class Parts:
     estimator: Estimator
     training: Training | None = None
     effects: AbsorbedEffects | None = None
+    random: RandomEffects | None = None
 
     def has(self, trait: Trait) -> bool:
         return trait in self.kind.traits
@@ -64,6 +66,13 @@ class Parts:
     def n_parameters(self) -> int:
         """As AIC counts them."""
         facts = self.facts
+        if self.random is not None:
+            return (
+                facts.rank
+                + facts.shape_estimated
+                + facts.scale_estimated
+                + self.random.n_parameters
+            )
         counted = facts.convention == "r" and self.has(Trait.FAMILY) and self.family.has_dispersion
         return facts.rank + facts.shape_estimated + counted
 
@@ -73,6 +82,11 @@ class Parts:
         if isinstance(self.distribution, JointDistribution):
             return self.facts.rank - self.distribution.n_null_parameters()
         return self.facts.rank - self.facts.null_has_intercept
+
+    @property
+    def criterion_scale(self) -> float:
+        """By which a refit's rise in deviance is divided. A marginal likelihood needs none."""
+        return self.facts.scale if self.random is None else 1.0
 
     @property
     def aic(self) -> float:

@@ -28,6 +28,7 @@ from glmfast.results.estimator import Estimator
 from glmfast.results.facts import Facts
 from glmfast.results.level_effects import AbsorbedEffects
 from glmfast.results.parts import Parts
+from glmfast.results.random_effects import RandomEffects
 from glmfast.solver.basis import Basis
 from glmfast.solver.rank import NullSpace
 
@@ -76,6 +77,8 @@ def _layout(kind: Kind, distribution: type[Distribution]) -> Section:
         return schema.joint(len(distribution.prefixes), distribution.form_schema)
     if Trait.ABSORBED in kind.traits:
         return schema.ABSORBED
+    if Trait.RANDOM in kind.traits:
+        return schema.MIXED
     return schema.GLM if Trait.LIKELIHOOD in kind.traits else schema.PENALIZED
 
 
@@ -108,6 +111,8 @@ def _record(parts: Parts, layout: Section) -> dict[str, Any]:
         return record | {"coefficients": to_plain(estimates.coefficients), "errors": errors}
     if parts.effects is not None:
         record["effects"] = parts.effects.to_record()
+    if parts.random is not None:
+        record["random"] = parts.random.to_record()
     record["totals"] = _totals_record(parts)
     record["estimates"] = {
         "coefficients": to_plain(estimates.coefficients),
@@ -158,7 +163,10 @@ def _parts(
     widths = [_width(item, encoding) for item, encoding in zip(saved, encodings, strict=True)]
     groupings = [own for encoding in encodings for own in getattr(encoding, "groupings", ())]
     require(bool(groupings) == ("effects" in record), "its effects do not fit its formula")
-    require(all(widths) or groupings, "it has no columns")
+    terms = [own for encoding in encodings for own in getattr(encoding, "random", ())]
+    require(bool(terms) == ("random" in record), "its effects do not fit its formula")
+    require(all(widths) or groupings or terms, "it has no columns")
+    random = RandomEffects.from_record(record["random"], terms) if terms else None
     effects = AbsorbedEffects.from_record(record["effects"], groupings) if groupings else None
     totals = _totals(record)
     distribution: Distribution
@@ -178,7 +186,9 @@ def _parts(
         distribution = FamilyDistribution(family, facts.scale, shape_error)
         labels, predictors = encodings[0].column_names, (LinearPredictor.of_all(encodings[0]),)
     estimator = Estimator(totals)
-    return Parts(kind, labels, predictors, distribution, estimates, facts, estimator, None, effects)
+    return Parts(
+        kind, labels, predictors, distribution, estimates, facts, estimator, None, effects, random
+    )
 
 
 def _totals(record: Record) -> dict[str, Any]:

@@ -15,7 +15,9 @@ class SingleRows:
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
         has_formula = hasattr(parts.predictors[0].encoding, "formula")
-        self._applies = parts.has(Trait.FAMILY) and has_formula and parts.effects is None
+        self._applies = (
+            parts.has(Trait.FAMILY) and has_formula and not (parts.effects or parts.random)
+        )
 
     def predict(self, new: dict[Any, Any], which: str) -> Any:
         """What `Fit.predict` returns, or None unless `new` is one ordinary row."""

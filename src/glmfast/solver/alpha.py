@@ -88,7 +88,7 @@ class _AlphaProfile:
     approach_steps: int = 0
 
     def __post_init__(self) -> None:
-        self._counts, self._weights, occurrences = self.rows.reduce(_tally, _join_tallies)
+        self._counts, self._weights, occurrences = self.rows.reduce(tally, _join_tallies)
         self._largest = float(self._counts.max(initial=0.0))
         # The information about a small α goes with the squares of the counts.
         with np.errstate(over="ignore"):
@@ -279,7 +279,7 @@ class _MovingAlpha:
         return summary
 
 
-def _tally(rows: Rows) -> tuple[Floats, ...]:
+def tally(rows: Rows) -> tuple[Floats, ...]:
     """The distinct counts, their weights and their rows, so that each special function is taken
     once."""
     counts, places = distinct_counts(rows.response)

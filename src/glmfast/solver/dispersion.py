@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.design.numbers import distinct_counts
 from glmfast.errors import Unfittable
 from glmfast.families import Family
 from glmfast.families.stirling import stirling_remainder
@@ -101,6 +102,26 @@ def best_dispersion(
 def with_deviance(saturated: Floats, deviance: float, log_dispersions: tuple[float, ...]) -> Floats:
     """From rows of `Amounts.saturated` to the same of a fit."""
     return saturated + np.outer(deviance / 2 * np.exp(np.negative(log_dispersions)), [-1, 1, -1])
+
+
+def saturated_likelihood(
+    family: Family, weights_repeat: bool, dispersion: float, rows: Rows
+) -> tuple[float]:
+    """The log-likelihood of a perfect fit. With `weights_repeat`, every weight is a frequency."""
+    if rows.weights is None and family.name in ("poisson", "negative_binomial"):
+        # Each distinct count is taken once.
+        counts, places = distinct_counts(rows.response)
+        terms = family._saturated_log_likelihood(counts, np.ones(len(counts)), dispersion)
+        return (float(np.sum(np.bincount(places, minlength=len(counts)) * terms)),)
+    if rows.weights is not None:
+        rows = rows.take(np.flatnonzero(rows.weights > 0))
+    weights = rows.variance_weights
+    if rows.trials is not None:
+        weights = rows.trials
+    elif weights_repeat:
+        weights = np.ones(len(rows))
+    terms = family._saturated_log_likelihood(rows.response, weights, dispersion)
+    return (float(np.sum(rows.prior_weights / weights * terms)),)
 
 
 def _count_positive(rows: Rows) -> float:

@@ -182,17 +182,18 @@ class Request(NamedTuple):
             return functools.reduce(PassSummary.plus, map(self._in_numpy, rows.chunks()))
         return self._in_core(rows)
 
+    def with_row_terms(self, rows: Rows) -> tuple[PassSummary, Floats, Floats]:
+        """With each row's score and weight."""
+        by_row = np.empty(len(rows)), np.empty(len(rows))
+        return (self._in_core if self.kernel else self._in_numpy)(rows, by_row), *by_row
+
     def _with_levels(self, rows: Rows, levels: Levels) -> PassSummary:
         """The effects enter the pass as an offset, and the rows' terms are summed by level."""
         own, effects = np.split(self.coefficients, [rows.design.n_columns])
         offset = np.zeros(len(rows)) if rows.offset is None else rows.offset.copy()
         plain = replace(rows, offset=levels.add_effects(effects, offset), levels=None)
-        request, by_row = (
-            self._replace(coefficients=own),
-            (np.empty(len(rows)), np.empty(len(rows))),
-        )
-        summary = (request._in_core if self.kernel else request._in_numpy)(plain, by_row)
-        (scores, weights), gram, family = by_row, summary.information, self.family
+        summary, scores, weights = self._replace(coefficients=own).with_row_terms(plain)
+        gram, family = summary.information, self.family
         summary = summary._replace(score=np.append(summary.score, levels.sums(scores)))
         if gram is None:
             return summary

@@ -148,6 +148,9 @@ class Rows:
     def select(self, columns: Indices) -> Rows:
         return self.with_design(self.design.select(columns))
 
+    def without_columns(self) -> Rows:
+        return self.with_design(Design(len(self), threads=self.design.threads))
+
     def in_basis(self, basis: Basis) -> Rows:
         return self.with_design(basis.apply(self.design))
 

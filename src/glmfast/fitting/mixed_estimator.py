@@ -1,0 +1,176 @@
+"""What a mixed model's fit rests on: its marginal likelihood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from glmfast._types import Floats, Indices
+from glmfast.caching import cached_property
+from glmfast.design.inputs import Inputs
+from glmfast.errors import InputError, Unfittable
+from glmfast.fitting import null_model
+from glmfast.fitting.likelihood import FamilyLikelihood
+from glmfast.fitting.options import FitOptions
+from glmfast.fitting.refits import GLMRefitter
+from glmfast.results.covariance import Covariance, DenseCovariance
+from glmfast.results.estimator import Estimator, Trial
+from glmfast.results.facts import Facts
+from glmfast.results.refitting import Refit, Refitter
+from glmfast.results.training import Training
+from glmfast.solver.basis import Basis
+from glmfast.solver.mixed.solve import Integration, MixedProblem, MixedSolution
+from glmfast.solver.mixed.structure import times_small
+from glmfast.solver.newton import Settings
+from glmfast.solver.rows import Rows
+from glmfast.solver.solve import ShapedSolution
+from glmfast.solver.stream import AnyRows
+
+if TYPE_CHECKING:
+    from glmfast.formulas.reading import Specification
+
+
+class Solved(NamedTuple):
+    problem: MixedProblem
+    integration: Integration
+    found: MixedSolution  # with the effects of the formula's own columns
+
+
+class MixedEstimator(Estimator):
+    """Models with other fixed terms are fitted by maximum likelihood, since their restricted
+    likelihoods are of different data. The null model has no random effects."""
+
+    def __init__(
+        self, given: Training, solved: Solved, chosen: FitOptions, facts: Facts, model: Any
+    ) -> None:
+        self._given, self._solved, self._chosen = given, solved, chosen
+        self._facts, self._model, self._shaped = facts, model, solved.found.shaped
+        self.solution, self.settings = self._shaped.solution, chosen.settings
+        self.llf = self._shaped.log_likelihood
+
+    @cached_property
+    def null_deviance(self) -> float:
+        return null_model.null_deviance(
+            self._given.rows, self._shaped.family, self._facts.null_has_intercept
+        )
+
+    @cached_property
+    def llnull(self) -> float:
+        rows, family, facts = self._given.rows, self._shaped.family, self._facts
+        if facts.shape_estimated:
+            null = null_model.null_with_own_shape(rows, family, facts.null_has_intercept)
+            return math.nan if null is None else null.log_likelihood
+        likelihood = FamilyLikelihood(rows, family, "statsmodels", facts.scale)
+        if facts.scale_estimated:
+            return likelihood.maximized(self.null_deviance, True)
+        return likelihood.of_null(self.null_deviance)
+
+    @cached_property
+    def maxima(self) -> tuple[float, float]:
+        return self._unrestricted.log_likelihood, self.llnull
+
+    def covariance_with(self, pulls: Floats, own: Covariance) -> Covariance:
+        """The pulls are on the entries of each grouping's covariance, one matrix after another."""
+        assert isinstance(own, DenseCovariance)
+        found, width = self._solved.found, len(own.working)
+        slopes = np.hstack(
+            [factor.slopes.reshape(len(factor.slopes), -1) for factor in found.factors]
+        )
+        rows = np.vstack([np.eye(width, len(slopes)), slopes @ pulls])
+        return DenseCovariance(
+            Basis.stacked([own.basis, Basis.of(1)]), rows @ found.covariance @ rows.T
+        )
+
+    def refitter(self, for_score: bool = False) -> Refitter:
+        return _MixedRefitter(self._given.rows, self._unrestricted, self.settings, self)
+
+    def redrawn(self, generator: np.random.Generator, eta: Floats) -> Floats:
+        eta = self._fixed_part.copy()
+        pairs = zip(self._given.inputs[0].random, self._solved.found.factors, strict=True)
+        for (codes, columns), factor in pairs:
+            effects = times_small(generator.standard_normal(factor.modes.shape), factor.root.T)
+            eta += np.einsum("ia,ia->i", effects[codes], columns)
+        return eta[np.newaxis]
+
+    def replicates(
+        self, counts: Floats | None, responses: Floats | None, threads: int | None
+    ) -> Floats:
+        assert responses is not None
+        estimable, (problem, integration, _) = self.solution.aliased.other_columns, self._solved
+        rows = self._given.rows.select(estimable)
+        rows = rows.using_threads(threads or rows.design.threads)
+        draws = np.full((len(responses), len(estimable)), np.nan)
+        for draw, response in zip(draws, responses, strict=True):
+            try:
+                own = replace(rows, response=response)
+                found = problem.refit(own, self._model.family, integration, self.settings).solution
+            except InputError:
+                continue
+            if found.converged:
+                draw[:] = found.coefficients
+        return draws
+
+    def trial(self, inputs: Sequence[Inputs], near: Trial | None) -> Trial | None:
+        try:
+            shaped = self.likeliest(self._given.rows.with_design(inputs[0].design), self.settings)
+        except InputError:
+            return None
+        solution = shaped.solution
+        return (
+            Trial({}, shaped.log_likelihood, solution.rank, solution.deviance)
+            if solution.converged
+            else None
+        )
+
+    def fit_formulas(self, specifications: Sequence[Specification]) -> Any:
+        integration = self._solved.integration
+        own = {"quadrature": integration.n_nodes, "reml": integration.restricted}
+        return self._model._with_specification(specifications[0]).fit(**self._chosen.given, **own)
+
+    def likeliest(self, rows: Rows, settings: Settings) -> ShapedSolution:
+        """Of other fixed terms."""
+        problem, integration, _ = self._solved
+        return problem.refit(
+            rows, self._model.family, integration._replace(restricted=False), settings
+        )
+
+    @cached_property
+    def _unrestricted(self) -> ShapedSolution:
+        if not self._solved.integration.restricted:
+            return self._shaped
+        problem, integration, _ = self._solved
+        integration = integration._replace(restricted=False)
+        return problem.solve(
+            self._given.rows, self._model.family, integration, self.settings
+        ).shaped
+
+    @cached_property
+    def _fixed_part(self) -> Floats:
+        return self._given.rows.linear_predictor(self.solution.coefficients)
+
+
+class _MixedRefitter(GLMRefitter):
+    """Each refit estimates the variances, the dispersion and the shape anew."""
+
+    criterion = "−2 log-likelihood"
+
+    def __init__(
+        self, rows: Rows, shaped: ShapedSolution, settings: Settings, estimator: MixedEstimator
+    ) -> None:
+        solution = replace(shaped.solution, deviance=-2 * shaped.log_likelihood)
+        super().__init__(rows, shaped.family, solution, settings, for_score=False)
+        self._estimator = estimator
+
+    def _solve(self, rows: AnyRows, free: Indices, start: Floats) -> Refit:
+        assert isinstance(rows, Rows)
+        coefficients = start.copy()
+        try:
+            shaped = self._estimator.likeliest(rows, self.settings)
+        except Unfittable:
+            return Refit(coefficients, math.inf, len(free), True)
+        coefficients[free] = (found := shaped.solution).coefficients
+        return Refit(coefficients, -2 * shaped.log_likelihood, found.rank, found.converged)

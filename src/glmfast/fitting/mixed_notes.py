@@ -1,0 +1,111 @@
+"""What the user should know about the random part of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from glmfast._types import Indices
+from glmfast.design.inputs import GroupedRows
+from glmfast.errors import BoundaryWarning, Note, RankWarning, listing
+from glmfast.families import Family
+from glmfast.results.random_effects import GroupEffects, RandomEffects
+from glmfast.solver.mixed.solve import MixedSolution
+from glmfast.solver.rows import Rows
+
+if TYPE_CHECKING:
+    from glmfast.formulas.random_terms import RandomEncoding
+
+# Below these: trials a group, for Laplace's approximation; groups, for the normal distribution.
+_FEW_TRIALS, _FEW_GROUPS = 8, 12
+
+
+def mixed_notes(
+    found: MixedSolution, effects: RandomEffects, rows: Rows, grouped: Sequence[GroupedRows]
+) -> list[Note]:
+    notes: list[Note] = []
+    if found.is_flat:
+        text = (
+            "The data do not determine every variance and correlation, so those estimates are one "
+            "of many that fit alike. That happens where two groupings are the same, where a "
+            "slope's variable does not vary within groups, and where a group has as many effects "
+            "as rows. Drop a random term."
+        )
+        notes.append(Note(text, RankWarning))
+    for encoding, own, estimates, levels in zip(
+        effects.encodings, effects.factors, found.factors, grouped, strict=True
+    ):
+        for block in encoding.blocks:
+            if np.linalg.matrix_rank(estimates.root[block, block]) < block.stop - block.start:
+                notes.append(Note(_singular(encoding, own, block), BoundaryWarning))
+        if own.covariance.any():
+            notes += _size_notes(found.shaped.family, effects, encoding, rows, levels)
+    return notes
+
+
+def _singular(encoding: RandomEncoding, own: GroupEffects, block: slice) -> str:
+    names, effects = encoding.names, np.arange(block.start, block.stop)
+    if len(zeros := effects[own.sds[block] == 0]):
+        kept = np.flatnonzero(own.sds > 0)
+        simpler = " + ".join(
+            _bracket(encoding, found)
+            for other in encoding.blocks
+            if len(found := kept[(kept >= other.start) & (kept < other.stop)])
+        )
+        remedy = f"keep only {simpler}" if simpler else f"leave out {_bracket(encoding, effects)}"
+        return (
+            f"The variance of {listing([repr(names[k]) for k in zeros])} between the levels of "
+            f"{encoding.grouping.name!r} is zero: they differ no more than chance allows. The fit "
+            f"is valid, and the same as without it. For a simpler model, {remedy}."
+        )
+    whole, correlations = _bracket(encoding, effects), np.triu(own.correlations[block, block], 1)
+    cause = f"The covariance of {whole} is singular, as one effect follows from the others"
+    for j, k in np.argwhere(np.abs(correlations) == 1)[:1]:
+        pair = f"{names[effects[j]]!r} and {names[effects[k]]!r}"
+        cause = f"The correlation of {pair} in {whole} is {correlations[j, k]:+.0f}"
+    return (
+        f"{cause}: the data cannot support so many effects. The fit is valid, but lies on the edge "
+        f"of their range. For a simpler model, try {_bracket(encoding, effects, '||')} or "
+        f"{_bracket(encoding, effects[:0])}."
+    )
+
+
+def _bracket(encoding: RandomEncoding, effects: Indices, bar: str = "|") -> str:
+    """The random term that those effects come from; without any, an intercept."""
+    layouts = [own.encoding.layout for own in encoding.brackets]
+    by_effect = [
+        ":".join(atom.spelling for atom in product) or "1"
+        for layout in layouts
+        for product, width in zip(layout.products, layout.widths.values(), strict=True)
+        for _ in range(width)
+    ]
+    terms = list(dict.fromkeys(by_effect[k] for k in effects)) or ["1"]
+    group = ":".join(expression.atom.spelling for expression in encoding.grouping.expressions)
+    return f"({' + '.join(terms if '1' in terms else ['0', *terms])} {bar} {group})"
+
+
+def _size_notes(
+    family: Family,
+    effects: RandomEffects,
+    encoding: RandomEncoding,
+    rows: Rows,
+    grouped: GroupedRows,
+) -> Iterator[Note]:
+    name, count = encoding.grouping.name, len(encoding.grouping)
+    if count < _FEW_GROUPS:
+        yield Note(
+            f"{name!r} has only {count} levels, so its variances are uncertain, and the z tests of "
+            "terms that vary between its levels, or have a random slope, reject too often."
+        )
+    if family.name == "binomial" and effects.n_nodes == 1:
+        trials = rows.totals.weight / count
+        if trials < _FEW_TRIALS * len(encoding.names):
+            remedy = "Pass quadrature=15" if len(encoding.names) < 3 else "Pass quadrature=5"
+            if len(effects.encodings) > 1:
+                remedy = "With this grouping alone, quadrature=15 would show by how much"
+            yield Note(
+                f"A level of {name!r} has {trials:.2g} binary responses on average. With so few, "
+                f"Laplace's approximation biases the variances and the coefficients. {remedy}."
+            )

@@ -1,0 +1,5 @@
+"""Models whose effects have a quadratic penalty, with weights that maximise a marginal likelihood.
+
+A level's effects are Λ u, where Λ is a Cholesky factor of their covariance and u is standard
+normal. So a variance of zero is an ordinary point. Z holds what the effects multiply, and A = Z Λ.
+"""

@@ -1,0 +1,124 @@
+"""A family's dispersion and shape as parameters without bounds, and its saturated likelihood."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from glmfast._types import Floats
+from glmfast.caching import cached_property
+from glmfast.families import Family
+from glmfast.solver.alpha import tally
+from glmfast.solver.dispersion import Amounts, saturated_likelihood
+from glmfast.solver.rows import Rows
+
+# Of central differences in a shape's parameter.
+SHAPE_STEP = 2e-5
+_HALF_RANGE = 0.49  # of the Tweedie power, about 1.5
+
+
+class Spread(NamedTuple):
+    family: Family
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """The parameters are the logarithm of the dispersion, then the shape's, if they are estimated.
+
+    α is a square and the Tweedie power a sine, so that the ends of their ranges are ordinary
+    points. The dispersion is taken at the mean response, where it hardly depends on the power.
+    """
+
+    rows: Rows
+    family: Family
+    scale: float | None  # if it is known
+
+    @property
+    def has_scale(self) -> bool:
+        return self.scale is None
+
+    @property
+    def has_shape(self) -> bool:
+        return self.family._shape_unknown
+
+    def __len__(self) -> int:
+        return self.has_scale + self.has_shape
+
+    def at(self, values: Floats) -> Spread:
+        family = self.family
+        if self.has_shape and family._has_dispersion:
+            family = family._with(var_power=1.5 + _HALF_RANGE * math.sin(values[-1]))
+        elif self.has_shape:
+            family = family._with(alpha=float(values[-1]) ** 2)
+        if self.scale is not None:
+            return Spread(family, self.scale)
+        return Spread(family, math.exp(min(values[0], 700)) * self._unit(family))
+
+    def values_of(self, scale: float, shape: float) -> Floats:
+        """`shape` is α, or a number from -1 to 1 for the power."""
+        own = (
+            [math.asin(shape) if self.family._has_dispersion else shape**0.5]
+            if self.has_shape
+            else []
+        )
+        if not self.has_scale:
+            return np.array(own)
+        return np.array([math.log(scale / self._unit(self.at(np.array([0, *own])).family)), *own])
+
+    def beside(self, values: Floats) -> list[Spread]:
+        """A step below and above in the shape."""
+        return [self.at(np.append(values[:-1], values[-1] + side * SHAPE_STEP)) for side in (-1, 1)]
+
+    def saturated(self, spread: Spread) -> tuple[float, float]:
+        """The log-likelihood of a perfect fit, and its slope by log φ."""
+        family, scale = spread
+        if not len(self):
+            return self._at_known_scale, 0.0
+        if self._is_normal:
+            return self._at_known_scale - self._count / 2 * math.log(scale), -self._count / 2
+        if not family._has_dispersion:
+            counts, weights, _ = self._tally
+            return float(family._saturated_log_likelihood(counts, weights, 1.0).sum()), 0.0
+        value, slope, _ = Amounts.of(self.rows).saturated(family._variance.shape, math.log(scale))
+        return float(value), float(slope)
+
+    def information(self, values: Floats, weights: Floats) -> Floats:
+        """A rough diagonal. `weights` are the working weights."""
+        found = [self._count / 2] * self.has_scale
+        if self.has_shape and self.family._has_dispersion:
+            found.append(float(Amounts.of(self.rows).counts.sum()))
+        elif self.has_shape:
+            own = float(np.einsum("i,i", weights, weights / self.rows.prior_weights)) / 2
+            found.append(4 * values[-1] ** 2 * own + 2 * own**0.5)
+        return np.array(found)
+
+    def _unit(self, family: Family) -> float:
+        if not self.has_shape:
+            return 1.0
+        return float(self.rows.totals.mean_response ** (2 - family._variance.shape))
+
+    @property
+    def _count(self) -> float:
+        return self.rows.totals.n_observations
+
+    @property
+    def _is_normal(self) -> bool:
+        """Whether φ enters as it does the Gaussian's."""
+        return (
+            not self.has_shape
+            and self.family._has_dispersion
+            and self.family._variance.shape in (0, 3)
+        )
+
+    @cached_property
+    def _at_known_scale(self) -> float:
+        """Or else at 1."""
+        return saturated_likelihood(self.family, False, self.scale or 1.0, self.rows)[0]
+
+    @cached_property
+    def _tally(self) -> tuple[Floats, ...]:
+        return tally(self.rows)

@@ -1,0 +1,292 @@
+"""From rows with random effects to the peak of their marginal likelihood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from glmfast import _core
+from glmfast._types import Floats, Indices
+from glmfast.design.matrix import Design
+from glmfast.design.memory import has_memory, out_of_memory
+from glmfast.errors import InputError, Unfittable
+from glmfast.families import Family
+from glmfast.solver.basis import Basis
+from glmfast.solver.mixed.blocks import BlockPattern, NotDefinite
+from glmfast.solver.mixed.criterion import Criterion
+from glmfast.solver.mixed.nuisance import SHAPE_STEP, Nuisance
+from glmfast.solver.mixed.search import Climb, PeakShape, root_slopes
+from glmfast.solver.mixed.structure import RandomFactor, RandomStructure, times_small
+from glmfast.solver.newton import Settings
+from glmfast.solver.passes import row_terms
+from glmfast.solver.rows import Rows
+from glmfast.solver.solve import ShapedSolution, Solution, solve
+
+# Of the crossed factors but the largest. Their matrix is dense, and time grows with its cube.
+MOST_CROSSED_EFFECTS = 10_000
+# On so few rows the likelihood may have a peak at a variance of zero and another beyond it.
+_FEW_ROWS = 3000
+# For each start: a factor on the standard deviations, α, and the Tweedie power's place.
+_STARTS = ((1.0, 0.3, 0.0), (0.1, 2.0, 0.5), (4.0, 0.01, -0.5))
+# Setting a parameter to the end of its range may cost this much of twice the log-likelihood.
+_AT_END = 1e-7
+
+
+class Integration(NamedTuple):
+    restricted: bool = False
+    n_nodes: int = 1
+    scale: float | None = None  # if the dispersion is known
+
+
+class SeparatedResponse(Unfittable):
+    def __init__(self, solution: Solution) -> None:
+        super().__init__("the fixed terms separate the response.")
+        self.solution = solution
+
+
+class FactorEstimates(NamedTuple):
+    root: Floats  # Λ
+    modes: Floats  # a row for each level
+    covariances: Floats  # of each level's effects, given the data
+    root_slopes: Floats  # of Λ by each parameter of the solution's covariance
+
+    @property
+    def slopes(self) -> Floats:
+        """The same of Λ Λ'."""
+        halves = self.root_slopes @ self.root.T
+        return halves + halves.transpose(0, 2, 1)
+
+    def transformed(self, matrix: Floats) -> FactorEstimates:
+        """Of the effects times a matrix."""
+        both: Any = np.kron(matrix, matrix)
+        flat = times_small(self.covariances.reshape(len(self.modes), -1), both.T)
+        modes, covariances = times_small(self.modes, matrix.T), flat.reshape(self.covariances.shape)
+        return FactorEstimates(matrix @ self.root, modes, covariances, matrix @ self.root_slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedSolution:
+    shaped: ShapedSolution  # of the fixed terms; its inverse information is their covariance
+    factors: Sequence[FactorEstimates]
+    # Of the working coefficients and then the other parameters. NaN if it could not be found.
+    covariance: Floats
+    is_flat: bool  # whether the data leave some combination of the variances open
+    log_scale_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class MixedProblem:
+    """The rows with a weight, in the order of the largest factor. It serves any columns."""
+
+    order: Indices
+    pattern: BlockPattern
+    places: Sequence[int]  # of its factors among those given
+
+    @classmethod
+    def of(cls, rows: Rows, factors: Sequence[RandomFactor]) -> MixedProblem:
+        places = sorted(
+            range(len(factors)), key=lambda k: (-factors[k].levels.n_levels, -factors[k].width)
+        )
+        order = _core.sort_rows(factors[places[0]].levels)[0]
+        if rows.totals.n_rows < len(rows):
+            order = order[rows.prior_weights[order] > 0]
+        structure = RandomStructure([factors[k].take(order) for k in places], rows.design.n_threads)
+        return cls(order, BlockPattern(structure), places)
+
+    def require_room(self, names: Sequence[str]) -> None:
+        pattern = self.pattern
+        crossed = " and ".join(repr(names[self.places[k]]) for k in pattern.border_factors)
+        remedy = "Merge rare levels, drop random slopes, or absorb a factor after a |."
+        if pattern.n_border > MOST_CROSSED_EFFECTS:
+            raise InputError(
+                f"beside the largest grouping, {names[self.places[0]]!r}, the crossed ones may "
+                f"have {MOST_CROSSED_EFFECTS:,} effects, but {crossed} have {pattern.n_border:,}. "
+                f"{remedy}"
+            )
+        if not has_memory(size := 40 * pattern.n_places):
+            raise out_of_memory(size, f"crossing {crossed} with the other groupings", remedy)
+
+    def solve(
+        self,
+        given: Rows,
+        family: Family,
+        integration: Integration,
+        settings: Settings,
+        start: Floats | None = None,
+    ) -> MixedSolution:
+        """Raises SeparatedResponse."""
+        rows, basis, plain = self._plain_fit(given, family, start)
+        nuisance = Nuisance(rows, family, integration.scale)
+        criterion = Criterion(
+            rows, self.pattern, nuisance, integration.restricted, integration.n_nodes
+        )
+        is_small = len(rows) <= _FEW_ROWS
+        climbs = []
+        for parameters, modes in _starts(criterion, plain, basis.from_model(plain.coefficients)):
+            with suppress(NotDefinite):
+                if (point := criterion.at(parameters, [modes], 1e-2)) is not None:
+                    (climb := Climb(criterion, point, settings)).approach(1e-2 if is_small else 0.1)
+                    climbs.append(climb)
+            if climbs and not is_small:
+                break
+        if not climbs:
+            raise Unfittable(
+                f"no start gives the effects a mode under the {family.link.name} link. Choose one "
+                "that keeps every mean inside its range, such as the log or the logit."
+            )
+        climb = min(climbs, key=lambda own: round(own.point.value - climbs[0].point.value, 3))
+        curvature, converged = None, False
+        with suppress(NotDefinite):
+            curvature, converged = climb.finish(1e-4 if is_small else 3e-3)
+        if curvature is not None and converged:
+            _settle_at_ends(climb, curvature)
+        climb.history.distances.append(climb.distance)
+        return self._concluded(climb, curvature, replace(plain, basis=basis, converged=converged))
+
+    def refit(
+        self, given: Rows, family: Family, integration: Integration, settings: Settings
+    ) -> ShapedSolution:
+        """For its estimates and its likelihood alone."""
+        return self.solve(given, family, integration, settings).shaped
+
+    def _plain_fit(
+        self, given: Rows, family: Family, start: Floats | None
+    ) -> tuple[Rows, Basis, Solution]:
+        """It finds the rank and any separation. The rows are in its basis."""
+        usual = Nuisance(given, family, 1.0)
+        known = usual.at(
+            usual.values_of(1.0, _STARTS[0][2 if family._has_dispersion else 1])
+        ).family
+        rows = given.take(self.order)
+        if not rows.design.coded and rows.n_columns <= 64:  # its passes are many, and it is small
+            rows = rows.with_design(
+                Design(len(rows), (rows.design.to_dense(),), threads=rows.design.threads)
+            )
+        plain = solve(rows, known, Settings(tolerance=1e-3), start)
+        if plain.n_separated_rows:
+            raise SeparatedResponse(plain)
+        if start is not None:
+            plain = replace(plain, coefficients=plain.aliased.fold(start))
+        return rows.in_basis(plain.basis), plain.basis, plain
+
+    def _concluded(
+        self, climb: Climb, curvature: PeakShape | None, plain: Solution
+    ) -> MixedSolution:
+        criterion, point = climb.criterion, climb.point
+        objective, system, structure = point.objective, point.found.system, self.pattern.structure
+        width, count = criterion.rows.n_columns, len(point.parameters)
+        covariance = np.full((count, count), np.nan) if curvature is None else curvature.covariance
+        coefficients = point.parameters[:width]
+        if criterion.restricted:
+            drifts = np.zeros((width, count)) if curvature is None else curvature.drifts
+            coefficients, both = point.modes[:width], np.vstack([drifts, np.eye(count)])
+            covariance = both @ covariance @ both.T
+            covariance[:width, :width] += np.linalg.inv(system.border.information)
+        inverse, shift = system.cholesky.inverse(), width - criterion.n_coefficients
+        spreads = structure.between([root.T for root in objective.roots], inverse).own
+        factors = {}
+        for k, modes in enumerate(objective.effects(point.modes)):
+            slopes, root = (
+                np.zeros((len(covariance), *objective.roots[k].shape)),
+                objective.roots[k],
+            )
+            slopes[shift:][criterion.spans[k]] = root_slopes(structure.factors[k].free)
+            factors[self.places[k]] = FactorEstimates(root, modes, spreads[k], slopes)
+        solution = replace(
+            plain,
+            coefficients=plain.basis.to_model(coefficients.copy()),
+            inverse_information=covariance[:width, :width].copy(),
+            deviance=point.deviance,
+            pearson=point.pearson,
+            history=climb.history,
+            on_boundary=False,
+            may_be_local=False,
+        )
+        shaped = ShapedSolution(
+            solution, objective.family, log_likelihood=-point.value, dispersion=objective.scale
+        )
+        if criterion.nuisance.has_shape:
+            below, above = (
+                own.family._variance.shape
+                for own in criterion.nuisance.beside(criterion.nuisance_of(point.parameters))
+            )
+            shaped = _with_shape_error(shaped, above - below, covariance[-1, -1])
+        is_flat = curvature is not None and curvature.is_flat
+        place = -len(criterion.nuisance)
+        error = math.sqrt(covariance[place, place]) if criterion.nuisance.has_scale else math.nan
+        return MixedSolution(
+            shaped, [factors[k] for k in sorted(factors)], covariance, is_flat, error
+        )
+
+
+def _with_shape_error(shaped: ShapedSolution, rise: float, variance: float) -> ShapedSolution:
+    """`rise` is of the shape over two steps of its parameter."""
+    if abs(rise) < 1e-14:
+        return replace(shaped, at_limit=True)
+    return replace(
+        shaped, standard_error=abs(rise) / (2 * SHAPE_STEP) * math.sqrt(max(variance, 0))
+    )
+
+
+def _starts(
+    criterion: Criterion, plain: Solution, coefficients: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """Parameters and modes, with variances from how far the plain fit's scores vary by level."""
+    rows, nuisance, structure = criterion.rows, criterion.nuisance, criterion.pattern.structure
+    scale = nuisance.scale or max(
+        min(plain.deviance, plain.pearson) / rows.totals.n_observations / 1.5, 1e-280
+    )
+    eta, variances = rows.linear_predictor(coefficients), None
+    for multiple, alpha, power in _STARTS:
+        values = nuisance.values_of(scale, power if nuisance.family._has_dispersion else alpha)
+        if variances is None:
+            family = nuisance.at(values).family
+            scores, weights = row_terms(rows, family, eta, "score", "information")
+            variances = []
+            for sums, gram in zip(
+                structure.sums(scores / scale), structure.gram(weights / scale).own, strict=True
+            ):
+                own = np.einsum("laa->la", gram)
+                excess = (
+                    np.sum(sums**2 - own, axis=0)
+                    / np.sum(own**2, axis=0)
+                    / len(structure.factors) ** 0.5
+                )
+                found = np.maximum(excess, 0.3 / own.mean(axis=0))
+                # Under a power link, effects as large as η itself would leave the range of means.
+                most = math.inf if family._link_power == 1 and family._ends[0] == -math.inf else 2.0
+                most = (
+                    np.median(np.abs(eta)) ** 2 / 16
+                    if family._link_power and most < math.inf
+                    else most
+                )
+                variances.append(np.minimum(found, most))
+        roots = [
+            multiple * np.diag(np.sqrt(own))[f.free]
+            for own, f in zip(variances, structure.factors, strict=True)
+        ]
+        fixed = coefficients[: criterion.n_coefficients], coefficients[criterion.n_coefficients :]
+        yield (
+            np.concatenate([fixed[0], *roots, values]),
+            np.append(fixed[1], np.zeros(structure.size)),
+        )
+
+
+def _settle_at_ends(climb: Climb, curvature: PeakShape) -> None:
+    """A parameter that has all but reached the end of its range is put there."""
+    criterion, parameters = climb.criterion, climb.point.parameters
+    ends = np.zeros(len(parameters))
+    has_end = np.zeros(len(parameters), bool)
+    has_end[criterion.spans[0].start : criterion.spans[-1].stop] = True
+    if criterion.nuisance.has_shape:
+        has_end[-1] = True
+        if criterion.nuisance.family._has_dispersion:
+            ends[-1] = math.pi * (math.floor(parameters[-1] / math.pi) + 0.5)
+    is_there = has_end & ((parameters - ends) ** 2 * curvature.information.diagonal() < _AT_END)
+    if np.any(parameters[is_there] != ends[is_there]):
+        climb.settle_at(np.where(is_there, ends, parameters))
