@@ -15,6 +15,7 @@ nav:
   - gallery.md
   - hard-fits.md
   - fixed-effects.md
+  - mixed-models.md
   - large-data.md
   - penalties.md
   - further-models.md

@@ -54,6 +54,33 @@ struct HeldCells {
     }
 };
 
+using Strided = py::array_t<double, py::array::forcecast>;
+
+// A single matrix stands for all.
+Stack stack_of(const Strided& matrices, Index count) {
+    require(matrices.ndim() == 3 && (matrices.shape(0) == count || matrices.shape(0) == 1),
+            "the stacks differ in length");
+    const auto step = [&](int axis) {
+        require(matrices.strides(axis) % Index{sizeof(double)} == 0, "the stack is not aligned");
+        return matrices.shape(axis) == 1 ? 0 : matrices.strides(axis) / Index{sizeof(double)};
+    };
+    return {matrices.data(), matrices.shape(1), matrices.shape(2), step(0), step(1), step(2)};
+}
+
+Floats multiply_each(const Strided& left, const Strided& right, bool summed, int threads) {
+    require(left.ndim() == 3 && right.ndim() == 3, "a stack has three axes");
+    const Index count = left.shape(0) == 1 ? right.shape(0) : left.shape(0);
+    const Stack one = stack_of(left, count), other = stack_of(right, count);
+    require(one.n_columns == other.n_rows, "the matrices do not fit");
+    Floats products({summed ? Index{1} : count, one.n_rows, other.n_columns});
+    double* output = products.mutable_data();
+    run(threads, [&](const Kernels&, const Execution& execution) {
+        const auto sums = multiply_stacks(one, other, count, summed ? nullptr : output, execution);
+        if (summed) std::copy(sums.begin(), sums.end(), output);
+    });
+    return products;
+}
+
 py::tuple inverse_roots(const Floats& matrices, int threads) {
     require(matrices.ndim() == 3 && matrices.shape(1) == matrices.shape(2),
             "the matrices must be square");
@@ -131,6 +158,7 @@ void bind_mixed(py::module_& module) {
         .def(py::init<const Array<Index>&, const Codes&, const Array<Index>&, Index, Index>())
         .def("subtract_products", &HeldPairs::subtract)
         .def("sample_products", &HeldPairs::sample);
+    module.def("multiply_each", multiply_each);
     module.def("inverse_roots", inverse_roots);
 }
 

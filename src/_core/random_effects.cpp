@@ -1,6 +1,7 @@
 #include "random_effects.hpp"
 
 #include <cmath>
+#include <numeric>
 
 #include "levels.hpp"
 
@@ -94,6 +95,33 @@ void add_cell_forms(const std::int32_t* cells, Index n_rows, const double* table
                 }
             };
         });
+    });
+}
+
+std::vector<double> multiply_stacks(Stack left, Stack right, Index count, double* products,
+                                    const Execution& execution) {
+    const Index size = left.n_rows * right.n_columns;
+    const Workload workload{count, 1 + 2 * size * (1 + left.n_columns), products ? 0 : size};
+    return sum_over_blocks(workload, execution, [&]() -> BlockWork {
+        // The matrices are many and their sides are short, so the inner loop is over the matrices.
+        return [=](Index start, Index own, Index, double* sums) {
+            for (Index entry = 0; entry < size; ++entry) {
+                const double* row = left.values + entry / right.n_columns * left.row_step;
+                const double* column = right.values + entry % right.n_columns * right.column_step;
+                double found[block_rows] = {};
+                for (Index j = 0; j < left.n_columns; ++j) {
+                    const double* one = row + j * left.column_step + start * left.step;
+                    const double* other = column + j * right.row_step + start * right.step;
+                    for (Index k = 0; k < own; ++k)
+                        found[k] += one[k * left.step] * other[k * right.step];
+                }
+                if (products) {
+                    for (Index k = 0; k < own; ++k) products[(start + k) * size + entry] = found[k];
+                } else {
+                    sums[entry] += std::reduce(found, found + own);
+                }
+            }
+        };
     });
 }
 

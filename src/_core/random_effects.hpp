@@ -22,6 +22,16 @@ void sum_by_cell(const Index* starts, Index n_cells, const Index* order, const d
 void add_cell_forms(const std::int32_t* cells, Index n_rows, const double* table, Slopes left,
                     Slopes right, double* target, const Execution&);
 
+// Small matrices, with the steps between them and between their rows and columns.
+struct Stack {
+    const double* values;
+    Index n_rows, n_columns, step, row_step, column_step;
+};
+
+// The product of each matrix with its like. If `products` is null, returns their sum instead.
+std::vector<double> multiply_stacks(Stack left, Stack right, Index count, double* products,
+                                    const Execution&);
+
 // For each matrix, of which it reads the upper triangle: the upper triangular R with R R' its
 // inverse, which starts as zeros. Returns the sum of the log determinants; NaN unless all are
 // positive definite.

@@ -1,6 +1,7 @@
 """Kinds of model that equal a plain GLM, whose own cells are checked against its naive twin."""
 
 import tempfile
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -21,7 +22,20 @@ CASES, CONTROLS = (ROWS[ROWS["case"] == k] for k in (1, 0))
 # A pair's likelihood is that of a logistic model of its difference, whichever way that is taken.
 SIDES = np.resize([1, -1], len(CASES))
 PAIRS = (CASES[NAMES] - CONTROLS[NAMES].to_numpy()).mul(SIDES, axis=0).assign(first=SIDES > 0)
+# Each row twice, once in each group. So the groups do not differ at all.
+TWICE = pd.concat([ROWS.assign(copy=k) for k in "ab"], ignore_index=True)
+
+
+def without_variance(terms, y="counts", family="poisson"):
+    with pytest.warns(gf.BoundaryWarning):
+        return gf.glm(f"{y} ~ {terms} + (1 | copy)", TWICE, family)
+
+
 EQUIVALENTS = {
+    "mixed": (
+        without_variance,
+        lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms}", TWICE, family),
+    ),
     "absorbed": (
         lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms} | g", ROWS, family),
         lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms} + g", ROWS, family),
@@ -92,6 +106,27 @@ OF_SUBJECTS = {
         lambda p: 1 - np.log(p).mean() / np.log(0.5),
     ),
 }
+# Of a mixed model, where its variance counts as a parameter or has no counterpart.
+OF_GROUPS = {
+    "fit.aic": (lambda fit: fit.aic, lambda plain: plain.aic + 2),
+    "fit.bic": (lambda fit: fit.bic, lambda plain: plain.bic + np.log(len(TWICE))),
+    "fit.predict": (lambda fit: fit.predict(TWICE), lambda plain: plain.mu),
+    "fit.predict_batches": (lambda f: next(f.predict_batches(lambda: [TWICE])), lambda p: p.mu),
+    "fit.get_prediction(random='zero')": (
+        lambda fit: fit.get_prediction(random="zero").conf_int(),
+        lambda plain: plain.get_prediction().conf_int(),
+    ),
+    "gf.compare": (
+        lambda fit: gf.compare(without_variance("x"), fit)["statistic"].iloc[1],
+        lambda plain: gf.anova(plain)["statistic"]["noise"],
+    ),
+    "gf.random_effects": (lambda fit: gf.random_effects(fit)["copy"], lambda _: 0),
+    "gf.variance_components": (lambda fit: gf.variance_components(fit)["estimate"], lambda _: 0),
+    "gf.plots.random_effects": (
+        lambda f: gf.plots.random_effects(f).lines[1].get_xdata(),
+        lambda _: 0,
+    ),
+}
 
 
 @cache
@@ -104,6 +139,11 @@ def check_by_equivalent(kind, function, call):
     if not KINDS[kind]._kind.answers(function):
         with pytest.raises(NotApplicable):
             call(own)
+    elif kind == "mixed" and function in OF_GROUPS:
+        ask, expected = OF_GROUPS[function]
+        assert_allclose(ask(own), expected(plain), rtol=1e-6)
+    elif function == "gf.bootstrap(kind='parametric')":
+        assert_allclose(gf.bootstrap(own, 40, "parametric", seed=1).bse, own.bse, rtol=0.4)
     elif function == "gf.fixed_effects":
         expected = plain.params["Intercept"] + np.r_[0, plain.params[["g[T.b]", "g[T.c]"]]]
         assert_allclose(call(own)["g"]["estimate"], expected, rtol=1e-7)
@@ -113,6 +153,10 @@ def check_by_equivalent(kind, function, call):
         assert_allclose(ask(own), expected(chances), rtol=1e-6)
     else:
         ask = CALLS.get(function, lambda fit, _: call(fit))
-        found = [numbers(ask(*pair)) for pair in zip(fits(kind), EQUIVALENTS[kind], strict=True)]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The variance of 'Intercept'")
+            found = [
+                numbers(ask(*pair)) for pair in zip(fits(kind), EQUIVALENTS[kind], strict=True)
+            ]
         assert found[0].size
         assert_allclose(*found, rtol=1e-5, atol=1e-6)

@@ -109,11 +109,13 @@ equals(
     lambda fit: gf.delta_method(fit, lambda b: b.iloc[1] * b.iloc[2])["se"],
 )
 equals("gf.ratios", lambda t: t.errors_of(np.exp), lambda fit: gf.ratios(fit)["se"])
+# The tolerance is four times the simulation's own error.
+equals("gf.bootstrap", errors, lambda fit: gf.bootstrap(fit, 150, seed=1).bse, 0.25)
 equals(
-    "gf.bootstrap",
-    lambda t: np.tile(errors(t), (2, 1)),
-    lambda fit: [gf.bootstrap(fit, 150, kind, seed=1).bse for kind in ("cases", "parametric")],
-    0.25,  # four times the simulation's own error
+    "gf.bootstrap(kind='parametric')",
+    errors,
+    lambda fit: gf.bootstrap(fit, 150, "parametric", seed=1).bse,
+    0.25,
 )
 
 
@@ -136,7 +138,12 @@ def _without_data(light, t):
     assert str(light.summary()) == str(t.fit.summary()) and len(pickle.dumps(light)) < 8000
 
 
-cell("gf.fixed_effects")(None)
+for name in ("fixed_effects", "random_effects", "variance_components", "plots.random_effects"):
+    cell(f"gf.{name}")(None)
+cell(
+    "fit.get_prediction(random='zero')",
+    lambda fit: fit._parts_for("fit.get_prediction(random='zero')"),
+)(None)
 
 
 @cell("gf.compare", lambda fit: gf.compare(fit, fit))
@@ -531,10 +538,13 @@ def test_the_manual_shows_the_table():
     page = (Path(__file__).parents[2] / "docs/models.md").read_text("utf-8")
     header, _, *rows = re.search(r"^\| Function .*?\n\n", page, re.S | re.M)[0].strip().splitlines()
     names = [
-        re.search(r"`gf\.(\w+)`|absorbed", cell)[0].strip("`").removeprefix("gf.")
+        re.search(r"`gf\.(\w+)`|absorbed|random", cell)[0].strip("`").removeprefix("gf.")
         for cell in header.split("|")[2:-1]
     ]
-    kinds = [KINDS[{"elastic_net": "penalized"}.get(name, name)]._kind for name in names]
+    kinds = [
+        KINDS[{"elastic_net": "penalized", "random": "mixed"}.get(name, name)]._kind
+        for name in names
+    ]
     assert {kind.name for kind in kinds} == set(KINDS)
     shown = {
         function: ["yes" in mark for mark in marks]

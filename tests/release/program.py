@@ -23,6 +23,10 @@ import glmfast as gf
 import glmfast.sklearn
 
 MODULES = ("glmfast.plots", "glmfast.families", "glmfast.families.links", "glmfast.sklearn")
+OTHER_PLOTS = (
+    *("binned_residuals", "calibration", "coefficients", "convergence", "cooks_distance"),
+    *("diagnostics", "qq", "residuals_fitted", "residuals_leverage", "rootogram", "scale_location"),
+)
 TERMS = "fem + kid5 + ment"
 
 
@@ -103,7 +107,7 @@ def draw(fit, binary, path):
     given = dict.fromkeys(("added_variable", "ceres", "component_residual"), (fit, "ment"))
     given |= {"effects": (fit, "ment"), "profile": (fit, "ment"), "roc": (binary,)}
     given |= {"path": (path,), "cross_validation": (path,)}
-    for name in gf.plots.__all__:
+    for name in (*given, *OTHER_PLOTS):
         getattr(gf.plots, name)(*given.get(name, (fit,)))
         sys.modules["matplotlib.pyplot"].close("all")
 

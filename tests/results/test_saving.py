@@ -122,6 +122,7 @@ SINCE_FORMAT_2 = {
     "typed": MODELS["typed"],
     "beta": lambda: gf.distributional("I(cost / (1 + cost)) ~ x + c", DATA, "beta", "~ z"),
     "absorbed": lambda: gf.glm("y ~ x + I(k * 2) | a:c + k + rare", DATA, "poisson"),
+    "mixed": lambda: gf.glm("cost ~ x + (1 + x | firm) + (1 | a:c)", DATA, "gamma", link="log"),
     "conditional": lambda: gf.conditional_logit("sold ~ x + c", DATA, "b", cov_type="HC1"),
 }
 

@@ -76,7 +76,8 @@ def fit_mixed(
         raise
     estimates = [own.transformed(t) for own, t in zip(found.factors, transforms, strict=True)]
     shaped, solution = found.shaped, found.shaped.solution
-    own = [_group_effects(factor, found.covariance) for factor in estimates]
+    known = np.full_like(found.covariance, np.nan) if found.is_flat else found.covariance
+    own = [_group_effects(factor, known) for factor in estimates]
     effects = RandomEffects(
         encodings, own, integration.restricted, integration.n_nodes, math.nan, found.log_scale_error
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glmfast._types import Indices
+from glmfast._types import Floats, Indices
 from glmfast.design.inputs import GroupedRows
 from glmfast.errors import BoundaryWarning, Note, RankWarning, listing
 from glmfast.families import Family
@@ -38,11 +38,17 @@ def mixed_notes(
         effects.encodings, effects.factors, found.factors, grouped, strict=True
     ):
         for block in encoding.blocks:
-            if np.linalg.matrix_rank(estimates.root[block, block]) < block.stop - block.start:
+            if _is_singular(estimates.root[block, block]):
                 notes.append(Note(_singular(encoding, own, block), BoundaryWarning))
         if own.covariance.any():
             notes += _size_notes(found.shaped.family, effects, encoding, rows, levels)
     return notes
+
+
+def _is_singular(root: Floats) -> bool:
+    """Whatever the units of the effects."""
+    sds = np.linalg.norm(root, axis=1, keepdims=True)
+    return not sds.all() or np.linalg.matrix_rank(root / sds, tol=1e-12) < len(root)
 
 
 def _singular(encoding: RandomEncoding, own: GroupEffects, block: slice) -> str:

@@ -39,7 +39,7 @@ def compared(
     counts = list(map(_size, models))
     tests: list[tuple[float, ...]] = []
     for pair in pairwise(range(len(models))):
-        small, large = sorted(pair, key=counts.__getitem__)
+        small, large = sorted(pair, key=lambda k: counts[k])
         edges, df = _edges(models[small], models[large]), counts[large] - counts[small]
         if edges is None or not df:
             tests.append(UNTESTED if edges is None else (0, math.nan, math.nan))

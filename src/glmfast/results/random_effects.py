@@ -14,6 +14,7 @@ from glmfast.design.inputs import GroupedRows, NewRows
 from glmfast.plain import from_plain, to_plain
 from glmfast.records.checks import require
 from glmfast.results.summary import Lines, format_number
+from glmfast.solver.mixed.structure import times_small
 
 if TYPE_CHECKING:
     from glmfast.formulas.random_terms import RandomEncoding
@@ -90,9 +91,7 @@ class RandomEffects:
     def variances(self, matrices: Sequence[Floats]) -> Floats:
         """Of each row's η in a new group."""
         pairs = zip(matrices, self.factors, strict=True)
-        total = sum(
-            np.einsum("ia,ia->i", np.einsum("ia,ab->ib", z, own.covariance), z) for z, own in pairs
-        )
+        total = sum(np.einsum("ia,ia->i", times_small(z, own.covariance), z) for z, own in pairs)
         return np.maximum(total, 0.0)
 
     def added_to(self, rows: NewRows) -> NewRows:

@@ -113,6 +113,9 @@ class BlockPattern:
             _core.PairedRows(starts, column, self.bases, self.n_inner, self.n_places),
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "sparse"}
+
     def views(self, storage: Floats) -> tuple[list[Floats], Floats]:
         """Of the runs, and of the border."""
         border = self.n_border

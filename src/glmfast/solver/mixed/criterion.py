@@ -17,7 +17,7 @@ from glmfast.solver.mixed.blocks import BlockPattern
 from glmfast.solver.mixed.modes import ModeInformation, ModeSystem, PenalizedDeviance, find_modes
 from glmfast.solver.mixed.nuisance import SHAPE_STEP, Nuisance, Spread
 from glmfast.solver.mixed.quadrature import Averages, integrate
-from glmfast.solver.mixed.structure import Blocks, ByLevel, times_small
+from glmfast.solver.mixed.structure import Blocks, ByLevel, summed_outer, times_small
 from glmfast.solver.newton import Descent
 from glmfast.solver.passes import row_terms
 from glmfast.solver.rows import Rows
@@ -60,11 +60,8 @@ class Criterion:
         return list(map(slice, ends, ends[1:]))
 
     def roots(self, parameters: Floats) -> list[Floats]:
-        found = []
-        for factor, span in zip(self.pattern.structure.factors, self.spans, strict=True):
-            found.append(np.zeros(factor.free.shape))
-            found[-1][factor.free] = parameters[span]
-        return found
+        pairs = zip(self._root_slopes, self.spans, strict=True)
+        return [np.einsum("iab,i", slopes, parameters[span]) for slopes, span in pairs]
 
     def nuisance_of(self, parameters: Floats) -> Floats:
         return parameters[len(parameters) - len(self.nuisance) :]
@@ -93,6 +90,10 @@ class Criterion:
         return Evaluation(
             parameters, value, gradient, objective, modes, summary.information, *totals
         )
+
+    @cached_property
+    def _root_slopes(self) -> list[Floats]:
+        return [factor.root_slopes for factor in self.pattern.structure.factors]
 
     def _differentiated(
         self, parameters: Floats, objective: PenalizedDeviance, descent: Descent
@@ -132,12 +133,11 @@ class Criterion:
             gradient[: self.n_coefficients] = self.rows.design.transposed_times(indirect - direct)
         standard, responses = (structure.split(own[width:]) for own in (modes, response))
         for k, sums in enumerate(structure.sums(indirect)):
-            by_root = traces[k] + np.einsum("la,lb->ab", sums, standard[k])
+            by_root = traces[k] + summed_outer(sums, standard[k])
             by_root += (
-                np.einsum("la,lb->ab", found.score_sums[k], responses[k])
-                - averages.score_products[k]
+                summed_outer(found.score_sums[k], responses[k]) - averages.score_products[k]
             ) / scale
-            gradient[self.spans[k]] = by_root[structure.factors[k].free]
+            gradient[self.spans[k]] = np.einsum("iab,ab", self._root_slopes[k], by_root)
         if self.nuisance.has_scale:
             edf = width + sum(
                 np.sum(root * own) for root, own in zip(objective.roots, traces, strict=True)
@@ -169,7 +169,7 @@ def _at_modes(
         found.system.cholesky.inverse(),
         -summary.score,
         found.scores,
-        [np.einsum("la,lb->ab", *pair) for pair in zip(found.score_sums, standard, strict=True)],
+        [summed_outer(*pair) for pair in zip(found.score_sums, standard, strict=True)],
         summary.deviance,
         0.0 if shape_slopes is None else float(shape_slopes(found.eta).sum()),
     )
@@ -211,7 +211,7 @@ def _traces(objective: PenalizedDeviance, system: ModeSystem, inverse: Blocks) -
 
 def _summed(left: Floats, middle: Floats, right: Floats) -> Floats:
     """Σ left · middle · right' over the cells."""
-    flat = np.einsum("li,lj->ij", left.reshape(len(left), -1), right.reshape(len(right), -1))
+    flat = summed_outer(left.reshape(len(left), -1), right.reshape(len(right), -1))
     return np.einsum("acbd,cd->ab", flat.reshape(*left.shape[1:], *right.shape[1:]), middle)
 
 
@@ -226,10 +226,18 @@ def _weight_slopes(objective: PenalizedDeviance, found: ModeInformation) -> Floa
     family, weights, eta = objective.family, found.system.weights, found.eta
     kind, shape = family._variance.kernel, family._variance.shape
     if family._canonical and kind == _core.Variance.binomial:
-        return weights * np.tanh(eta / -2)
+        rows = objective.rows  # 1 − 2μ, from the score y − μ
+        slopes = (
+            found.scores - rows.response
+            if rows.weights is None
+            else found.scores / rows.weights - rows.response
+        )
+        slopes *= 2
+        slopes += 1
+        return np.multiply(slopes, weights, out=slopes)
     if family.link.name == "log" and family.link._compiled and kind is not None:
         if kind == _core.Variance.negative_binomial:
-            return weights * np.tanh((eta + math.log(shape)) / -2)
+            return weights * (2 / (1 + shape * np.exp(eta)) - 1)
         if kind != _core.Variance.binomial:
             return (3 - 2 * shape) * weights - (shape - 1) * (2 - shape) * found.scores
     steps = np.full(len(eta), 2e-5)

@@ -16,7 +16,7 @@ from glmfast.families import Family
 from glmfast.solver import newton
 from glmfast.solver.cholesky import Cholesky
 from glmfast.solver.mixed.blocks import BlockCholesky, BlockPattern, NotDefinite
-from glmfast.solver.mixed.structure import Blocks, ByLevel, times_small
+from glmfast.solver.mixed.structure import Blocks, ByLevel, summed_outer, times_each, times_small
 from glmfast.solver.newton import Descent, History, Outcome, Settings
 from glmfast.solver.passes import Information, PassSummary, Request
 from glmfast.solver.rows import Rows
@@ -163,11 +163,11 @@ class ModeSystem:
                 np.stack([design.group_sums(weights * z, *factor.levels) for z in columns], 1)
             )
         turned = [
-            np.einsum("ab,laj->lbj", r, own) for r, own in zip(self.roots, crossed, strict=True)
+            times_each(r.T[np.newaxis], own) for r, own in zip(self.roots, crossed, strict=True)
         ]
         pulls = structure.joined(turned, design.n_columns)
         slopes = self.cholesky.solve(pulls)
-        information = design.gram(weights) - np.einsum("ij,ik", pulls, slopes)
+        information = design.gram(weights) - summed_outer(pulls, slopes)
         return Border(crossed, slopes, (information + information.T) / 2)
 
     def solve(self, vector: Floats) -> Floats:

@@ -69,6 +69,10 @@ class Nuisance:
             return np.array(own)
         return np.array([math.log(scale / self._unit(self.at(np.array([0, *own])).family)), *own])
 
+    def nearest_end(self, value: float) -> float:
+        """Of the shape's range."""
+        return math.pi * (math.floor(value / math.pi) + 0.5) if self.family._has_dispersion else 0.0
+
     def beside(self, values: Floats) -> list[Spread]:
         """A step below and above in the shape."""
         return [self.at(np.append(values[:-1], values[-1] + side * SHAPE_STEP)) for side in (-1, 1)]

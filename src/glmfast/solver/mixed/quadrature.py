@@ -11,7 +11,7 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.solver.mixed.modes import ModeInformation, PenalizedDeviance
-from glmfast.solver.mixed.structure import Blocks, ByLevel, times_each, times_small
+from glmfast.solver.mixed.structure import Blocks, ByLevel, summed_outer, times_each, times_small
 from glmfast.solver.passes import row_terms
 
 
@@ -76,7 +76,7 @@ def integrate(
         scores += weighted
         slope += pulls
         moments += point[:, np.newaxis] * pulls[:, np.newaxis]
-        products += np.einsum("la,lb->ab", sums, standard)
+        products += summed_outer(sums, standard)
     # The nodes move with the Cholesky factor, which takes the lower triangle of a change.
     lower = times_each(moments, roots) * (np.tri(len(root)) - np.eye(len(root)) / 2)
     middle = np.eye(len(root)) - lower - lower.transpose(0, 2, 1)

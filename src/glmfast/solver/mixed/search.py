@@ -13,16 +13,17 @@ import numpy as np
 import scipy
 
 from glmfast import _core
-from glmfast._types import Floats, Mask
+from glmfast._types import Floats
 from glmfast.solver.cholesky import Cholesky, shifted
 from glmfast.solver.mixed.blocks import NotDefinite
 from glmfast.solver.mixed.criterion import Criterion, Evaluation
-from glmfast.solver.mixed.structure import times_each
+from glmfast.solver.mixed.structure import summed_outer, times_each
 from glmfast.solver.newton import History, Settings
 
 # In rough standard errors: the step of the differences; the distance within which BFGS takes over.
 _DIFFERENCE, _NEAR = 1e-4, 10.0
-_TIGHTEST_MODES = 1e-8
+# From within this distance the next point is among the last, and its modes must be exact.
+_CLOSE, _TIGHTEST_MODES = 0.2, 1e-8
 # A direction with this share of its rough information is flat.
 _FLAT = 1e-5
 _LONGEST_NUISANCE_STEP = 1.5
@@ -63,7 +64,7 @@ class Climb:
             self.history.distances.append(self.distance)
             self.history.iterations += 1
             earlier = self.point
-            if not self._move(step, 1e-3 * self.distance):
+            if not self._move(step, 1e-3 * self.distance if self.distance > _CLOSE else 0.0):
                 # Its value may have been off by what its modes lacked.
                 if self._tolerance <= _TIGHTEST_MODES or not self._sharpen():
                     return False
@@ -198,16 +199,18 @@ class Climb:
             structure.factors, system.roots, system.gram.own, system.transformed.own, strict=True
         ):
             roots = _core.inverse_roots(own + np.eye(factor.width), structure.threads)[0]
-            taken = times_each(np.einsum("lab,bc->lac", gram, root), roots)
+            taken = times_each(times_each(gram, root[np.newaxis]), roots)
             precisions = (gram - times_each(taken, taken.transpose(0, 2, 1))).reshape(len(gram), -1)
-            products = np.einsum("li,lj->ij", precisions, precisions).reshape((factor.width,) * 4)
-            changes = root_slopes(factor.free) @ root.T
+            products = summed_outer(precisions, precisions).reshape((factor.width,) * 4)
+            changes = factor.root_slopes @ root
             changes = changes + changes.transpose(0, 2, 1)
             information = (
                 np.einsum("abcd,ibc,jda->ij", products, changes, changes, optimize=True) / 2
             )
             # At zero a root has no information, but the likelihood bends by about this much.
-            bends = 2 * np.sqrt(np.einsum("aaaa->a", products))[np.nonzero(factor.free)[0]]
+            bends = 2 * np.einsum(
+                "iab,a->i", factor.root_slopes, np.sqrt(np.einsum("aaaa->a", products))
+            )
             blocks.append(information + np.diag(bends + 1e-300))
         own = criterion.nuisance.information(
             criterion.nuisance_of(point.parameters), system.weights
@@ -242,10 +245,3 @@ class Climb:
             ways[:, 0] if spread[0] < -_FLAT else None,
             drifts @ directions.T @ rough,
         )
-
-
-def root_slopes(free: Mask) -> Floats:
-    """Of Λ, by each of its free entries."""
-    changes = np.zeros((np.count_nonzero(free), *free.shape))
-    changes[np.arange(len(changes)), *np.nonzero(free)] = 1
-    return changes

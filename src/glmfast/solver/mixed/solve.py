@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,14 @@ from glmfast.design.matrix import Design
 from glmfast.design.memory import has_memory, out_of_memory
 from glmfast.errors import InputError, Unfittable
 from glmfast.families import Family
-from glmfast.solver.basis import Basis
 from glmfast.solver.mixed.blocks import BlockPattern, NotDefinite
 from glmfast.solver.mixed.criterion import Criterion
+from glmfast.solver.mixed.identification import are_identified
 from glmfast.solver.mixed.nuisance import SHAPE_STEP, Nuisance
-from glmfast.solver.mixed.search import Climb, PeakShape, root_slopes
+from glmfast.solver.mixed.search import Climb, PeakShape
+from glmfast.solver.mixed.starts import Starts, first_family
 from glmfast.solver.mixed.structure import RandomFactor, RandomStructure, times_small
 from glmfast.solver.newton import Settings
-from glmfast.solver.passes import row_terms
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import ShapedSolution, Solution, solve
 
@@ -31,8 +31,6 @@ from glmfast.solver.solve import ShapedSolution, Solution, solve
 MOST_CROSSED_EFFECTS = 10_000
 # On so few rows the likelihood may have a peak at a variance of zero and another beyond it.
 _FEW_ROWS = 3000
-# For each start: a factor on the standard deviations, α, and the Tweedie power's place.
-_STARTS = ((1.0, 0.3, 0.0), (0.1, 2.0, 0.5), (4.0, 0.01, -0.5))
 # Setting a parameter to the end of its range may cost this much of twice the log-likelihood.
 _AT_END = 1e-7
 
@@ -120,33 +118,20 @@ class MixedProblem:
         start: Floats | None = None,
     ) -> MixedSolution:
         """Raises SeparatedResponse."""
-        rows, basis, plain = self._plain_fit(given, family, start)
+        rows, plain = self._plain_fit(given, family, start)
         nuisance = Nuisance(rows, family, integration.scale)
         criterion = Criterion(
             rows, self.pattern, nuisance, integration.restricted, integration.n_nodes
         )
         is_small = len(rows) <= _FEW_ROWS
-        climbs = []
-        for parameters, modes in _starts(criterion, plain, basis.from_model(plain.coefficients)):
-            with suppress(NotDefinite):
-                if (point := criterion.at(parameters, [modes], 1e-2)) is not None:
-                    (climb := Climb(criterion, point, settings)).approach(1e-2 if is_small else 0.1)
-                    climbs.append(climb)
-            if climbs and not is_small:
-                break
-        if not climbs:
-            raise Unfittable(
-                f"no start gives the effects a mode under the {family.link.name} link. Choose one "
-                "that keeps every mean inside its range, such as the log or the logit."
-            )
-        climb = min(climbs, key=lambda own: round(own.point.value - climbs[0].point.value, 3))
+        climb = _best_climb(criterion, Starts.of(criterion, plain), settings, is_small)
         curvature, converged = None, False
         with suppress(NotDefinite):
             curvature, converged = climb.finish(1e-4 if is_small else 3e-3)
         if curvature is not None and converged:
             _settle_at_ends(climb, curvature)
         climb.history.distances.append(climb.distance)
-        return self._concluded(climb, curvature, replace(plain, basis=basis, converged=converged))
+        return self._concluded(climb, curvature, replace(plain, converged=converged))
 
     def refit(
         self, given: Rows, family: Family, integration: Integration, settings: Settings
@@ -156,12 +141,9 @@ class MixedProblem:
 
     def _plain_fit(
         self, given: Rows, family: Family, start: Floats | None
-    ) -> tuple[Rows, Basis, Solution]:
+    ) -> tuple[Rows, Solution]:
         """It finds the rank and any separation. The rows are in its basis."""
-        usual = Nuisance(given, family, 1.0)
-        known = usual.at(
-            usual.values_of(1.0, _STARTS[0][2 if family._has_dispersion else 1])
-        ).family
+        known = first_family(given, family)
         rows = given.take(self.order)
         if not rows.design.coded and rows.n_columns <= 64:  # its passes are many, and it is small
             rows = rows.with_design(
@@ -172,7 +154,7 @@ class MixedProblem:
             raise SeparatedResponse(plain)
         if start is not None:
             plain = replace(plain, coefficients=plain.aliased.fold(start))
-        return rows.in_basis(plain.basis), plain.basis, plain
+        return rows.in_basis(plain.basis), plain
 
     def _concluded(
         self, climb: Climb, curvature: PeakShape | None, plain: Solution
@@ -195,7 +177,7 @@ class MixedProblem:
                 np.zeros((len(covariance), *objective.roots[k].shape)),
                 objective.roots[k],
             )
-            slopes[shift:][criterion.spans[k]] = root_slopes(structure.factors[k].free)
+            slopes[shift:][criterion.spans[k]] = structure.factors[k].root_slopes
             factors[self.places[k]] = FactorEstimates(root, modes, spreads[k], slopes)
         solution = replace(
             plain,
@@ -216,7 +198,9 @@ class MixedProblem:
                 for own in criterion.nuisance.beside(criterion.nuisance_of(point.parameters))
             )
             shaped = _with_shape_error(shaped, above - below, covariance[-1, -1])
+        has_residual = criterion.nuisance.has_scale and objective.family._linear
         is_flat = curvature is not None and curvature.is_flat
+        is_flat = is_flat or not are_identified(structure, criterion.rows, has_residual)
         place = -len(criterion.nuisance)
         error = math.sqrt(covariance[place, place]) if criterion.nuisance.has_scale else math.nan
         return MixedSolution(
@@ -233,60 +217,60 @@ def _with_shape_error(shaped: ShapedSolution, rise: float, variance: float) -> S
     )
 
 
-def _starts(
-    criterion: Criterion, plain: Solution, coefficients: Floats
-) -> Iterator[tuple[Floats, Floats]]:
-    """Parameters and modes, with variances from how far the plain fit's scores vary by level."""
-    rows, nuisance, structure = criterion.rows, criterion.nuisance, criterion.pattern.structure
-    scale = nuisance.scale or max(
-        min(plain.deviance, plain.pearson) / rows.totals.n_observations / 1.5, 1e-280
-    )
-    eta, variances = rows.linear_predictor(coefficients), None
-    for multiple, alpha, power in _STARTS:
-        values = nuisance.values_of(scale, power if nuisance.family._has_dispersion else alpha)
-        if variances is None:
-            family = nuisance.at(values).family
-            scores, weights = row_terms(rows, family, eta, "score", "information")
-            variances = []
-            for sums, gram in zip(
-                structure.sums(scores / scale), structure.gram(weights / scale).own, strict=True
-            ):
-                own = np.einsum("laa->la", gram)
-                excess = (
-                    np.sum(sums**2 - own, axis=0)
-                    / np.sum(own**2, axis=0)
-                    / len(structure.factors) ** 0.5
-                )
-                found = np.maximum(excess, 0.3 / own.mean(axis=0))
-                # Under a power link, effects as large as η itself would leave the range of means.
-                most = math.inf if family._link_power == 1 and family._ends[0] == -math.inf else 2.0
-                most = (
-                    np.median(np.abs(eta)) ** 2 / 16
-                    if family._link_power and most < math.inf
-                    else most
-                )
-                variances.append(np.minimum(found, most))
-        roots = [
-            multiple * np.diag(np.sqrt(own))[f.free]
-            for own, f in zip(variances, structure.factors, strict=True)
-        ]
-        fixed = coefficients[: criterion.n_coefficients], coefficients[criterion.n_coefficients :]
-        yield (
-            np.concatenate([fixed[0], *roots, values]),
-            np.append(fixed[1], np.zeros(structure.size)),
+def _best_climb(criterion: Criterion, starts: Starts, settings: Settings, is_small: bool) -> Climb:
+    """Near the highest peak that the starts lead to. On many rows the first valid one serves."""
+    climbs: list[Climb] = []
+
+    def climb_from(parameters: Floats) -> None:
+        with suppress(NotDefinite):
+            if (point := criterion.at(parameters, [starts.modes], 1e-2)) is not None:
+                (climb := Climb(criterion, point, settings)).approach(1e-2 if is_small else 0.1)
+                climbs.append(climb)
+
+    def best() -> Climb:
+        return min(climbs, key=lambda own: round(own.point.value - climbs[0].point.value, 3))
+
+    for parameters in starts.usual():
+        if is_small or not climbs:
+            climb_from(parameters)
+    if not climbs:
+        raise Unfittable(
+            f"no start gives the effects a mode under the {criterion.nuisance.family.link.name} "
+            "link. Choose one that keeps every mean inside its range, such as the log or the logit."
         )
+    for parameters in starts.swapped(best().point.objective.roots) if is_small else ():
+        climb_from(parameters)
+    return best()
 
 
 def _settle_at_ends(climb: Climb, curvature: PeakShape) -> None:
-    """A parameter that has all but reached the end of its range is put there."""
+    """An eigenvalue of Λ that has all but reached zero is put there, and so is a shape at the end
+    of its range."""
     criterion, parameters = climb.criterion, climb.point.parameters
-    ends = np.zeros(len(parameters))
-    has_end = np.zeros(len(parameters), bool)
-    has_end[criterion.spans[0].start : criterion.spans[-1].stop] = True
+    settled = parameters.copy()
+
+    def is_near(span: slice, change: Floats) -> bool:
+        return bool(change @ curvature.information[span, span] @ change < _AT_END)
+
+    factors = zip(
+        criterion.pattern.structure.factors,
+        criterion.roots(parameters),
+        criterion.spans,
+        strict=True,
+    )
+    for factor, root, span in factors:
+        for block in factor.blocks:
+            values, vectors = np.linalg.eigh(root[block, block])
+            for k, vector in enumerate(vectors.T):
+                change = np.zeros(root.shape)
+                change[block, block] = values[k] * np.outer(vector, vector)
+                values[k] = 0 if is_near(span, change[factor.free]) else values[k]
+            if not values.all():
+                root[block, block] = vectors * values @ vectors.T
+        settled[span] = root[factor.free]
     if criterion.nuisance.has_shape:
-        has_end[-1] = True
-        if criterion.nuisance.family._has_dispersion:
-            ends[-1] = math.pi * (math.floor(parameters[-1] / math.pi) + 0.5)
-    is_there = has_end & ((parameters - ends) ** 2 * curvature.information.diagonal() < _AT_END)
-    if np.any(parameters[is_there] != ends[is_there]):
-        climb.settle_at(np.where(is_there, ends, parameters))
+        end = criterion.nuisance.nearest_end(parameters[-1])
+        if is_near(slice(-1, None), parameters[-1:] - end):
+            settled[-1] = end
+    if np.any(settled != parameters):
+        climb.settle_at(settled)

@@ -22,7 +22,7 @@ ByLevel = list[Floats]
 class RandomFactor(NamedTuple):
     levels: RowLevels
     slopes: Floats | None  # a column for each effect of a level; None for an intercept alone
-    free: Mask  # the entries of Λ that are estimated
+    free: Mask  # the entries in the lower triangle of Λ that are estimated
 
     @property
     def width(self) -> int:
@@ -31,6 +31,20 @@ class RandomFactor(NamedTuple):
     @property
     def size(self) -> int:
         return self.levels.n_levels * self.width
+
+    @property
+    def blocks(self) -> list[slice]:
+        """The sets of effects that are correlated."""
+        firsts = np.unique(self.free.argmax(axis=1)).tolist()
+        return list(map(slice, firsts, [*firsts[1:], self.width]))
+
+    @property
+    def root_slopes(self) -> Floats:
+        """Of Λ, by each free entry."""
+        rows, columns = np.nonzero(self.free)
+        changes, places = np.zeros((len(rows), self.width, self.width)), np.arange(len(rows))
+        changes[places, rows, columns] = changes[places, columns, rows] = 1
+        return changes
 
     def take(self, rows: Indices) -> RandomFactor:
         levels = self.levels._replace(codes=np.take(self.levels.codes, rows))
@@ -52,6 +66,9 @@ class Crossing:
         order, starts = _core.sort_rows((self.codes, len(self.levels[0])))
         is_sorted = bool(np.all(self.codes[1:] >= self.codes[:-1]))
         return _core.Cells(self.codes, starts, None if is_sorted else order)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
 class Blocks(NamedTuple):
@@ -142,14 +159,19 @@ class RandomStructure:
         return products
 
 
+# These are too small for threads. NumPy's own products pay a call for each small matrix, or wake
+# the threads of BLAS, which then spin through the next pass.
+
+
 def times_small(rows: Floats, matrix: Floats) -> Floats:
-    """Not by BLAS, whose threads would spin through the next pass."""
-    return rows * matrix[0, 0] if matrix.size == 1 else np.einsum("ij,jk->ik", rows, matrix)
+    return times_each(rows[:, np.newaxis], matrix[np.newaxis])[:, 0]
 
 
 def times_each(matrices: Floats, others: Floats) -> Floats:
-    """The product of each small matrix with its like. NumPy's own pays a call for each."""
-    product = matrices[:, :, :1] * others[:, :1]
-    for k in range(1, matrices.shape[2]):
-        product += matrices[:, :, k : k + 1] * others[:, k : k + 1]
-    return product
+    """The product of each small matrix with its like, or with the only one."""
+    return _core.multiply_each(matrices, others, False, 1)
+
+
+def summed_outer(left: Floats, right: Floats) -> Floats:
+    """left' · right, of two tall matrices."""
+    return _core.multiply_each(left[:, :, np.newaxis], right[:, np.newaxis], True, 1)[0]
