@@ -34,6 +34,7 @@ from glmfast.inference.margins import marginal_effects
 from glmfast.inference.proportional_odds import proportional_odds_test
 from glmfast.inference.quasi_variances import quasi_variances
 from glmfast.inference.selection import step
+from glmfast.inference.smooths import smooths
 from glmfast.inference.variances import random_effects, variance_components
 from glmfast.inference.vuong import vuong
 from glmfast.loading import load
@@ -99,6 +100,7 @@ __all__ = [
     "ratios",
     "residuals",
     "show_config",
+    "smooths",
     "step",
     "variance_components",
     "vif",

@@ -281,3 +281,29 @@ def test_a_file_grows_with_the_levels(tmp_path):
         gf.glm("y ~ (1 | g) + (1 | h)", {"y": y, "g": g, "h": h}).save(tmp_path / "model.json")
         sizes.append((tmp_path / "model.json").stat().st_size)
     assert sizes[1] < 4.2 * sizes[0]
+
+
+def test_the_intraclass_correlation_does_not_depend_on_the_unit_of_the_weights():
+    fits = [
+        gf.glm("Reaction ~ Days + (1 | Subject)", SLEPT, var_weights=np.full(180, w))
+        for w in (1, 100)
+    ]
+    assert {fit.summary().tables[0]["value"]["Intraclass correlation"] for fit in fits} == {"0.589"}
+
+
+@pytest.mark.filterwarnings("ignore::glmfast.BoundaryWarning")
+def test_the_interval_of_a_slope_covers_also_at_a_correlation_of_one():
+    rng, g, covered = np.random.default_rng(5), np.arange(60) // 5, []
+    while len(covered) < 30:
+        x = rng.normal(size=60)
+        y = rng.normal(size=12)[g] + rng.normal(0, 0.3, 12)[g] * x + rng.normal(size=60)
+        table = gf.variance_components(gf.glm("y ~ x + (x | g)", {"y": y, "x": x, "g": g}))
+        if abs(table["estimate"].iloc[2]) == 1:
+            covered.append(table["lower"].iloc[1] < 0.3 < table["upper"].iloc[1])
+    assert sum(covered) >= 27
+
+
+def test_the_interval_of_three_distinct_groups_stays_far_from_zero():
+    rows = SLEPT[SLEPT["Subject"].isin([308, 309, 337])]
+    table = gf.variance_components(gf.glm("Reaction ~ Days + (1 | Subject)", rows))
+    assert_allclose(table[["lower", "upper"]].iloc[0], [34.6, 204], rtol=0.15)  # lme4's profile

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import glmfast as gf
 from glmfast.solver.mixed import solve
+from tests.mixed.problems import load
 from tests.mixed.test_likelihood import DATA
 
 ROWS = DATA.assign(
@@ -55,6 +56,8 @@ def test_an_aliased_column_gets_nan():
         ("score ~ x + (1 | one)", "gaussian", {}, "one level of 'one'"),
         ("score ~ x + (1 | row)", "gaussian", {}, "cannot be told from the residual"),
         ("event ~ x + (1 | row)", "binomial", {}, "one binary response"),
+        ("I(school / 3) ~ x + (x | room)", "gaussian", {}, "never varies within.*no dispersion"),
+        ("I(school > 5) ~ x + (1 | room)", "binomial", {}, "never varies within.*infinite"),
         ("count ~ x + (1 | room)", "quasipoisson", {}, "need a likelihood"),
         ("event ~ sure + (1 | room)", "binomial", {}, "separation.*'sure'"),
         ("score ~ (1 | room) + (x | room)", "gaussian", {}, "'Intercept' is zero or follows"),
@@ -127,3 +130,22 @@ def test_variances_that_the_data_cannot_tell_apart(random):
 def test_too_few_steps_warn():
     with pytest.warns(gf.ConvergenceWarning, match="maxiter=1"):
         assert not gf.glm("count ~ x + (z | room)", ROWS, "poisson", maxiter=1).converged
+
+
+@pytest.mark.parametrize(
+    "formula", ["I(room % 7 * x + room % 5) ~ x + (x | room)", "I(2 * x) ~ x + (1 | room)"]
+)
+def test_an_exact_fit_is_refused(formula):
+    with pytest.raises(gf.InputError, match="every row exactly"):
+        gf.glm(formula, ROWS)
+
+
+def test_effects_on_the_edge_of_the_means_end_the_fit():
+    rows = load("respiratory", "HSAUR")
+    with pytest.raises(gf.InputError, match="edge of their range"):
+        gf.glm("I(status == 'good') ~ treatment + (1 | subject)", rows, "binomial", link="log")
+
+
+def test_separation_within_groups_warns():
+    with pytest.warns(gf.DataWarning, match="all but determine"):
+        gf.glm("I(z > room / 12 - 2) ~ z + (1 | room)", ROWS, "binomial")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from glmfast.design.inputs import Term
 from glmfast.diagnostics.cases import Cases
+from glmfast.results.smooth_terms import SmoothCurve
 
 
 def for_separation(cases: Cases) -> str:
@@ -44,6 +46,25 @@ def for_link(cases: Cases) -> str:
     return _either(*_another_link(cases), "transforming the predictors")
 
 
+def for_bend(cases: Cases, term: Term) -> str:
+    if not cases.training.specifications or len(term.factors) > 1 or cases.is_bias_reduced:
+        return f"a spline or a transformation of {term.name!r}"
+    (atom,) = (
+        own for own in cases.training.specifications[0].predictor_atoms if own.text in term.factors
+    )
+    spelled = atom.text if atom.is_code else atom.spelling
+    return f"s({spelled}) in its place, or a transformation of {term.name!r}"
+
+
+def for_basis(curve: SmoothCurve) -> str:
+    sizes = tuple(2 * len(basis) for basis in curve.smooth.bases)
+    larger = f"k={sizes[0]}" if len(sizes) == 1 else f"k={tuple(min(own, 15) for own in sizes)}"
+    freer = ["no penalty="] * bool(curve.smooth.penalties) + ["no shape="] * bool(
+        len(curve.smooth.constraints)
+    )
+    return _either(f"a larger k, such as {larger}", *freer, "a term for a step or a spike")
+
+
 def for_variance(cases: Cases) -> str:
     # HC3 divides by 1 − leverage.
     kind = "HC1" if cases.leverage.max() == 1 else "HC3"
@@ -62,6 +83,7 @@ def for_totals(cases: Cases) -> str:
 
 def _firth(cases: Cases) -> list[str]:
     suits = cases.family.name in ("binomial", "poisson") and not cases.is_bias_reduced
+    suits &= not cases.parts.estimator.is_restrained
     return ["firth=True"] if suits else []
 
 

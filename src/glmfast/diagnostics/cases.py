@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from glmfast._types import Floats
@@ -48,9 +50,14 @@ class Cases(FittedRows):
                 self.rows, self.predictors = rows.take(self._chosen), self.predictors[:, kept]
 
     @property
-    def rank(self) -> int:
+    def rank(self) -> Any:
         """How many coefficients the rows that are not separated have to settle."""
-        return self.solution.basis.rank
+        solution = self.solution
+        return (
+            solution.basis.rank
+            if solution.lost_df is None
+            else solution.rank - len(solution.separated)
+        )
 
     @property
     def start(self) -> Floats:

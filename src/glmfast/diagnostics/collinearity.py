@@ -34,6 +34,11 @@ def vif(fit: Fit) -> pd.DataFrame:
         "a finite estimate of every coefficient",
         "a model without the columns in fit.aliased and fit.separated",
     )
+    cases.require(
+        not cases.solution.at_bounds,
+        "a fit with no coefficient on a bound",
+        "the fit without bounds",
+    )
     if not cases.has_intercept:
         warn(
             "Without an intercept, inflation factors also reflect the columns' means.", DataWarning

@@ -52,6 +52,10 @@ class FittedRows:
     def index(self) -> Any:
         return self.training.labels.kept_index()[self._chosen]
 
+    def of_rows(self, values: Any) -> Any:
+        """From a value for each training row."""
+        return values[self._chosen]
+
     def residuals(self, kind: str) -> Floats:
         return self.distribution.residuals(kind, self.rows, self.predictors)
 

@@ -23,7 +23,6 @@ from glmfast.distributions.family import FamilyDistribution
 from glmfast.errors import DataWarning, warn
 from glmfast.families import NegativeBinomial
 from glmfast.results.fit import Fit
-from glmfast.solver.shape import estimate_shape
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -180,7 +179,7 @@ def overdispersion_test(fit: Fit) -> pd.DataFrame:
             pvalue = max(pvalue, moments.upper_tail(cases.total(regressor * excess)))
         table[name] = (null + slope, statistic, pvalue)
     wider = NegativeBinomial(cases.family.link)
-    shaped = estimate_shape(rows, wider, cases.settings, cases.start)
+    shaped = cases.parts.estimator.solve_alike(rows, wider, cases.start)
     alpha, ratio = getattr(shaped.family, "alpha", 0.0), 0.0
     if alpha:
         peaks = [

@@ -14,7 +14,6 @@ from glmfast.diagnostics.moments import cumulants
 from glmfast.errors import DataWarning, InputError, warn
 from glmfast.results.estimates import two_sided
 from glmfast.results.fit import Fit
-from glmfast.solver.solve import solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +29,7 @@ def with_added(cases: Cases, columns: Floats) -> tuple[Floats, Floats, Floats]:
     rows = cases.rows.with_design(cases.rows.design.with_columns(columns))
     added = rows.design.n_columns - cases.rows.design.n_columns
     guess = np.append(cases.start, np.zeros(added))
-    solution = solve(rows, cases.family, cases.settings, guess)
+    solution = cases.parts.estimator.solve_alike(rows, cases.family, guess).solution
     scale, df = cases.fit.scale, rows.totals.n_observations - solution.rank
     if cases.scale_estimated:
         scale = solution.pearson / df if df > 0 else np.nan

@@ -9,6 +9,7 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.diagnostics import advice
+from glmfast.diagnostics.basis_size import missed_detail
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.collinearity import inflation
 from glmfast.diagnostics.dispersion import weighted_dispersion
@@ -48,7 +49,7 @@ def check(fit: Fit) -> pd.DataFrame:
     findings += [*_warnings(cases), *_small_sets(cases)]
     if has_residuals:
         with np.errstate(all="ignore"):  # a far row's mean can overflow, and is then a finding
-            for step in (_dispersion, _zeros, _totals, _curvature, _spread, _rows):
+            for step in (_dispersion, _zeros, _totals, _curvature, _basis_sizes, _spread, _rows):
                 findings += step(cases)
     findings += _collinearity(cases, has_residuals)
     lines = [f"{name.capitalize()}: {text}\n  Try {remedy}." for name, _, text, remedy in findings]
@@ -100,7 +101,7 @@ def _small_sets(cases: Cases) -> Problems:
     size = cases.rows.totals.weight if by_trials else cases.counts.sum()
     if cases.rank >= 6 and (each := size / cases.rank) <= min(cases.rank / 2, 12):
         text = (
-            f"{cases.rank:,} coefficients rest on {each:.1f} observations each, as when matched "
+            f"{cases.rank:,.0f} coefficients rest on {each:.1f} observations each, as when matched "
             f"sets are fitted as dummies, so {harm}."
         )
         yield "sparsity", each, text, advice.for_small_sets(cases)
@@ -174,11 +175,22 @@ def _curvature(cases: Cases) -> Problems:
         text = f"the residuals curve with the fitted values, by {size:.2g} standard deviations."
         yield "link", size, text, advice.for_link(cases)
     for name, term in cases.terms.items():
-        if len(term.columns) == 1:
+        if len(term.columns) == 1 and not cases.parts.is_in_smooth[term.columns[0]]:
             x = cases.rows.design.column(term.columns[0])
             if size := _missed_share(cases, (x - cases.mean(x)) ** 2):
                 text = f"the residuals curve with {name!r}, by {size:.2g} standard deviations."
-                yield "nonlinearity", size, text, f"a spline or a transformation of {name!r}"
+                yield "nonlinearity", size, text, advice.for_bend(cases, term)
+
+
+def _basis_sizes(cases: Cases) -> Problems:
+    for curve, own in zip(cases.parts.curves, cases.parts.smooths, strict=True):
+        size, pvalue = missed_detail(cases, curve)
+        if pvalue < _TAIL_BEYOND_CHANCE and size > 0.05:
+            text = (
+                f"the residuals still follow {curve.name!r}, by {size:.2g} standard deviations. It "
+                f"uses {own.edf:.1f} of its {len(curve.columns)} degrees of freedom."
+            )
+            yield "basis", size, text, advice.for_basis(curve)
 
 
 def _missed_share(cases: Cases, column: Floats) -> float:
@@ -235,9 +247,9 @@ def _rows(cases: Cases) -> Problems:
 
 def _collinearity(cases: Cases, has_errors: bool) -> Problems:
     remedy = "dropping, centring or combining columns"
-    if count := np.count_nonzero(cases.is_aliased):
+    if count := np.count_nonzero(cases.is_aliased & ~cases.parts.is_in_smooth):
         yield "collinearity", np.inf, f"{count} of the columns repeat earlier ones.", remedy
-    elif has_errors and cases.terms and cases.is_regular.all():
+    elif has_errors and cases.terms and cases.is_regular.all() and cases.solution.lost_df is None:
         factors = inflation(cases)["se_factor"]
         if (size := factors.max()) > 10**0.5:
             text = f"other terms make the error of {factors.idxmax()!r} {size:.3g} times as large."

@@ -79,15 +79,7 @@ class AbsorbedEstimator(GLMEstimator):
         self, counts: Floats | None, responses: Floats | None, threads: int | None
     ) -> Floats:
         assert isinstance(self._rows, Rows)
-        estimable = self.solution.aliased.other_columns
-        rows = self._rows.select(estimable).using_threads(threads or self._rows.design.threads)
-        if counts is not None:
-            resamples = map(rows.counted, counts)
-        else:
-            assert responses is not None
-            resamples = (replace(rows, response=own) for own in responses)  # type: ignore[assignment]
-        start = self.solution.coefficients[estimable]
-        return np.array([self._regular_coefficients(own, start) + 0 * start for own in resamples])
+        return self._one_by_one(self._rows, counts, responses, threads)
 
     def _solve(self, rows: Rows, start: Floats | None) -> ShapedSolution:
         """Of the given rows, or of those that were kept."""

@@ -183,6 +183,11 @@ class GLMEstimator(Estimator):
         kind = FirthRefitter if self._chosen.firth else GLMRefitter
         return kind(self._rows, family, self.solution, self.settings, for_score)
 
+    def solve_alike(self, rows: Rows, family: Family, guess: Floats) -> ShapedSolution:
+        if family._shape_unknown:
+            return estimate_shape(rows, family, self.settings, guess)
+        return ShapedSolution(solve(rows, family, self.settings, guess), family)
+
     def replicates(
         self, counts: Floats | None, responses: Floats | None, threads: int | None
     ) -> Floats:
@@ -215,7 +220,7 @@ class GLMEstimator(Estimator):
             start = np.array([near.coefficients.get(name, 0.0) for name in names])
         rows = self._training.as_given.rows.with_design(inputs[0].design)
         try:
-            shaped = self._solve(rows, start)
+            shaped = self._solve_terms(rows, inputs[0], start)
         except InputError:
             return None
         # Pearson's dispersion is far from the likelihood's peak on heavy tails, where a small
@@ -247,6 +252,27 @@ class GLMEstimator(Estimator):
 
     def _solve(self, rows: Rows, start: Floats | None) -> ShapedSolution:
         return solve_model(rows, self._model.family, self._chosen, start)
+
+    def _solve_terms(self, rows: Rows, inputs: Inputs, start: Floats | None) -> ShapedSolution:
+        """Of a design with other terms."""
+        return self._solve(rows, start)
+
+    def _one_by_one(
+        self, rows: Rows, counts: Floats | None, responses: Floats | None, threads: int | None
+    ) -> Floats:
+        """`replicates`, for a model that cannot be fitted in a batch."""
+        estimable = self.solution.aliased.other_columns
+        rows, start = (
+            rows.select(estimable).using_threads(threads or rows.design.threads),
+            self.solution.coefficients[estimable],
+        )
+        resamples: Iterator[Rows]
+        if counts is not None:
+            resamples = map(rows.counted, counts)
+        else:
+            assert responses is not None
+            resamples = (replace(rows, response=own) for own in responses)
+        return np.array([self._regular_coefficients(own, start) + 0 * start for own in resamples])
 
     def _llf_of(self, other: ShapedSolution, scale: float | str) -> float:
         """Of another model of these rows."""

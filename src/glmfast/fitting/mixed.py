@@ -22,6 +22,7 @@ from glmfast.fitting.mixed_requests import check_groups
 from glmfast.fitting.notes import solution_notes
 from glmfast.fitting.options import FitOptions
 from glmfast.fitting.preparation import refuse_empty_response
+from glmfast.fitting.restraints import curve_estimates, restraints_of, without_shared_lines
 from glmfast.fitting.wald_estimates import Inferred
 from glmfast.results.abilities import Kind
 from glmfast.results.changes import DesignChecksum
@@ -29,8 +30,16 @@ from glmfast.results.covariance import DenseCovariance, root_of_variance
 from glmfast.results.estimates import Estimates
 from glmfast.results.parts import Parts
 from glmfast.results.random_effects import GroupEffects, RandomEffects
+from glmfast.results.smooth_terms import CurveEstimates, SmoothCurve, curves_of
 from glmfast.results.training import Training
-from glmfast.solver.mixed.solve import FactorEstimates, Integration, MixedProblem, SeparatedResponse
+from glmfast.solver.mixed.solve import (
+    FactorEstimates,
+    Integration,
+    MixedProblem,
+    MixedSolution,
+    SeparatedResponse,
+    SmoothingEstimates,
+)
 from glmfast.solver.mixed.structure import RandomFactor, times_small
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import ShapedSolution
@@ -61,6 +70,12 @@ def fit_mixed(
     encoding: Any = prepared.encoding
     encodings, names = encoding.random, [str(name) for name in encoding.column_names]
     refuse_empty_response(rows, family, prepared.response_name)
+    restraints, curves = restraints_of(encoding, {}), curves_of(encoding)
+    if len(restraints.shapes):
+        raise InputError(
+            "a smooth cannot have a shape beside random terms. Leave out shape=, or write the "
+            "grouping among the terms."
+        )
     pairs = list(zip(encodings, inputs.random, strict=True))
     for pair in pairs:
         check_groups(rows, family, integration, *pair)
@@ -68,7 +83,9 @@ def fit_mixed(
     problem = MixedProblem.of(rows, factors)
     problem.require_room([own.grouping.name for own in encodings])
     try:
-        found = problem.solve(rows, family, integration, chosen.settings, start)
+        found = problem.solve(
+            rows, family, integration, chosen.settings, restraints.roughness, start
+        )
     except SeparatedResponse as error:
         raise _separation(error, names) from None
     except (InputError, OverflowError):
@@ -88,9 +105,9 @@ def fit_mixed(
     by_row = effects.of_rows(inputs.random)
     fitted = rows.with_offset(by_row if rows.offset is None else rows.offset + by_row)
     training = replace(given, scanned=(fitted,), given=given)
-    notes = solution_notes(solution, chosen.settings, names, ()) + mixed_notes(
-        found, effects, rows, inputs.random
-    )
+    told, notes = without_shared_lines(solution, curves, names)
+    notes += solution_notes(told, chosen.settings, names, ())
+    notes += mixed_notes(found, effects, rows, inputs.random)
     covariance = DenseCovariance(solution.basis, solution.inverse_information)
     inferred = Inferred(
         Estimates(solution.coefficients, covariance, solution.aliased, solution.separated),
@@ -103,10 +120,26 @@ def fit_mixed(
         prepared, model, fitted, shaped, at_scale, inferred, notes, shaped.standard_error
     )
     facts = facts._replace(scale_estimated=integration.scale is None)
-    solved = Solved(problem, integration, replace(found, factors=estimates))
+    solved = Solved(problem, integration, restraints.roughness, replace(found, factors=estimates))
     estimator = MixedEstimator(given, solved, chosen, facts, model)
     parts = glm_parts(prepared, shaped, inferred, facts, estimator, training)
-    return replace(parts, kind=kind, random=effects)
+    return replace(
+        parts, kind=kind, random=effects, smooths=_smooths(curves, found, inferred.estimates)
+    )
+
+
+def _smooths(
+    curves: Sequence[SmoothCurve], found: MixedSolution, estimates: Estimates
+) -> tuple[CurveEstimates, ...]:
+    solution, own = found.shaped.solution, found.smoothing
+    if own is None:  # there is no penalty
+        own = SmoothingEstimates(
+            solution.inverse_information, np.zeros(len(solution.coefficients)), np.empty(0)
+        )
+    lost = own.precisions.copy()
+    lost[solution.basis.kept] *= own.covariance.diagonal()
+    solution = replace(solution, inverse_information=own.covariance, lost_df=lost)
+    return curve_estimates(curves, solution, own.precisions, own.weights, estimates, None)
 
 
 def _standardized(
@@ -154,13 +187,10 @@ def _group_effects(own: FactorEstimates, of_parameters: Floats) -> GroupEffects:
         errors = root_of_variance(
             np.einsum("pab,pq,qab->ab", slopes, of_parameters, slopes, optimize=True)
         )
-    # At zero a deviation has no slope, but the likelihood still bends in the root's entries.
-    at_zero = np.einsum(
-        "pab,pq,qab->a", own.root_slopes, of_parameters, own.root_slopes, optimize=True
-    )
-    np.fill_diagonal(errors, np.where(sds > 0, errors.diagonal(), root_of_variance(at_zero)))
+    expected = np.linalg.norm(np.einsum("kaa->ka", own.error_roots), axis=0)
+    expected[:] = np.nan if np.isnan(of_parameters).all() else expected
     deviations = np.sqrt(np.maximum(np.einsum("laa->la", own.covariances), 0))
-    return GroupEffects(covariance, errors, own.modes, deviations)
+    return GroupEffects(covariance, errors, expected, own.modes, deviations)
 
 
 def _intraclass(
@@ -174,6 +204,7 @@ def _intraclass(
         float(np.einsum("i,i", variances, rows.observation_counts)) / rows.totals.n_observations
     )
     within = shaped.dispersion * float(family._variance(np.array([mean]))[0])
+    within *= rows.totals.n_observations / rows.totals.weight  # of a row with the mean weight
     if family.name == "binomial":
         within = _LATENT_VARIANCES.get(family.link.name, math.nan)
     elif family.link.name == "log" and mean > 0:

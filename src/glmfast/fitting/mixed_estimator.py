@@ -17,16 +17,19 @@ from glmfast.fitting import null_model
 from glmfast.fitting.likelihood import FamilyLikelihood
 from glmfast.fitting.options import FitOptions
 from glmfast.fitting.refits import GLMRefitter
+from glmfast.fitting.restraints import restraints_of
 from glmfast.results.covariance import Covariance, DenseCovariance
 from glmfast.results.estimator import Estimator, Trial
 from glmfast.results.facts import Facts
 from glmfast.results.refitting import Refit, Refitter
+from glmfast.results.smooth_terms import curves_of, n_integrated
 from glmfast.results.training import Training
 from glmfast.solver.basis import Basis
 from glmfast.solver.mixed.solve import Integration, MixedProblem, MixedSolution
 from glmfast.solver.mixed.structure import times_small
 from glmfast.solver.newton import Settings
 from glmfast.solver.rows import Rows
+from glmfast.solver.smoothing.penalty import Roughness
 from glmfast.solver.solve import ShapedSolution
 from glmfast.solver.stream import AnyRows
 
@@ -37,6 +40,7 @@ if TYPE_CHECKING:
 class Solved(NamedTuple):
     problem: MixedProblem
     integration: Integration
+    roughness: Roughness
     found: MixedSolution  # with the effects of the formula's own columns
 
 
@@ -86,7 +90,9 @@ class MixedEstimator(Estimator):
         )
 
     def refitter(self, for_score: bool = False) -> Refitter:
-        return _MixedRefitter(self._given.rows, self._unrestricted, self.settings, self)
+        return _MixedRefitter(
+            self._given.rows, self._unrestricted, self.settings, self, self._solved.roughness
+        )
 
     def redrawn(self, generator: np.random.Generator, eta: Floats) -> Floats:
         eta = self._fixed_part.copy()
@@ -100,14 +106,19 @@ class MixedEstimator(Estimator):
         self, counts: Floats | None, responses: Floats | None, threads: int | None
     ) -> Floats:
         assert responses is not None
-        estimable, (problem, integration, _) = self.solution.aliased.other_columns, self._solved
+        estimable, (problem, integration, roughness, _) = (
+            self.solution.aliased.other_columns,
+            self._solved,
+        )
         rows = self._given.rows.select(estimable)
         rows = rows.using_threads(threads or rows.design.threads)
         draws = np.full((len(responses), len(estimable)), np.nan)
         for draw, response in zip(draws, responses, strict=True):
             try:
                 own = replace(rows, response=response)
-                found = problem.refit(own, self._model.family, integration, self.settings).solution
+                found = problem.solve(
+                    own, self._model.family, integration, self.settings, roughness.select(estimable)
+                ).shaped.solution
             except InputError:
                 continue
             if found.converged:
@@ -115,13 +126,17 @@ class MixedEstimator(Estimator):
         return draws
 
     def trial(self, inputs: Sequence[Inputs], near: Trial | None) -> Trial | None:
+        roughness = restraints_of(inputs[0].encoding, {}).roughness
         try:
-            shaped = self.likeliest(self._given.rows.with_design(inputs[0].design), self.settings)
+            shaped = self.likeliest(
+                self._given.rows.with_design(inputs[0].design), self.settings, roughness
+            )
         except InputError:
             return None
-        solution = shaped.solution
+        solution, spared = shaped.solution, n_integrated(curves_of(inputs[0].encoding))
+        rank = solution.rank - spared + n_integrated(curves_of(self._given.inputs[0].encoding))
         return (
-            Trial({}, shaped.log_likelihood, solution.rank, solution.deviance)
+            Trial({}, shaped.log_likelihood, rank, solution.deviance)
             if solution.converged
             else None
         )
@@ -131,22 +146,18 @@ class MixedEstimator(Estimator):
         own = {"quadrature": integration.n_nodes, "reml": integration.restricted}
         return self._model._with_specification(specifications[0]).fit(**self._chosen.given, **own)
 
-    def likeliest(self, rows: Rows, settings: Settings) -> ShapedSolution:
+    def likeliest(self, rows: Rows, settings: Settings, roughness: Roughness) -> ShapedSolution:
         """Of other fixed terms."""
-        problem, integration, _ = self._solved
-        return problem.refit(
-            rows, self._model.family, integration._replace(restricted=False), settings
-        )
+        integration = self._solved.integration._replace(restricted=False)
+        return self._solved.problem.solve(
+            rows, self._model.family, integration, settings, roughness
+        ).shaped
 
     @cached_property
     def _unrestricted(self) -> ShapedSolution:
         if not self._solved.integration.restricted:
             return self._shaped
-        problem, integration, _ = self._solved
-        integration = integration._replace(restricted=False)
-        return problem.solve(
-            self._given.rows, self._model.family, integration, self.settings
-        ).shaped
+        return self.likeliest(self._given.rows, self.settings, self._solved.roughness)
 
     @cached_property
     def _fixed_part(self) -> Floats:
@@ -159,17 +170,22 @@ class _MixedRefitter(GLMRefitter):
     criterion = "−2 log-likelihood"
 
     def __init__(
-        self, rows: Rows, shaped: ShapedSolution, settings: Settings, estimator: MixedEstimator
+        self,
+        rows: Rows,
+        shaped: ShapedSolution,
+        settings: Settings,
+        estimator: MixedEstimator,
+        roughness: Roughness,
     ) -> None:
         solution = replace(shaped.solution, deviance=-2 * shaped.log_likelihood)
         super().__init__(rows, shaped.family, solution, settings, for_score=False)
-        self._estimator = estimator
+        self._estimator, self._roughness = estimator, roughness
 
     def _solve(self, rows: AnyRows, free: Indices, start: Floats) -> Refit:
         assert isinstance(rows, Rows)
         coefficients = start.copy()
         try:
-            shaped = self._estimator.likeliest(rows, self.settings)
+            shaped = self._estimator.likeliest(rows, self.settings, self._roughness.select(free))
         except Unfittable:
             return Refit(coefficients, math.inf, len(free), True)
         coefficients[free] = (found := shaped.solution).coefficients

@@ -9,7 +9,7 @@ import numpy as np
 
 from glmfast._types import Floats, Indices
 from glmfast.design.inputs import GroupedRows
-from glmfast.errors import BoundaryWarning, Note, RankWarning, listing
+from glmfast.errors import BoundaryWarning, DataWarning, Note, RankWarning, listing
 from glmfast.families import Family
 from glmfast.results.random_effects import GroupEffects, RandomEffects
 from glmfast.solver.mixed.solve import MixedSolution
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Below these: trials a group, for Laplace's approximation; groups, for the normal distribution.
 _FEW_TRIALS, _FEW_GROUPS = 8, 12
+_NEARLY_DETERMINED = 0.95
 
 
 def mixed_notes(
@@ -42,6 +43,14 @@ def mixed_notes(
                 notes.append(Note(_singular(encoding, own, block), BoundaryWarning))
         if own.covariance.any():
             notes += _size_notes(found.shaped.family, effects, encoding, rows, levels)
+    if found.shaped.family.name == "binomial" and effects.intraclass > _NEARLY_DETERMINED:
+        text = (
+            f"The groups all but determine the response: the intraclass correlation is "
+            f"{effects.intraclass:.3f}. The variances and the coefficients may have no finite "
+            "estimates, and no approximation of the likelihood is reliable here. See whether they "
+            "settle as quadrature= grows, or compare within groups by gf.conditional_logit."
+        )
+        notes.append(Note(text, DataWarning))
     return notes
 
 

@@ -21,13 +21,16 @@ if TYPE_CHECKING:
 _MOST_NODES, _MOST_POINTS = 100, 1000  # for each effect, and for a level
 
 
-def refuse_without_random_terms(quadrature: Any, reml: Any) -> None:
-    if options.whole_number("quadrature", quadrature, 1) > 1 or (
-        reml is not None and options.flag("reml", reml)
-    ):
+def refuse_without_random_terms(quadrature: Any, reml: Any, has_smooths: bool) -> None:
+    if options.whole_number("quadrature", quadrature, 1) > 1:
         raise InputError(
-            f"{'reml' if reml else 'quadrature'}= is for a formula with random terms, such as "
-            "(1 | clinic), and this model has none. Leave it out."
+            "quadrature= is for a formula with random terms, such as (1 | clinic), and this model "
+            "has none. Leave it out."
+        )
+    if reml is not None and options.flag("reml", reml) and not has_smooths:
+        raise InputError(
+            "reml= is for a formula with random terms or smooths, and this model has none. Leave "
+            "it out."
         )
 
 
@@ -37,12 +40,18 @@ def read_integration(
     encodings: Sequence[RandomEncoding],
     quadrature: Any,
     reml: Any,
+    has_smooths: bool,
 ) -> Integration:
     _check_options(family, chosen)
     is_exact = family._linear and family.name == "gaussian"
-    restricted = is_exact if reml is None else options.flag("reml", reml)
+    restricted = (is_exact or has_smooths) if reml is None else options.flag("reml", reml)
     n_nodes = options.whole_number("quadrature", quadrature, 1)
     if n_nodes > 1 and not is_exact:
+        if has_smooths:
+            raise InputError(
+                "quadrature is not available with smooths. Leave it out, for Laplace's "
+                "approximation."
+            )
         _check_quadrature(n_nodes, encodings, restricted)
     scale = None if isinstance(chosen.scale, str) else chosen.scale
     return Integration(restricted, 1 if is_exact else n_nodes, scale)
@@ -63,6 +72,7 @@ def check_groups(
             "estimated. Leave out that random term."
         )
     if sizes.max() > 1:
+        _refuse_constant_groups(rows, family, integration, name, grouped)
         return
     weights = rows.variance_weights[rows.prior_weights > 0]
     if family.name == "gaussian" and integration.scale is None and np.ptp(weights) == 0:
@@ -75,6 +85,28 @@ def check_groups(
         raise InputError(
             f"each level of {name!r} has one binary response, which says nothing of the variance "
             "between levels. Leave out that random term."
+        )
+
+
+def _refuse_constant_groups(
+    rows: Rows, family: Family, integration: Integration, name: str, grouped: GroupedRows
+) -> None:
+    is_binary = family.name == "binomial"
+    if not (is_binary or (integration.scale is None and rows.offset is None)):
+        return
+    used = slice(None) if rows.weights is None else rows.weights > 0
+    codes, response = grouped.codes[used], rows.response[used]
+    for size in (2000, len(codes)):  # the first rows nearly always tell
+        of_level = np.zeros(codes[:size].max() + 1)
+        of_level[codes[:size]] = response[:size]
+        if np.any(of_level[codes[:size]] != response[:size]):
+            return
+    outcome = "the variance between levels is infinite" if is_binary else "no dispersion is left"
+    if not is_binary or np.isin(response, (0, 1)).all():
+        raise InputError(
+            f"the response never varies within a level of {name!r}, so "
+            f"{outcome}. "
+            "If it was measured once for each level, fit one row of each, without that random term."
         )
 
 
@@ -101,7 +133,7 @@ def _check_options(family: Family, chosen: FitOptions) -> None:
     if chosen.given["use_t"]:
         raise InputError(
             "use_t=True needs degrees of freedom, which a mixed model does not have. With few "
-            "groups, use gf.confint, or gf.bootstrap with kind='parametric'."
+            "groups, use gf.bootstrap with kind='parametric'."
         )
     scale = chosen.given["scale"]
     if isinstance(scale, str) or (not family._has_dispersion and chosen.scale != 1):

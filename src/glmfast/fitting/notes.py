@@ -55,14 +55,18 @@ def convergence_notes(solution: Solution, settings: Settings) -> list[Note]:
 
 
 def column_notes(
-    shaped: ShapedSolution, settings: Settings, names: Sequence[str], df_scale: float
+    shaped: ShapedSolution,
+    settings: Settings,
+    names: Sequence[str],
+    df_scale: float,
+    can_be_firth: bool = True,
 ) -> list[Note]:
     """Of a GLM. `df_scale` is that of an estimated dispersion behind the errors, or else 0."""
     solution, family = shaped.solution, shaped.family
     separated, remedy = [], "Merge or remove those levels or columns"
     if solution.n_separated_rows:
         separated = list(compress(names, np.count_nonzero(solution.separated.directions, axis=1)))
-        if isinstance(family, Binomial | Poisson):
+        if can_be_firth and isinstance(family, Binomial | Poisson):
             remedy += ", or pass firth=True for finite estimates"
         remedy += "." + _diluted_dispersion(solution, df_scale)
     notes = solution_notes(solution, settings, names, separated, remedy)

@@ -38,10 +38,12 @@ def infer(
     scores_of: Callable[[Rows], Scores],
     of_parameters: Callable[[Floats], Floats] | None = None,
     plain: Design | None = None,
+    penalty: Floats | None = None,
 ) -> Inferred:
     """With several predictors, `of_parameters` takes a matrix from their columns to parameters.
 
-    Where the scores' columns are within absorbed levels, `plain` has them as they were.
+    Where the scores' columns are within absorbed levels, `plain` has them as they were. The
+    `penalty` of smooths is a diagonal that the solution's information has in it.
     """
     totals, basis, inverse = rows.totals, solution.basis, solution.inverse_information
     df_tests = df_resid = totals.n_observations - solution.rank
@@ -54,6 +56,12 @@ def infer(
         covariance = DenseCovariance(basis, np.full_like(inverse, np.nan))
     else:
         meat = sandwich_meat(rows, clusters, scores_of, chosen, solution.rank)
+        if penalty is not None:
+            # It stands for the curves' bias, as it does in the model-based covariance.
+            prior = np.diag(penalty)
+            information = None if meat.information is None else meat.information + prior
+            scale = solution.dispersion(chosen.scale, df_resid)
+            meat = meat._replace(matrix=meat.matrix + scale * prior, information=information)
         bread = inverse if meat.information is None else inverse_of_indefinite(meat.information)
         if of_parameters is None:
             matrix, spread = meat.matrix, solution.pearson / df_resid

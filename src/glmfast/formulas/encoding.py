@@ -89,6 +89,12 @@ class FormulaEncoding:
             elif role in self.shifts:
                 raise require_shift(role)
 
+        for name in (n for own in self.random for n in own.grouping.columns if self.reads_groups):
+            if name not in frame:
+                raise InputError(
+                    f"the new rows have no column {name!r}. To predict without their groups, pass "
+                    "random='zero' or random='average'."
+                )
         columns = {name: frame.column(name) for name in dict.fromkeys(self._columns_read)}
         check_together(columns.values())
         gaps = any_missing([c.missing() for c in columns.values()])

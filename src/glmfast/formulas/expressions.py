@@ -27,7 +27,10 @@ from glmfast.formulas import dates, sizes, surprises
 from glmfast.formulas.code import Code, calls_in, dotted
 from glmfast.formulas.column_types import ColumnType, Mismatch, Use, type_of
 from glmfast.formulas.parsing import Atom
-from glmfast.formulas.splines import SPLINES, SplineColumns
+from glmfast.formulas.piecewise import SplineColumns
+from glmfast.formulas.smooth_learning import UnfitSmooth
+from glmfast.formulas.smooths import SMOOTHS, Smooth
+from glmfast.formulas.splines import SPLINES
 from glmfast.formulas.turns import turn_with_pandas
 from glmfast.formulas.vocabulary import (
     KNOWN,
@@ -149,6 +152,8 @@ class Expression:
             result = self.run(typed, operands)
         except sizes.TooLarge as error:
             raise InputError(f"{self.text!r} is too large: {error}") from None
+        except UnfitSmooth as error:
+            raise InputError(f"{self.text!r} {error}") from None
         except Exception as error:
             for name, column in typed.items():
                 if isinstance(column, Factor) and name != self.plain_column:
@@ -205,6 +210,24 @@ class Expression:
         for attribute in attributes:
             function = getattr(function, attribute, None)
         return function
+
+    @cached_property
+    def smooth_calls(self) -> list[ast.Call]:
+        calls = calls_in(self.code.tree) if self.atom.is_code else []
+        return [
+            call for call in calls if any(self.function_of(call) is own for own in SMOOTHS.values())
+        ]
+
+    @property
+    def smooth(self) -> Smooth | None:
+        """Of a term s(...) or te(...), once that has learnt."""
+        return Smooth(self.states[0]) if self.smooth_calls else None
+
+    @property
+    def smooth_variables(self) -> list[str]:
+        """As they were written."""
+        assert self.smooth is not None
+        return list(map(self.code.spelled, self.smooth_calls[0].args[: len(self.smooth.bases)]))
 
     @cached_property
     def stateful_calls(self) -> dict[int, list[int]]:
@@ -267,7 +290,9 @@ class Expression:
     def _is_spline(self) -> bool:
         """Whether it calls nothing but a spline, which may then keep the column in place."""
         calls = calls_in(self.code.tree)
-        return len(calls) == 1 and any(self.function_of(calls[0]) is KNOWN[n] for n in SPLINES)
+        return len(calls) == 1 and any(
+            self.function_of(calls[0]) is KNOWN[n] for n in (*SPLINES, *SMOOTHS)
+        )
 
     @property
     def is_arithmetic(self) -> bool:

@@ -21,8 +21,10 @@ from glmfast.errors import InputError
 from glmfast.formulas.contrasts import Coding
 from glmfast.formulas.expressions import Numeric, Value
 from glmfast.formulas.parsing import Atom, Product
+from glmfast.formulas.piecewise import SplineColumns
 from glmfast.formulas.predictors import Predictor
-from glmfast.formulas.splines import MOST_STORED_COLUMNS, SplineColumns
+from glmfast.formulas.smooths import SmoothColumns
+from glmfast.formulas.splines import MOST_STORED_COLUMNS
 
 # Finding what a term adds to the earlier ones takes time exponential in its factors.
 MOST_FACTORS = 10
@@ -81,9 +83,19 @@ class Layout:
         """A block without factors is dense. One with factors is a code for their cell, once for
         each of its numeric columns."""
         n_rows = labels.n_used
-        dense, dense_places, coded, coded_places, mixings = [], [], [], [], []
+        coded: list[CodedColumns] = []
+        dense, dense_places, coded_places, mixings = [], [], [], []
         start = 0
         for block in self._all_blocks():
+            if block and isinstance(
+                smooth := getattr(values[block[0][0]], "columns", None), SmoothColumns
+            ):
+                smooth.refuse_unseen(block[0][0].text, labels)
+                coded += smooth.parts
+                coded_places.append(start + np.arange(len(smooth)))
+                mixings.append(sparse.csc_array(smooth.mixing))
+                start += len(smooth)
+                continue
             cells, numeric, stride, spline = _Cells(), [], 1, None
             for (atom, _), coding in zip(block, self._codings(block), strict=True):
                 value = values[atom]

@@ -14,7 +14,9 @@ import numpy as np
 
 from glmfast.design.columns import Column
 from glmfast.errors import InputError
+from glmfast.formulas import smooths
 from glmfast.formulas.expressions import Expression
+from glmfast.formulas.smooth_learning import DistinctValues, SmoothRequest
 from glmfast.formulas.vocabulary import KNOWN, is_stateful
 
 _SCALINGS, _SPLINES = ("center", "scale", "standardize"), ("bs", "cc", "cr", "cs")
@@ -61,14 +63,19 @@ class Moments:
 
 
 def is_learnt(expression: Expression) -> bool:
-    return all(expression.states.get(call) for call in expression.stateful_calls)
+    return all(_has_learnt(expression, call) for call in expression.stateful_calls)
 
 
-def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, Moments]:
+def _has_learnt(expression: Expression, call: int) -> bool:
+    state = expression.states.get(call, {})
+    return smooths.is_learnt(state) if call == 0 and expression.smooth_calls else bool(state)
+
+
+def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, Any]:
     """The moments of each call that has not learnt yet, but whose inner calls have."""
     if any(map(is_stateful, expression.own.values())):
         raise _not_exact(expression, "Give your transform its parameters, or add it as a column.")
-    seen: dict[int, Moments] = {}
+    seen: dict[int, Any] = {}
     trial = {call: dict(expression.states.get(call, {})) for call in expression.stateful_calls}
     places = {id(state): call for call, state in trial.items()}
 
@@ -77,7 +84,11 @@ def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, 
         def watch(data: Any, *arguments: Any, _state: dict[str, Any], **keywords: Any) -> Any:
             call = places[id(_state)]
             ready = all(expression.states.get(inner) for inner in expression.stateful_calls[call])
-            if ready and not expression.states.get(call):
+            if ready and name in smooths.SMOOTHS:
+                seen[call] = _of_smooth(
+                    smooths.request_of(name, data, *arguments, **keywords), _state
+                )
+            elif ready and not expression.states.get(call):
                 given = inspect.signature(KNOWN[name]).bind(data, *arguments, **keywords)
                 given.apply_defaults()
                 options = dict(
@@ -93,10 +104,17 @@ def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, 
 
         return watch
 
-    watchers = {name: watching(name) for name in (*_SCALINGS, *_SPLINES, "poly")}
+    watchers = {name: watching(name) for name in (*_SCALINGS, *_SPLINES, "poly", *smooths.SMOOTHS)}
     with expression.turn(columns):
         replace(expression, own={**watchers, **expression.own}, states=trial).run(columns, {})
     return seen
+
+
+def _of_smooth(request: SmoothRequest, state: dict[str, Any]) -> Any:
+    if smooths.first_not_finite(request) is not None:
+        raise ValueError("its argument is missing or infinite")
+    found = smooths.summary(request, state)
+    return found.thinned() if isinstance(found, DistinctValues) else found
 
 
 def _moments(expression: Expression, name: str, options: dict[str, Any], data: Any) -> Moments:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from glmfast.design.columns import Column, Factor, Level, look_up, narrowed, pla
 from glmfast.design.inputs import RowLabels
 from glmfast.design.text import first_text
 from glmfast.errors import InputError, did_you_mean, listing
-from glmfast.formulas import row_dependence, untyped
+from glmfast.formulas import row_dependence, smooths, untyped
 from glmfast.formulas.column_types import places_among
 from glmfast.formulas.contrasts import Coding, codings
 from glmfast.formulas.expressions import Expression, Numeric, Value
-from glmfast.formulas.splines import SplineColumns
+from glmfast.formulas.piecewise import SplineColumns
 from glmfast.formulas.vocabulary import Categorical
 
 
@@ -86,6 +86,9 @@ class Predictor:
 
     def without_unseen(self, value: Value) -> tuple[Value, Mask]:
         """With the baseline in the place of levels that it has not learnt; and those rows."""
+        if isinstance(value, Numeric) and isinstance(value.columns, smooths.SmoothColumns):
+            columns, unseen = smooths.without_unseen(value.columns)
+            return replace(value, columns=columns), unseen
         if isinstance(value, Numeric) or self.levels is None:
             return value, np.zeros(0, bool)
         codes = look_up(places_among(self.levels, value.factor.levels), value.factor.codes)

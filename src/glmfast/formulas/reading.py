@@ -82,6 +82,10 @@ class Specification:
     def predictor_atoms(self) -> list[Atom]:
         return list(dict.fromkeys(atom for term in self.formula.terms for atom in term))
 
+    @property
+    def has_smooths(self) -> bool:
+        return any(expression.smooth_calls for expression in self.expressions.values())
+
     def with_terms(self, terms: tuple[Product, ...]) -> Specification:
         formula = replace(self.formula, terms=terms)
         formula = replace(formula, text=spell(formula))
@@ -105,6 +109,7 @@ def specify(
     carried: tuple[str, ...] = (),
     *,
     takes_groupings: bool = False,
+    takes_smooths: bool = False,
 ) -> Specification:
     notes = []
 
@@ -130,15 +135,47 @@ def specify(
             "only gf.glm fits random terms such as (1 | g), and only from a table in memory. Write "
             "the grouping among the terms, or read the columns in use first."
         )
+    expressions = {atom: Expression.bind(atom, frame, scope) for atom in formula.atoms}
+    check_smooths(formula, expressions, takes_smooths)
     return Specification(
         formula,
-        {atom: Expression.bind(atom, frame, scope) for atom in formula.atoms},
+        expressions,
         vectors,
         options.one_of("missing", missing, ("raise", "drop", "none")) == "drop",
         max_coefficients,
         tuple(notes[:1]),
         carried=carried,
     )
+
+
+def check_smooths(
+    formula: Formula, expressions: Mapping[Atom, Expression], are_taken: bool
+) -> None:
+    others = [
+        formula.response,
+        formula.offsets,
+        *formula.absorbed,
+        *(t for t in formula.terms if len(t) > 1),
+    ]
+    others += [part for own in formula.random for part in (*own.terms, own.group)]
+    for atom, expression in expressions.items():
+        if not (calls := expression.smooth_calls):
+            continue
+        if not are_taken:
+            raise InputError(
+                f"only gf.glm fits a smooth such as {atom.text!r}. For a curve with a fixed number "
+                "of degrees of freedom, write cr(x, df=4, constraints='center')."
+            )
+        if calls != [expression.code.tree.body] or any(atom in part for part in others):
+            raise InputError(
+                f"a smooth must be a term of its own, but {atom.text!r} is not. For an "
+                "interaction, write s(x, by=g) or te(x, z)."
+            )
+        if formula.absorbed:
+            raise InputError(
+                "a formula cannot have both smooths and absorbed factors. Write the latter as (1 | "
+                "g), or among the terms."
+            )
 
 
 def read_formula(
@@ -380,5 +417,7 @@ def _notes_on(predictor: Predictor, value: Value) -> Iterator[Note]:
             "transform the variable.",
             DataWarning,
         )
+    if (smooth := predictor.expression.smooth) is not None:
+        yield from smooth.notes(text)
     if not predictor.row_by_row:
         yield Note(f"{text!r} depends on all rows at once, so the model cannot predict new rows.")

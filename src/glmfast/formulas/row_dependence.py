@@ -24,7 +24,7 @@ from glmfast.formulas.vocabulary import KNOWN, METHODS, is_stateful
 _ELEMENTWISE = (KNOWN["I"], KNOWN["cbind"], np.clip, np.round, np.where)
 # These take one value per row, and then options such as knots.
 _WITH_OPTIONS = (KNOWN["C"], np.digitize, np.interp, np.isin)
-_WITH_SEVERAL_COLUMNS = {"bs", "cbind", "cc", "cr", "cs", "poly"}
+_WITH_SEVERAL_COLUMNS = {"bs", "cbind", "cc", "cr", "cs", "poly", "s", "te"}
 _ACROSS_ROWS = {
     *("all", "any", "argmax", "argmin", "argsort", "average", "count", "cummax", "cummin"),
     *("cumprod", "cumsum", "diff", "duplicated", "idxmax", "idxmin", "max", "mean", "median"),
@@ -39,6 +39,10 @@ _RANKED = 3  # inputs, and columns of the result, whose extremes and halves are 
 
 def read_from_code(expression: Expression) -> bool | None:
     """Whether the code works row by row; None where only a trial can tell."""
+    if expression.smooth_calls:  # those of its arguments that read columns are its variables
+        (call,), code = expression.smooth_calls, expression.code
+        verdicts = [_read(own, expression) for own in arguments_of(call) if code.columns_in(own)]
+        return False if False in verdicts else None if None in verdicts else True
     verdict = _read(expression.code.tree.body, expression)
     # A mean that stands in for missing values is never used, as those rows are gone.
     return None if verdict is False and expression.filled_columns else verdict

@@ -7,17 +7,15 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from glmfast._types import Floats, Indices
-from glmfast.design.coded import CodedColumns, Pieces
+from glmfast._types import Floats
+from glmfast.design.coded import Pieces, bernstein, breaks_around
 from glmfast.design.columns import Numbers
-from glmfast.design.matrix import Design
 from glmfast.design.quantiles import quantiles
+from glmfast.formulas.piecewise import SplineColumns
 from glmfast.formulas.vocabulary import KNOWN
 
 # On fewer rows, building the columns takes less time than finding their pieces.
@@ -31,30 +29,6 @@ SPLINES = ("bs", "cr", "cc")
 _NAMES = {KNOWN[name]: name for name in SPLINES}
 _NODES = np.array([0, 0.28, 0.72, 1])
 _Transform = Callable[[Floats], Any]
-
-
-@dataclass(frozen=True, eq=False)
-class SplineColumns(Sequence[Numbers]):
-    """The columns are made only if they are asked for, one at a time."""
-
-    pieces: Pieces
-    mixing: Floats  # from the Bernstein polynomials of the pieces to the columns
-    fields: tuple[str, ...]
-    spans_intercept: bool
-
-    def __len__(self) -> int:
-        return len(self.fields)
-
-    def __getitem__(self, position: Any) -> Any:
-        if isinstance(position, slice):
-            return [self[k] for k in range(len(self))[position]]
-        return Numbers(_polynomials(self.pieces).times(self.mixing[:, position]))
-
-    def weighted_sums(self, weights: Floats) -> Floats:
-        return _polynomials(self.pieces).transposed_times(weights) @ self.mixing
-
-    def picked(self, picks: Indices) -> sparse.csc_array:
-        return sparse.csc_array(self.mixing[:, picks])
 
 
 def in_pieces(transform: Any, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> Any:
@@ -116,7 +90,7 @@ def _spline(
     knots = np.unique(state["knots"])
     if state.get("cyclic") and (ends[0] < knots[0] or ends[1] > knots[-1]):
         return None
-    if 4 * len(breaks := _breaks(knots, ends)) > MOST_STORED_COLUMNS:
+    if 4 * len(breaks := breaks_around(knots, ends)) > MOST_STORED_COLUMNS:
         return None
     pieces = Pieces(x, breaks)
     if is_new and isinstance(options.get("constraints"), str):
@@ -156,18 +130,6 @@ def _with_knots(name: str, x: Floats, options: Mapping[str, Any]) -> dict[str, A
     return {**options, "df": None, "knots": knots}
 
 
-def _breaks(knots: Floats, ends: Floats) -> Floats:
-    """Pieces are open on the right, so the last knot and the greatest x each start one.
-
-    Those beyond the knots grow in steps, so that a far row costs the nearer ones no digits.
-    """
-    reach = (knots[-1] - knots[0]) * (4.0 ** np.arange(1, 27) - 3)
-    above, below = knots[-1] + reach, knots[0] - reach
-    outer = [*above[above < ends[1]], *below[below > ends[0]], min(ends[0], knots[0])]
-    outer += [np.nextafter(end, np.inf) for end in (knots[-1], max(ends[1], knots[-1]))]
-    return np.unique([*knots, *outer])
-
-
 def _interpolated(columns_at: _Transform, pieces: Pieces) -> SplineColumns:
     """Raises ValueError where the values are not finite, or a piece has too few floats in it."""
     starts, widths = pieces.breaks[:-1, np.newaxis], np.diff(pieces.breaks)[:, np.newaxis]
@@ -180,8 +142,7 @@ def _interpolated(columns_at: _Transform, pieces: Pieces) -> SplineColumns:
     values = np.column_stack(list(result.values())).reshape(len(starts), 4, -1)
     if not np.isfinite(values).all() or np.diff(t).min() < 0.1:
         raise ValueError("the spline cannot be interpolated")
-    bernstein = np.stack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3], axis=-1)
-    mixing = np.linalg.solve(bernstein, values)
+    mixing = np.linalg.solve(bernstein(t), values)
     # A column that vanishes at a knot must do so exactly, or rounding error would pass for data.
     mixing[np.abs(mixing) < 1e-14 * np.abs(mixing).max(axis=1, keepdims=True)] = 0
     mixing[:, 0] = values[:, 0]
@@ -191,7 +152,3 @@ def _interpolated(columns_at: _Transform, pieces: Pieces) -> SplineColumns:
         tuple(map(str, result)),
         result.__formulaic_metadata__.spans_intercept,
     )
-
-
-def _polynomials(pieces: Pieces) -> Design:
-    return Design(len(pieces.x), coded=(CodedColumns(None, 1, pieces=pieces),))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from glmfast.formulas import sizes
 from glmfast.formulas.code import calls_in
 from glmfast.formulas.expressions import Expression
+from glmfast.formulas.smooth_learning import MOST_COEFFICIENTS, MOST_KNOTS
+from glmfast.formulas.smooths import Smooth
 from glmfast.formulas.vocabulary import KNOWN, constant_of
 from glmfast.records.checks import Damage, require
 
@@ -100,7 +103,39 @@ def _cubic_spline(cyclic: bool) -> Callable[[_State, _Options], bool]:
     return is_whole
 
 
+def _smooth(state: _State, options: _Options) -> bool:
+    margins, curves, levels = state["margins"], state["curves"], state["levels"]
+    if not (
+        len(margins) in (1, 2)
+        and all(_is_finite(own, 1) and 1 < len(own) <= MOST_KNOTS for own in margins)
+    ):
+        return False
+    if not all(np.all(np.diff(own) > 0) for own in margins) or set(state["kinds"]) - {
+        "cr",
+        "ps",
+        "cc",
+    }:
+        return False
+    smooth = Smooth(state)
+    sizes_of = list(map(len, smooth.bases))
+    width = math.prod(sizes_of)
+    return (
+        all(
+            _is_finite(own, 2)
+            for own in (*curves, state["means"], state["roughness"], smooth.density)
+        )
+        and [np.shape(own) for own in curves] == [(size, size) for size in sizes_of]
+        and (np.shape(state["means"]), np.shape(state["roughness"]))
+        == ((width,), (len(margins), width))
+        and (levels is None or len(set(levels)) == len(levels) > 0)
+        and width * len(levels or [None]) <= MOST_COEFFICIENTS
+        and type(state["is_centred"]) is bool
+    )
+
+
 _CHECKS = {
+    "s": _smooth,
+    "te": _smooth,
     "center": _centering,
     "scale": _scaling,
     "standardize": _scaling,

@@ -27,6 +27,7 @@ from glmfast.formulas.reading import (
     learn_encoding,
 )
 from glmfast.formulas.responses import read_response, response_levels
+from glmfast.formulas.smooth_learning import UnfitSmooth
 from glmfast.formulas.vocabulary import Categorical
 from glmfast.sources.base import Place, Source
 from glmfast.sources.checked import CheckedSource
@@ -111,7 +112,10 @@ def learn_recipe(
     values, latest = dict(survey.values), survey
     while len(values) < len(expressions):
         for (atom, call), moments in latest.moments.items():
-            expressions[atom].states[call] = moments.state()
+            try:
+                expressions[atom].states[call] = moments.state()
+            except UnfitSmooth as error:
+                raise InputError(f"{atom.text!r} {error}") from None
         waiting = {atom: e for atom, e in expressions.items() if atom not in values}
         # The sample shows what columns a transform gives. Only levels and moments need all rows.
         glimpse = sample.scan((), partial(look, waiting), Survey.plus)
@@ -185,6 +189,8 @@ def _look(
         if not learning.is_learnt(expression):
             try:
                 seen = learning.observe(expression, columns)
+            except UnfitSmooth as error:
+                raise InputError(f"{atom.text!r} {error}") from None
             except InputError:
                 raise
             except Exception:

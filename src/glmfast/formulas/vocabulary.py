@@ -13,6 +13,7 @@ from formulaic.transforms import TRANSFORMS
 from glmfast.design.columns import Factor, read_column
 from glmfast.errors import Note
 from glmfast.formulas.column_types import ColumnType
+from glmfast.formulas.smooths import SMOOTHS
 
 # No float has more than 1,024 bits, so a longer whole number is of no use to a model.
 _MOST_BITS = 4096
@@ -67,6 +68,7 @@ KNOWN: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC.split()},
     **{name: getattr(np, name) for name in ("abs", "cos", "expm1", "log1p", "sin", "sqrt")},
     **{kind.__name__: kind for kind in (bool, float, int, str)},
+    **SMOOTHS,
     **RESERVED,
 }
 

@@ -12,7 +12,7 @@ import numpy as np
 from glmfast import options
 from glmfast._types import Indices
 from glmfast.design.inputs import Term
-from glmfast.errors import ConvergenceWarning, DataWarning, listing, warn
+from glmfast.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
 from glmfast.inference.significance import Test, refitter_of
 from glmfast.progress import advance, tracking
 from glmfast.results import wald
@@ -21,6 +21,7 @@ from glmfast.results.estimates import Estimates
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.parts import Parts
 from glmfast.results.refitting import Refit, Refitter
+from glmfast.results.smooth_terms import smooth_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +39,8 @@ def anova(
     progress: bool | str = "auto",
 ) -> pd.DataFrame:
     """Test each term: a row per term, with `df`, `statistic` and `pvalue`.
+
+    Smooths come last, always with the test of `smooths`.
 
     Parameters
     ----------
@@ -63,6 +66,11 @@ def anova(
     kind = _TYPES[options.one_of("type", str(type), _TYPES)]
     chosen = Test.chosen(test, parts, ("lr", "f", "wald", "score"))
     terms = [term for term in parts.terms if term.factors]
+    if kind == 1 and parts.smooths:
+        raise InputError(
+            "a smooth is tested after all other terms, so there is no type 1. Use type=2."
+        )
+    terms = [term for term in terms if not parts.is_in_smooth[term.columns[0]]]
     if kind == 3:
         _warn_of_contrasts(parts, terms)
     singular: list[frozenset[int]] = []
@@ -75,9 +83,15 @@ def anova(
         untested = [repr(name) for name in table.index[table["statistic"].isna()]]
         warn(
             f"The Wald tests of {listing(untested)} are NaN: the covariance is singular or "
-            "indefinite for their columns, as it is when those outnumber the clusters.",
+            "indefinite for their columns, as it is when those outnumber the clusters, or sit on a "
+            "bound.",
             DataWarning,
         )
+    if parts.smooths:
+        import pandas as pd
+
+        smooths = smooth_table(parts.curves, parts.smooths)[table.columns]
+        return pd.concat([table, smooths]) if len(table) else smooths
     return table
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -150,10 +150,19 @@ def _test(
     smaller, larger = sorted(pair, key=_size)
     alike = [p for p in models if larger.distribution.nesting(p.distribution) is Nesting.SAME]
     test = Test.chosen(name, max(alike, key=_size, default=larger), ("lr", "f"))
+    if larger.smooths and smaller.smooths and nesting(smaller, larger) is None:
+        smaller, larger = larger, smaller  # a further term can leave the curves straighter
     if (found := nesting(smaller, larger)) is None:
         return UNTESTED
     warn_if_robust(larger, "gf.compare")
-    df = _size(larger) - _size(smaller)
+    df: Any = _size(larger) - _size(smaller)
+    if larger.smooths or smaller.smooths:
+        # Their tests count more than the edf. On a sliver of one df any gain would be significant.
+        excess = [
+            sum(own.df - own.edf for own in parts.smooths if own.df > own.edf)
+            for parts in (smaller, larger)
+        ]
+        df = max(df + excess[1] - excess[0], 1.0)
     _warn_of_many_effects(smaller, larger)
     if found is Nesting.SAME:
         return test.row(df, smaller.facts.deviance - larger.facts.deviance)

@@ -14,7 +14,7 @@ from glmfast.design.columns import Column, Factor, Numbers
 from glmfast.design.inputs import RowLabels
 from glmfast.errors import InputError
 from glmfast.formulas.expressions import Numeric, Value
-from glmfast.formulas.splines import SplineColumns
+from glmfast.formulas.piecewise import SplineColumns
 from glmfast.inference import smoothness
 from glmfast.solver.rank import generic_weights
 
@@ -87,6 +87,8 @@ class TermCurve:
                 return generic_weights(len(atom.levels or ()))[atom.codes(value.factor, labels)]
         except InputError:
             return _where_defined(atom, columns, labels.n_used)
+        if isinstance(value.columns, SplineColumns):
+            return value.columns.stored.times(value.columns.mixing @ self._weights[atom])
         weighted = zip(self._weights[atom], value.columns, strict=True)
         return np.sum([weight * column.values for weight, column in weighted], axis=0)
 

@@ -90,16 +90,17 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
     >>> gf.ratios(fit)["estimate"].round(6).tolist()
     [2.0, 3.0]
     """
-    link = parts_of(fit, "gf.ratios").distribution.link.name
+    parts = parts_of(fit, "gf.ratios")
+    link, shown = parts.distribution.link.name, ~parts.is_in_smooth
     if link not in ("logit", "log", "cloglog", "power(0)"):
         raise InputError(
             f"coefficients under the {link} link are not logarithms of ratios. Use "
             "gf.marginal_effects, or the logit or log link."
         )
     with np.errstate(over="ignore"):
-        table, values = np.exp(confint(fit, method, alpha)), np.exp(np.asarray(fit.params))
-    ratio = {"estimate": values, "se": values * np.asarray(fit.bse)}
-    tests = {"statistic": np.asarray(fit.tvalues), "pvalue": np.asarray(fit.pvalues)}
+        table, values = np.exp(confint(fit, method, alpha)), np.exp(np.asarray(fit.params)[shown])
+    ratio = {"estimate": values, "se": values * np.asarray(fit.bse)[shown]}
+    tests = {"statistic": np.asarray(fit.tvalues)[shown], "pvalue": np.asarray(fit.pvalues)[shown]}
     return table.assign(**ratio, **tests)[[*ratio, *tests, "lower", "upper"]]
 
 

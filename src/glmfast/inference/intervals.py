@@ -41,7 +41,7 @@ def confint(
     alpha
         One minus the level.
     coefficients
-        The names of those wanted; by default all.
+        The names of those wanted; by default all but those of smooths.
     progress
         As in `GLM.fit`.
 
@@ -57,6 +57,8 @@ def confint(
     method = options.one_of("method", method, ("profile", "score", "wald"))
     parts = parts_of(fit, "gf.confint(method='score')" if method == "score" else "gf.confint")
     positions = parts.positions(coefficients)
+    if coefficients is None:
+        positions = [k for k in positions if not parts.is_in_smooth[k]]
     limits: Any = parts.estimates.limits(alpha)[positions]
     if method != "wald":
         refitter = refitter_of(parts, f"gf.confint with method={method!r}", method == "score")
@@ -84,6 +86,11 @@ class Profile:
     def __init__(
         self, parts: Parts, refitter: Refitter, column: int, by_score: bool = False
     ) -> None:
+        if parts.is_in_smooth[column]:
+            raise InputError(
+                f"{parts.names[column]!r} belongs to a smooth, and has no profile. "
+                "gf.plots.smooths shows the curve's band."
+            )
         self._refitter, self._column, self._by_score = refitter, column, by_score
         self._visited, self._scale = [refitter.whole], parts.criterion_scale
         self.name, self.estimate = parts.names[column], float(refitter.whole.coefficients[column])

@@ -26,6 +26,12 @@ def compared(
 ) -> tuple[Floats, list[int], list[tuple[float, ...]]]:
     """Each fit's log-likelihood and number of parameters, and the test of each after the first."""
     options.one_of("with random effects, test", test or "lr", ("lr",))
+    if any(parts.smooths and parts.random is None for parts in models):
+        raise InputError(
+            "a mixed model's likelihood is marginal to its curves, and an additive model's is not, "
+            "so the two cannot be compared. gf.variance_components has an interval for the "
+            "variance."
+        )
     mixed = [parts.random for parts in models if parts.random is not None]
     if is_restricted := any(own.is_restricted for own in mixed):
         _require_same_fixed_terms(models)
@@ -123,7 +129,15 @@ def _edges(smaller: Parts, larger: Parts) -> int | None:
     inner, outer = _covariances(smaller, groups), _covariances(larger, groups)
     if not inner <= outer:
         return None
-    return sum(len(names) == 1 for _, names in outer - inner) + (found is Nesting.ON_BOUNDARY)
+    n_weights = [
+        sum(len(own.smooth.bases) for own in parts.curves if not own.smooth.penalties)
+        for parts in (smaller, larger)
+    ]
+    return (
+        max(n_weights[1] - n_weights[0], 0)
+        + sum(len(names) == 1 for _, names in outer - inner)
+        + (found is Nesting.ON_BOUNDARY)
+    )
 
 
 def _covariances(parts: Parts, groups: list[Codes]) -> set[tuple[int, frozenset[str]]]:

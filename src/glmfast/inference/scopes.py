@@ -79,7 +79,7 @@ class FormulaScope(Scope):
 
     def __init__(self, training: Training, k: int, lower: str | None, upper: str | None) -> None:
         from glmfast.formulas.expressions import Expression
-        from glmfast.formulas.reading import read_formula
+        from glmfast.formulas.reading import check_smooths, read_formula
 
         assert training.origin is not None
         old, labels, frame = (
@@ -100,6 +100,9 @@ class FormulaScope(Scope):
         new = {atom for term in self._products for atom in term}.difference(old.expressions)
         bound = {atom: Expression.bind(atom, frame, callers_names(None)) for atom in new}
         expressions = {**old.expressions, **bound}
+        check_smooths(
+            replace(old.formula, terms=tuple(self._products)), expressions, old.has_smooths
+        )
         self._specification = replace(old, expressions=expressions, unused=labels.dropped())
         self._widest = read_formula(self._specification.with_terms(tuple(self._products)), frame)
         if lost := labels.n_used - self._widest.labels.n_used:

@@ -43,7 +43,7 @@ def variance_components(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     components = list(effects.components())
     if parts.family.name == "gaussian" and parts.facts.scale_estimated:
         sd = math.sqrt(parts.facts.scale)
-        components.append(Component("Residual: sd", sd, sd * effects.log_scale_error / 2, 0))
+        components.append(Component("Residual: sd", sd, sd * effects.log_scale_error / 2))
     with np.errstate(all="ignore"):
         rows = [
             (_of_correlation if own.is_correlation else _of_deviation)(own, critical)
@@ -56,12 +56,16 @@ def variance_components(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
 
 def _of_deviation(own: Component, critical: float) -> tuple[float, ...]:
     """The spread of m levels' means is the variance plus their noise, times a χ² with m degrees of
-    freedom. So it is the logarithm of that sum that is near normal, and the error tells the noise.
+    freedom. So it is the logarithm of that sum that is near normal, and the errors tell the noise.
     The logarithm of a small variance alone would give limits such as 1e-9 and 1e+6."""
-    if own.estimate == 0:
-        return 0.0, math.nan, 0.0, critical * own.error or math.nan
-    variance, error = own.estimate**2, 2 * own.estimate * own.error
-    total = max(error * math.sqrt(own.n_levels / 2), variance)
+    variance, observed = own.estimate**2, 2 * own.estimate * own.error if own.estimate else 0.0
+    error = np.maximum(observed, own.expected_error)
+    # The observed error knows of other groupings, but the coefficients take some of its freedom.
+    totals = (
+        own.expected_error * math.sqrt(own.n_levels / 2),
+        observed * math.sqrt(max(own.n_levels - 2, 0) / 2),
+    )
+    total = np.max([variance, *totals])
     limits = total * np.exp(np.array([-critical, critical]) * error / total) - (total - variance)
     return own.estimate, own.error, *np.sqrt(np.maximum(limits, 0))
 

@@ -87,6 +87,10 @@ def elastic_net(
             "a penalised fit cannot have random terms. Write the grouping among the terms, where "
             "the penalty shrinks its levels too."
         )
+    if model._has_smooths:
+        raise InputError(
+            "gf.elastic_net fits no smooths, which have a penalty of their own. Write bs(x, df=10)."
+        )
     if model._absorbs:
         raise InputError("gf.elastic_net absorbs no factors. Write them among the terms.")
     family, rows = model.family, model._rows.using_threads(options.threads(threads))

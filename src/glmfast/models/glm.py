@@ -28,9 +28,13 @@ from glmfast.fitting.glm import fit_glm
 from glmfast.fitting.mixed import fit_mixed
 from glmfast.fitting.mixed_requests import read_integration, refuse_without_random_terms
 from glmfast.fitting.options import GLM_OPTIONS, FitOptions, read_budget, read_options, read_start
+from glmfast.fitting.restrained import fit_restrained
+from glmfast.fitting.restrained_estimator import RestrainedModel
+from glmfast.fitting.restraints import read_bounds
 from glmfast.fitting.streams import StreamedArrays, StreamedFormula
 from glmfast.models.absorbed import AbsorbedFit
-from glmfast.models.mixed import MixedFit
+from glmfast.models.additive import AdditiveFit
+from glmfast.models.mixed import AdditiveMixedFit, MixedFit
 from glmfast.progress import tracking
 from glmfast.results.fit import KINDS, Fit
 from glmfast.solver.passes import Information, Objective
@@ -173,6 +177,7 @@ class GLM:
             missing,
             limit,
             takes_groupings=source is None,
+            takes_smooths=True,
         )
         if source is None:
             specification = replace(specification, may_be_penalized=may_be_penalized)
@@ -263,6 +268,7 @@ class GLM:
         memory: float | None = None,
         quadrature: int = 1,
         reml: bool | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         method: str = "IRLS",
         disp: bool = False,
     ) -> Fit:
@@ -304,8 +310,12 @@ class GLM:
             With random terms of one grouping: the nodes of adaptive Gauss–Hermite quadrature for
             each effect. One is Laplace's approximation.
         reml
-            With random terms: whether the variances maximise the restricted likelihood. By default
-            they do for the Gaussian family with the identity link.
+            Whether variances and smoothing parameters maximise the restricted likelihood. By
+            default they do where there are smooths, and for the Gaussian family with the identity
+            link.
+        bounds
+            The least and the greatest value of some coefficients, or of all those of a term, as in
+            ``{"age": (0, None)}``.
         method, disp
             Only ``"IRLS"`` and False, for scripts written for statsmodels.
         """
@@ -326,16 +336,28 @@ class GLM:
         integration = None
         if self._is_mixed:
             encoding: Any = self._data.prepared().encoding
-            integration = read_integration(self.family, chosen, encoding.random, quadrature, reml)
+            integration = read_integration(
+                self.family, chosen, encoding.random, quadrature, reml, self._has_smooths
+            )
         elif quadrature != 1 or reml is not None:
-            refuse_without_random_terms(quadrature, reml)
+            refuse_without_random_terms(quadrature, reml, self._has_smooths)
+        if bounds is not None and (self._is_mixed or self._absorbs):
+            raise InputError(
+                "bounds are not available with random terms or absorbed factors. Write those among "
+                "the terms."
+            )
         with tracking("Fitting", "passes", progress):
             prepared = self._prepared(chosen, memory)
             try:
                 self._check_width(prepared)
                 start = None if start_params is None else self._valid_start(start_params, prepared)
                 if integration is not None:
-                    parts = fit_mixed(MixedFit._kind, prepared, self, chosen, integration, start)
+                    kind = (AdditiveMixedFit if self._has_smooths else MixedFit)._kind
+                    parts = fit_mixed(kind, prepared, self, chosen, integration, start)
+                elif (limits := read_bounds(bounds, prepared.encoding)) or self._has_smooths:
+                    kind = (AdditiveFit if self._has_smooths else Fit)._kind
+                    asked = RestrainedModel(limits, None if reml is None else bool(reml))
+                    parts = fit_restrained(kind, prepared, self, chosen, asked, start)
                 elif self._absorbs:
                     parts = fit_absorbed(AbsorbedFit._kind, prepared, self, chosen, start)
                 else:
@@ -353,6 +375,10 @@ class GLM:
     @property
     def _absorbs(self) -> bool:
         return self._specification is not None and bool(self._specification.formula.absorbed)
+
+    @property
+    def _has_smooths(self) -> bool:
+        return self._specification is not None and self._specification.has_smooths
 
     @property
     def _is_mixed(self) -> bool:
@@ -412,7 +438,8 @@ def glm(
     formula
         Such as ``"claims ~ age + region + offset(log(years))"``. Factors after a ``|`` are
         absorbed, as in ``"trade ~ deal | exporter:year + pair"``. Random terms stand in
-        brackets, as in ``"ill ~ dose + (1 + dose | clinic)"``.
+        brackets, as in ``"ill ~ dose + (1 + dose | clinic)"``. ``s(x)`` and ``te(x, z)`` are
+        smooths.
     data
         A pandas, polars or Arrow table, or a dict of columns. Or a source that is read in parts: a
         Parquet file, folder, glob or URI, or a list of them; a pyarrow dataset, a polars LazyFrame,
@@ -437,7 +464,7 @@ def glm(
     >>> gf.glm("claims ~ region", data, "poisson").params.round(3).to_dict()
     {'Intercept': 0.693, 'region[T.south]': 1.099}
     """
-    options.known_options(fit_options, (*GLM_OPTIONS, "quadrature", "reml"))
+    options.known_options(fit_options, (*GLM_OPTIONS, "quadrature", "reml", "bounds"))
     vectors = given_vectors(offset, exposure, freq_weights, var_weights)
     family = resolve_family(family, link)
     model = GLM._of_formula(

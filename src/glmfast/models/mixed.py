@@ -11,5 +11,17 @@ class MixedFit(Fit):
         "mixed",
         "Generalized linear mixed model",
         Fit._kind.traits - {Trait.EXPLICIT, Trait.SCORES} | {Trait.RANDOM},
-        "It has gf.bootstrap(kind='parametric') and get_prediction(random='zero'). ",
+        "There are get_prediction(random='zero'), gf.bootstrap(kind='parametric'), residual plots, "
+        "and for overdispersion gf.compare with a negative binomial fit. ",
+    )
+
+
+class AdditiveMixedFit(Fit):
+    """The same with smooths."""
+
+    _kind = Kind(
+        "additive_mixed",
+        "Generalized additive mixed model",
+        MixedFit._kind.traits - {Trait.PARAMETRIC} | {Trait.SMOOTHS},
+        MixedFit._kind.hint,
     )

@@ -1,6 +1,7 @@
 """Plots of a fit. Each takes `ax=` and returns the Axes; `diagnostics` returns a Figure."""
 
 from glmfast.plots.agreement import binned_residuals, calibration, roc, rootogram
+from glmfast.plots.curves import smooths
 from glmfast.plots.estimates import coefficients, convergence, effects, profile
 from glmfast.plots.groups import random_effects
 from glmfast.plots.panel import diagnostics
@@ -35,4 +36,5 @@ __all__ = [
     "roc",
     "rootogram",
     "scale_location",
+    "smooths",
 ]

@@ -22,7 +22,7 @@ _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "x"))  # of a line, and o
 def coefficients(
     fit: Fit, alpha: float = 0.05, *, terms: str | Sequence[str] | None = None, ax: Any = None
 ) -> Any:
-    """Estimates with Wald intervals, of the named terms or of all but the intercept.
+    """Estimates with Wald intervals, of the named terms or of all but the intercept and smooths.
 
     A penalised fit has no intervals.
 
@@ -35,11 +35,15 @@ def coefficients(
     parts = parts_of(fit, "gf.plots.coefficients")
     known = {term.name: term for term in parts.terms}
     if terms is None:
-        terms = [name for name, term in known.items() if term.factors]
+        terms = [
+            name
+            for name, term in known.items()
+            if term.factors and not parts.is_in_smooth[term.columns[0]]
+        ]
     shown: list[int] = []
     for name in [terms] if isinstance(terms, str) else terms:
         shown += known[known_name("term", name, known)].columns
-    shown = shown or list(range(len(fit.params)))
+    shown = shown or np.flatnonzero(~parts.is_in_smooth).tolist()
     lower, upper = parts.estimates.limits(alpha)[shown].T
     regular = parts.estimates.is_regular[shown]
     names = [

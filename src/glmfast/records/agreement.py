@@ -58,6 +58,7 @@ def check_estimates(record: Record, width: int, n_levels: int = 0) -> None:
         are_places([*kept, *aliased], width) and are_places(replaced, len(kept)),
         max(separated, default=0) < width,
         are_places(estimates.get("vanished", {}).get("integers", []), width),
+        are_places(record["facts"].get("at_bounds", {}).get("tuple", []), width),
         "unseen" not in estimates or estimates["unseen"]["shape"][0] == len(kept),
         *(s["directions"]["shape"] == [width, len(s["columns"]["integers"])] for s in spaces),
         record["facts"]["rank"] <= width + n_levels,

@@ -176,6 +176,7 @@ _GLM_FACTS = _LIKELIHOOD_FACTS.plus(
     shape_estimated=FLAG,
     shape_se=NUMBER,
     var_weights=_since_format_2(or_null(TEXT)),
+    at_bounds=_since_format_2(tuple_of(COUNT)),
 )
 _PENALIZED_FACTS = _FACTS.plus(
     alpha=Entry(NUMBER, attribute="penalty"),
@@ -199,7 +200,13 @@ GLM = _ONE_PREDICTOR.plus(
 )
 # A factor's matrix has a row for each field of `AbsorbedFactor`, and a column for each level.
 ABSORBED = GLM.plus(effects=Section(factors=list_of(matrix), n_arbitrary=COUNT))
-_GROUP_EFFECTS = Section(covariance=matrix, errors=matrix, modes=matrix, deviations=matrix)
+_GROUP_EFFECTS = Section(
+    covariance=matrix,
+    errors=matrix,
+    expected_errors=Section(floats=list_of(NUMBER)),
+    modes=matrix,
+    deviations=matrix,
+)
 MIXED = GLM.plus(
     random=Section(
         factors=list_of(_GROUP_EFFECTS),
@@ -209,6 +216,10 @@ MIXED = GLM.plus(
         log_scale_error=NUMBER,
     )
 )
+# For each curve: its edf, the df, statistic and p-value of its test, and its smoothing parameters.
+_SMOOTHS = list_of(list_of(NUMBER))
+ADDITIVE = GLM.plus(facts=_GLM_FACTS.plus(rank=FINITE), smooths=_SMOOTHS)
+ADDITIVE_MIXED = MIXED.plus(smooths=_SMOOTHS)
 PENALIZED = _ONE_PREDICTOR.plus(
     facts=_PENALIZED_FACTS,
     coefficients=_COEFFICIENTS,

@@ -21,11 +21,15 @@ class Trait(Enum):
     THRESHOLDS = "the fit of gf.ordinal"
     ABSORBED = "a formula with factors after a |"
     RANDOM = "a formula with random terms"
+    SMOOTHS = "a formula with s(...) or te(...)"
+    PARAMETRIC = "a model without smooths"
     SCORES = "a likelihood that is a sum over rows or strata"
 
 
 # Of a model that is fitted by plain maximum likelihood.
-REGULAR = frozenset({Trait.RESPONSE, Trait.EXPLICIT, Trait.LIKELIHOOD, Trait.SCORES})
+REGULAR = frozenset(
+    {Trait.RESPONSE, Trait.EXPLICIT, Trait.LIKELIHOOD, Trait.SCORES, Trait.PARAMETRIC}
+)
 
 
 @dataclass(frozen=True)
@@ -85,12 +89,16 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         "gf.plots.component_residual",
     ),
     (Trait.FAMILY, Trait.LIKELIHOOD, Trait.EXPLICIT): (
-        *("prediction_interval", "gf.anova(test='score')", "gf.confint(method='score')"),
-        *("gf.residuals(kind='standardized')", "gf.quasi_variances", "gf.check", "gf.influence"),
-        *("gf.dfbeta", "gf.outlier_test", "gf.vif", "gf.condition_number", "gf.goodness_of_fit"),
+        *("prediction_interval", "gf.residuals(kind='standardized')", "gf.quasi_variances"),
+        *("gf.check", "gf.influence", "gf.dfbeta", "gf.outlier_test", "gf.goodness_of_fit"),
         *("gf.hosmer_lemeshow", "gf.overdispersion_test", "gf.zero_test", "gf.box_tidwell"),
         *("gf.link_test", "gf.plots.residuals_leverage", "gf.plots.cooks_distance"),
-        *("gf.plots.added_variable", "gf.plots.ceres"),
+        "gf.plots.ceres",
     ),
+    (Trait.FAMILY, Trait.LIKELIHOOD, Trait.EXPLICIT, Trait.PARAMETRIC): (
+        *("gf.anova(test='score')", "gf.confint(method='score')", "gf.vif"),
+        *("gf.condition_number", "gf.plots.added_variable"),
+    ),
+    (Trait.SMOOTHS,): ("gf.smooths", "gf.plots.smooths"),
 }
 NEEDS = {function: traits for traits, functions in _NEEDED_BY.items() for function in functions}

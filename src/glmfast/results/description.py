@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from glmfast.results.abilities import Trait
 from glmfast.results.estimates import estimate_table
 from glmfast.results.parts import Parts
+from glmfast.results.smooth_terms import smooth_table
 from glmfast.results.summary import Lines, Summary, format_count, format_number, format_total
 
 if TYPE_CHECKING:
@@ -35,7 +36,18 @@ def summarize(parts: Parts, alpha: float) -> Summary:
         title += " with Firth's correction"
     limits = [f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
     headings = ["estimate", "se", "z" if estimates.df is None else "t", "p-value", *limits]
-    return Summary(title, _model_lines(parts), _total_lines(parts), headings, table, notes)
+    marks = {parts.labels[k]: " (on a bound)" for k in facts.at_bounds}
+    smooths = smooth_table(parts.curves, parts.smooths).iloc[:, :4] if parts.smooths else None
+    if smooths is not None:
+        table = table[~parts.is_in_smooth]
+        smooths.attrs["statistic"] = (
+            "F"
+            if parts.random is None and (facts.scale_estimated or estimates.df is not None)
+            else "chi2"
+        )
+    return Summary(
+        title, _model_lines(parts), _total_lines(parts), headings, table, notes, marks, smooths
+    )
 
 
 def penalty_name(l1_ratio: float) -> str:
@@ -88,7 +100,7 @@ def _total_lines(parts: Parts) -> Lines:
     lines = [
         ("Deviance", format_total(facts.deviance)),
         ("Null deviance", format_total(parts.estimator.null_deviance)),
-        ("Df model, residual", f"{parts.df_model:,}, {format_count(facts.df_resid)}"),
+        ("Df model, residual", f"{format_count(parts.df_model)}, {format_count(facts.df_resid)}"),
         ("Pearson chi2", format_total(facts.pearson_chi2)),
         ("Dispersion", scale),
     ]

@@ -12,11 +12,13 @@ from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Inputs, Term
 from glmfast.errors import InputError, NotApplicable
+from glmfast.families import Family
 from glmfast.results.covariance import Covariance
 from glmfast.results.refitting import Refitter
 from glmfast.results.training import Training
 from glmfast.solver.newton import Settings
-from glmfast.solver.solve import Solution
+from glmfast.solver.rows import Rows
+from glmfast.solver.solve import ShapedSolution, Solution
 
 if TYPE_CHECKING:
     from glmfast.formulas.reading import Specification
@@ -38,6 +40,7 @@ class Estimator:
     """
 
     maximizes_likelihood = True
+    is_restrained = False  # by smooths or bounds
     likelihood_divisor = 1.0  # by which `llf` has been divided
     n_infinite = 0  # the parameters that went with rows that were left out
     solution: Solution
@@ -97,6 +100,10 @@ class Estimator:
         raise NotImplementedError
 
     def refitter(self, for_score: bool = False) -> Refitter:
+        raise NotImplementedError
+
+    def solve_alike(self, rows: Rows, family: Family, guess: Floats) -> ShapedSolution:
+        """Of the fit's columns and perhaps further ones, with its penalty and its bounds."""
         raise NotImplementedError
 
     def redrawn(self, generator: Generator, eta: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """What a fit knows besides its estimates, as plain numbers and words that a file can hold."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from glmfast.errors import Note
 
@@ -14,7 +14,7 @@ class Facts(NamedTuple):
     iterations: int
     n_rows: int  # with a positive weight
     n_observations: float  # with frequencies
-    rank: int
+    rank: Any  # with smooths the effective degrees of freedom, and otherwise a whole number
     df_tests: float  # the denominator's, in an F test
     notes: tuple[Note, ...]
     convention: str = "statsmodels"
@@ -33,6 +33,7 @@ class Facts(NamedTuple):
     shape_se: float = math.nan
     null_has_intercept: bool = True
     firth: bool = False
+    at_bounds: tuple[int, ...] = ()
     # Of a penalty.
     penalty: float = 0.0
     l1_ratio: float = math.nan

@@ -54,6 +54,8 @@ class Fit(Coefficients):
         The dispersion behind the standard errors.
     nobs, df_model, df_resid
         The rows with a positive weight, and the degrees of freedom.
+    effective_df
+        The number of estimated coefficients, where a smooth counts by how much it bends.
     shape_se
         The standard error of a family's estimated `alpha` or `var_power`; otherwise NaN.
     notes
@@ -88,6 +90,7 @@ class Fit(Coefficients):
         self.converged, self.cov_type = facts.converged, facts.cov_type
         self.scale, self.shape_se = facts.scale, facts.shape_se
         self.nobs, self.df_model, self.df_resid = facts.n_rows, parts.df_model, facts.df_resid
+        self.effective_df = facts.rank - (0 if parts.random is None else parts.shrunk_df)
         self.notes = [note.text for note in facts.notes]
         self.fit_history: dict[str, Any] = {
             "iteration": facts.iterations,

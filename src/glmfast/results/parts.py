@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Mask
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Term
 from glmfast.design.matrix import Design
@@ -24,6 +24,7 @@ from glmfast.results.estimator import Estimator, without_rows
 from glmfast.results.facts import Facts
 from glmfast.results.level_effects import AbsorbedEffects
 from glmfast.results.random_effects import RandomEffects
+from glmfast.results.smooth_terms import CurveEstimates, SmoothCurve, curves_of, n_integrated
 from glmfast.results.training import Training
 
 
@@ -39,6 +40,7 @@ class Parts:
     training: Training | None = None
     effects: AbsorbedEffects | None = None
     random: RandomEffects | None = None
+    smooths: tuple[CurveEstimates, ...] = ()  # for each of the `curves`
 
     def has(self, trait: Trait) -> bool:
         return trait in self.kind.traits
@@ -58,6 +60,18 @@ class Parts:
     def names(self) -> list[str]:
         return [str(label) for label in self.labels]
 
+    @cached_property
+    def curves(self) -> list[SmoothCurve]:
+        return curves_of(self.predictors[0].encoding) if self.has(Trait.SMOOTHS) else []
+
+    @cached_property
+    def is_in_smooth(self) -> Mask:
+        """The coefficients of basis functions, which mean nothing one by one."""
+        found = np.zeros(len(self.labels), bool)
+        for curve in self.curves:
+            found[curve.columns] = True
+        return found
+
     @property
     def terms(self) -> list[Term]:
         return [term for predictor in self.predictors for term in predictor.terms]
@@ -72,6 +86,7 @@ class Parts:
                 + facts.shape_estimated
                 + facts.scale_estimated
                 + self.random.n_parameters
+                - n_integrated(self.curves)
             )
         counted = facts.convention == "r" and self.has(Trait.FAMILY) and self.family.has_dispersion
         return facts.rank + facts.shape_estimated + counted
@@ -82,6 +97,13 @@ class Parts:
         if isinstance(self.distribution, JointDistribution):
             return self.facts.rank - self.distribution.n_null_parameters()
         return self.facts.rank - self.facts.null_has_intercept
+
+    @property
+    def shrunk_df(self) -> float:
+        """What the smooths' coefficients count less than one each."""
+        return np.count_nonzero(self.is_in_smooth & ~self.estimates.is_aliased) - sum(
+            own.edf for own in self.smooths
+        )
 
     @property
     def criterion_scale(self) -> float:

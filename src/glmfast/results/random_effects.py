@@ -26,6 +26,7 @@ class GroupEffects(NamedTuple):
     covariance: Floats
     # On the diagonal the errors of the standard deviations, and beside it of the correlations.
     errors: Floats
+    expected_errors: Floats  # of the variances, from the sizes of the levels
     modes: Floats  # a row for each level
     deviations: Floats  # of the effects, given the data
 
@@ -45,7 +46,8 @@ class Component(NamedTuple):
     name: str
     estimate: float
     error: float
-    n_levels: int
+    n_levels: int = 0
+    expected_error: float = 0.0  # of the variance
     is_correlation: bool = False
 
 
@@ -66,10 +68,16 @@ class RandomEffects:
         for encoding, own in zip(self.encodings, self.factors, strict=True):
             group, names, count = encoding.grouping.name, encoding.names, len(own.modes)
             for k, name in enumerate(names):
-                yield Component(f"{group}: sd({name})", own.sds[k], own.errors[k, k], count)
+                yield Component(
+                    f"{group}: sd({name})",
+                    own.sds[k],
+                    own.errors[k, k],
+                    count,
+                    own.expected_errors[k],
+                )
             for j, k in np.argwhere(np.triu(encoding.free.T, 1)):
                 name = f"{group}: cor({names[j]}, {names[k]})"
-                yield Component(name, own.correlations[j, k], own.errors[j, k], count, True)
+                yield Component(name, own.correlations[j, k], own.errors[j, k], is_correlation=True)
 
     def described(self) -> Lines:
         return [(f"Groups: {e.grouping.name}", f"{len(e.grouping):,}") for e in self.encodings]
@@ -117,7 +125,7 @@ class RandomEffects:
         cls, record: Mapping[str, Any], encodings: Sequence[RandomEncoding]
     ) -> RandomEffects:
         keys, cause = (
-            ("covariance", "errors", "modes", "deviations"),
+            ("covariance", "errors", "expected_errors", "modes", "deviations"),
             "its effects do not fit its levels",
         )
         factors = [
@@ -127,7 +135,9 @@ class RandomEffects:
         for own, encoding in zip(factors, encodings, strict=True):
             count, width = len(encoding.grouping), len(encoding.names)
             require(
-                [part.shape for part in own] == [(width, width)] * 2 + [(count, width)] * 2, cause
+                [part.shape for part in own]
+                == [(width, width)] * 2 + [(width,)] + [(count, width)] * 2,
+                cause,
             )
             is_sound = np.isfinite(own.modes).all() and np.isfinite(own.covariance).all()
             require(

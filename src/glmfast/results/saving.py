@@ -21,6 +21,7 @@ from glmfast.plain import from_plain, to_plain
 from glmfast.records import files, schema
 from glmfast.records.agreement import array_width, check_estimates, check_names
 from glmfast.records.checks import Damage, Section, require
+from glmfast.results import smooth_terms
 from glmfast.results.abilities import Kind, Trait
 from glmfast.results.covariance import Covariance, DenseCovariance, DiagonalOnly
 from glmfast.results.estimates import Estimates
@@ -78,7 +79,9 @@ def _layout(kind: Kind, distribution: type[Distribution]) -> Section:
     if Trait.ABSORBED in kind.traits:
         return schema.ABSORBED
     if Trait.RANDOM in kind.traits:
-        return schema.MIXED
+        return schema.ADDITIVE_MIXED if Trait.SMOOTHS in kind.traits else schema.MIXED
+    if Trait.SMOOTHS in kind.traits:
+        return schema.ADDITIVE
     return schema.GLM if Trait.LIKELIHOOD in kind.traits else schema.PENALIZED
 
 
@@ -113,6 +116,8 @@ def _record(parts: Parts, layout: Section) -> dict[str, Any]:
         record["effects"] = parts.effects.to_record()
     if parts.random is not None:
         record["random"] = parts.random.to_record()
+    if parts.smooths:
+        record["smooths"] = smooth_terms.to_record(parts.smooths)
     record["totals"] = _totals_record(parts)
     record["estimates"] = {
         "coefficients": to_plain(estimates.coefficients),
@@ -186,8 +191,20 @@ def _parts(
         distribution = FamilyDistribution(family, facts.scale, shape_error)
         labels, predictors = encodings[0].column_names, (LinearPredictor.of_all(encodings[0]),)
     estimator = Estimator(totals)
+    curves = [curve for encoding in encodings for curve in smooth_terms.curves_of(encoding)]
+    smooths = smooth_terms.from_record(record.get("smooths", []), curves)
     return Parts(
-        kind, labels, predictors, distribution, estimates, facts, estimator, None, effects, random
+        kind,
+        labels,
+        predictors,
+        distribution,
+        estimates,
+        facts,
+        estimator,
+        None,
+        effects,
+        random,
+        smooths,
     )
 
 

@@ -16,7 +16,9 @@ class SingleRows:
         self._parts = parts
         has_formula = hasattr(parts.predictors[0].encoding, "formula")
         self._applies = (
-            parts.has(Trait.FAMILY) and has_formula and not (parts.effects or parts.random)
+            parts.has(Trait.FAMILY)
+            and has_formula
+            and not (parts.effects or parts.random or parts.smooths)
         )
 
     def predict(self, new: dict[Any, Any], which: str) -> Any:

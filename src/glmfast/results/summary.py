@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import textwrap
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from html import escape
 from itertools import zip_longest
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,34 +56,28 @@ class Summary:
     _headings: Sequence[str]
     coefficients: pd.DataFrame
     _notes: Sequence[str]
+    _marks: Mapping[Any, str] = field(default_factory=dict)  # to follow a coefficient's name
+    _smooths: pd.DataFrame | None = None
 
     @property
     def tables(self) -> list[pd.DataFrame]:
-        """The facts at the top, and the coefficients."""
+        """The facts at the top, the coefficients, and any smooths."""
         import pandas as pd
 
         facts = dict([*self._left, *self._right])
-        return [pd.DataFrame({"value": facts}), self.coefficients]
+        smooths = [] if self._smooths is None else [self._smooths]
+        return [pd.DataFrame({"value": facts}), self.coefficients, *smooths]
 
     def as_text(self) -> str:
-        body = [
-            [_printable(cell) for cell in row] for row in [["", *self._headings], *self._cells()]
-        ]
-        widths = [max(_width(row[k]) for row in body) for k in range(len(body[0]))]
+        bodies = [[list(map(_printable, row)) for row in body] for body in self._bodies()]
         left, right = _fact_lines(self._left), _fact_lines(self._right)
-        left_width = max(map(_width, left))
-        natural = sum(widths) + 3 * (len(widths) - 1)
-        width = max(natural, left_width + 4 + max(map(_width, right), default=0))
-        widths[0] += width - natural
-        table = [
-            _padded(row[0], widths[0])
-            + "".join(cell.rjust(size + 3) for cell, size in zip(row[1:], widths[1:], strict=True))
-            for row in body
-        ]
+        natural = max(_width(_table_lines(body, 0)[0]) for body in bodies)
+        width = max(natural, max(map(_width, left)) + 4 + max(map(_width, right), default=0))
+        tables = [line for body in bodies for line in ("-" * width, *_table_lines(body, width))]
         facts = [
             _padded(a, width - _width(b)) + b for a, b in zip_longest(left, right, fillvalue="")
         ]
-        lines = [_printable(self._title), "=" * width, *facts, "-" * width, *table, "=" * width]
+        lines = [_printable(self._title), "=" * width, *facts, *tables, "=" * width]
         for note in self._notes:
             lines += textwrap.wrap(
                 _printable(note), width, initial_indent="* ", subsequent_indent="  "
@@ -99,27 +93,62 @@ class Summary:
             "<table>" + "".join(row(name, [value]) for name, value in side) + "</table>"
             for side in (self._left, self._right)
         )
-        body = "".join(row(name, cells) for name, *cells in self._cells())
+        tables = "".join(
+            f"<table><thead>{row('', headings[1:], 'th')}</thead><tbody>"
+            + "".join(row(name, cells) for name, *cells in body)
+            + "</tbody></table>"
+            for headings, *body in self._bodies()
+        )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
         # The classes keep a notebook from reading two dollar signs in a name as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore" style="text-align:right">'
             f'<p style="text-align:left"><strong>{escape(self._title)}</strong></p>'
             f'<div style="display:flex;gap:2em;align-items:flex-start">{facts}</div>'
-            f"<table><thead>{row('', self._headings, 'th')}</thead><tbody>{body}</tbody></table>"
-            f'<ul style="text-align:left">{notes}</ul></div>'
+            f'{tables}<ul style="text-align:left">{notes}</ul></div>'
         )
+
+    def _bodies(self) -> list[list[list[str]]]:
+        """The rows of each table, after its headings."""
+        bodies = [[["", *self._headings], *self._cells()]]
+        if self._smooths is not None:
+            bodies.append([["", "edf", "df", self._smooths.attrs["statistic"], "p-value"]])
+            for name, edf, df, statistic, pvalue in self._smooths.itertuples(name=None):
+                bodies[1].append(
+                    [
+                        name,
+                        f"{edf:.2f}",
+                        f"{df:.2f}",
+                        _format_statistic(statistic),
+                        format_pvalue(pvalue),
+                    ]
+                )
+        return bodies
 
     def _cells(self) -> list[list[str]]:
         special = {"pvalue": format_pvalue, "statistic": _format_statistic}
         formats = [special.get(column, format_number) for column in self.coefficients.columns]
         return [
-            [str(name), *(write(value) for write, value in zip(formats, values, strict=True))]
+            [
+                f"{name}{self._marks.get(name, '')}",
+                *(write(value) for write, value in zip(formats, values, strict=True)),
+            ]
             for name, *values in self.coefficients.itertuples(name=None)
         ]
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+
+
+def _table_lines(body: list[list[str]], width: int) -> list[str]:
+    """At least so wide."""
+    widths = [max(_width(row[k]) for row in body) for k in range(len(body[0]))]
+    widths[0] += max(width - sum(widths) - 3 * (len(widths) - 1), 0)
+    return [
+        _padded(row[0], widths[0])
+        + "".join(cell.rjust(size + 3) for cell, size in zip(row[1:], widths[1:], strict=True))
+        for row in body
+    ]
 
 
 def _format_statistic(value: float) -> str:

@@ -88,7 +88,7 @@ class _AlphaProfile:
     approach_steps: int = 0
 
     def __post_init__(self) -> None:
-        self._counts, self._weights, occurrences = self.rows.reduce(tally, _join_tallies)
+        self._counts, self._weights, occurrences = self.rows.reduce(tally, join_tallies)
         self._largest = float(self._counts.max(initial=0.0))
         # The information about a small α goes with the squares of the counts.
         with np.errstate(over="ignore"):
@@ -291,7 +291,7 @@ def tally(rows: Rows) -> tuple[Floats, ...]:
     return tuple(column[weights > 0] for column in (counts, weights, occurrences))
 
 
-def _join_tallies(first: tuple[Floats, ...], second: tuple[Floats, ...]) -> tuple[Floats, ...]:
+def join_tallies(first: tuple[Floats, ...], second: tuple[Floats, ...]) -> tuple[Floats, ...]:
     counts, *sums = map(np.concatenate, zip(first, second, strict=True))
     distinct, places = np.unique(counts, return_inverse=True)
     return distinct, *(np.bincount(places, own).astype(np.float64) for own in sums)

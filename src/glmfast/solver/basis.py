@@ -107,6 +107,16 @@ class Basis:
         """This basis of the columns `outer` of a larger model, as a basis of that model."""
         return Basis(n_columns, outer[self.kept], self.replaced, self.combinations)
 
+    def among(self, outer: Indices, n_columns: int) -> Basis:
+        """The same, with the larger model's other columns kept as they are."""
+        kept = np.delete(np.arange(n_columns), np.delete(outer, self.kept))
+        places, combinations = (
+            np.searchsorted(kept, outer[self.kept]),
+            np.zeros((len(kept), len(self.replaced))),
+        )
+        combinations[places] = self.combinations
+        return Basis(n_columns, kept, places[self.replaced], combinations)
+
     def improved(self, columns: Indices, combinations: Floats) -> Basis:
         """With some working columns replaced by combinations of the working columns."""
         replaced = np.union1d(self.replaced, columns)

@@ -49,6 +49,15 @@ class Cholesky(NamedTuple):
         _lapack.invert_factor(self.lower)
         return self.lower
 
+    def inverse(self) -> Floats:
+        return self._replace(lower=self.lower.copy()).into_inverse()
+
+    def inverse_root(self) -> Floats:
+        """R, where R R' is the inverse."""
+        return (
+            np.tril(self._replace(lower=self.lower.copy()).into_inverse_factor()) * self.scales
+        ).T
+
     @property
     def log_determinant(self) -> float:
         return 2 * float(np.log(np.diag(self.lower) / self.scales).sum())

@@ -73,7 +73,7 @@ def best_dispersion(
 
     def likelihoods(*points: float) -> Floats:
         return with_deviance(
-            rows.reduce(partial(_saturated, power, points), np.add), deviance, points
+            rows.reduce(partial(saturated_amounts, power, points), np.add), deviance, points
         )
 
     reach = 1.0
@@ -128,5 +128,5 @@ def _count_positive(rows: Rows) -> float:
     return float(Amounts.of(rows).counts.sum())
 
 
-def _saturated(power: float, log_dispersions: tuple[float, ...], rows: Rows) -> Floats:
+def saturated_amounts(power: float, log_dispersions: tuple[float, ...], rows: Rows) -> Floats:
     return np.array([Amounts.of(rows).saturated(power, own) for own in log_dispersions])

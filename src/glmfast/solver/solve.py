@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -52,10 +53,16 @@ class Solution:
     separation_unsettled: bool = False  # neither shown nor ruled out, and so not converged
     may_be_local: bool = False  # a lower minimum may lie elsewhere
     absorbed_rank: int = 0
+    lost_df: Floats | None = None  # of each coefficient, to a penalty, a constraint or a bound
+    at_bounds: tuple[int, ...] = ()
 
     @property
-    def rank(self) -> int:
-        return len(self.coefficients) - len(self.aliased) + self.absorbed_rank
+    def rank(self) -> Any:
+        """A whole number, unless a penalty makes it the effective degrees of freedom."""
+        count = len(self.coefficients) - len(self.aliased) + self.absorbed_rank
+        if self.lost_df is None:
+            return count
+        return count - (int(lost) if (lost := float(self.lost_df.sum())).is_integer() else lost)
 
     def step_for(self, score: Floats) -> Floats:
         """information⁻¹ · score."""

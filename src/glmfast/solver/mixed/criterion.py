@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from glmfast import _core
 from glmfast._types import Floats
 from glmfast.caching import cached_property
-from glmfast.families import Family
 from glmfast.solver.mixed.blocks import BlockPattern
 from glmfast.solver.mixed.modes import ModeInformation, ModeSystem, PenalizedDeviance, find_modes
-from glmfast.solver.mixed.nuisance import SHAPE_STEP, Nuisance, Spread
 from glmfast.solver.mixed.quadrature import Averages, integrate
 from glmfast.solver.mixed.structure import Blocks, ByLevel, summed_outer, times_small
 from glmfast.solver.newton import Descent
+from glmfast.solver.nuisance import SHAPE_STEP, Nuisance, Spread
 from glmfast.solver.passes import row_terms
 from glmfast.solver.rows import Rows
+from glmfast.solver.smoothing.penalty import Roughness
+from glmfast.solver.weight_slopes import weight_slopes
+
+# Added to τ², so that a straight line has a finite λ.
+_LEAST_FREEDOM = 1e-12
 
 
 class Evaluation(NamedTuple):
@@ -36,21 +39,37 @@ class Evaluation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
-    """Its parameters are the coefficients, the free entries of each Λ, and the nuisance.
+    """Its parameters are the coefficients, the free entries of each Λ, a τ for each smoothing
+    parameter, and the nuisance. λ / φ is a unit over τ², so a straight line is an ordinary point.
 
-    A `restricted` likelihood integrates over the coefficients too, so they join the modes.
+    A `restricted` likelihood integrates over the coefficients too, so they join the modes. They
+    also do where there are smooths, but without REML only the penalised ones are integrated over.
     """
 
     rows: Rows
     pattern: BlockPattern
     nuisance: Nuisance
+    roughness: Roughness
     restricted: bool = False
     n_nodes: int = 1
+    units: Floats = field(default_factory=lambda: np.empty(0))
+
+    @cached_property
+    def has_coefficient_modes(self) -> bool:
+        return self.restricted or bool(self.roughness.is_penalized.any())
 
     @property
     def n_coefficients(self) -> int:
         """Among the parameters."""
-        return 0 if self.restricted else self.rows.n_columns
+        return 0 if self.has_coefficient_modes else self.rows.n_columns
+
+    @property
+    def smoothing_span(self) -> slice:
+        return slice(self.spans[-1].stop, self.spans[-1].stop + len(self.units))
+
+    def smoothing_weights(self, parameters: Floats) -> Floats:
+        """λ / φ."""
+        return self.units / (parameters[self.smoothing_span] ** 2 + _LEAST_FREEDOM)
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -75,10 +94,21 @@ class Criterion:
     ) -> Evaluation | None:
         """None where the modes cannot be found. They are sought to the tolerance."""
         rows, spread = self.rows, self.nuisance.at(self.nuisance_of(parameters))
-        if not self.restricted:
+        precisions = (
+            self.smoothing_weights(parameters) @ self.roughness.free
+            + self.roughness.fixed / spread.scale
+        )
+        is_integrated = self.roughness.is_penalized | self.restricted
+        if not self.has_coefficient_modes:
             offset = rows.linear_predictor(parameters[: rows.n_columns])
-            rows = rows.without_columns().with_offset(offset)
-        objective = PenalizedDeviance(rows, self.pattern, *spread, self.roots(parameters))
+            rows, precisions, is_integrated = (
+                rows.without_columns().with_offset(offset),
+                precisions[:0],
+                is_integrated[:0],
+            )
+        objective = PenalizedDeviance(
+            rows, self.pattern, *spread, self.roots(parameters), precisions, is_integrated
+        )
         if (descent := find_modes(objective, starts, tolerance, near)) is None:
             return None
         with np.errstate(all="ignore"):
@@ -111,11 +141,13 @@ class Criterion:
             averages = integrate(objective, modes, found, self.n_nodes, shape_slopes)
         else:
             averages = _at_modes(objective, descent, shape_slopes)
-        saturated, by_scale = self.nuisance.saturated(Spread(objective.family, scale))
+        saturated, by_scale, _ = self.nuisance.saturated(Spread(objective.family, scale))
         value, slope, bends = averages.value - saturated, averages.slope, np.zeros(())
         if not objective.family._linear:
             leverages = _leverages(objective, system, averages.inverse)
-            bends = _weight_slopes(objective, found)
+            bends = weight_slopes(
+                objective.rows, objective.family, found.eta, found.scores, system.weights
+            )
             bends *= leverages
             bends /= 2 * scale
             pull = objective.transposed_times(bends)
@@ -138,8 +170,24 @@ class Criterion:
                 summed_outer(found.score_sums[k], responses[k]) - averages.score_products[k]
             ) / scale
             gradient[self.spans[k]] = np.einsum("iab,ab", self._root_slopes[k], by_root)
+        edf = float(np.count_nonzero(objective.is_integrated))
+        if (precisions := objective.precisions).any():
+            own, variances = modes[:width], np.sum(system.integrated_root**2, axis=1)
+            priors = np.divide(1, precisions, np.zeros(width), where=precisions > 0)
+            by_precision = (own**2 + variances - priors) / 2 - response[:width] * own
+            freedoms, weights = parameters[self.smoothing_span], self.smoothing_weights(parameters)
+            gradient[self.smoothing_span] = (
+                self.roughness.free
+                @ by_precision
+                * weights
+                * -2
+                * freedoms
+                * (weights / self.units)
+            )
+            edf -= precisions @ variances
+            by_scale += self.roughness.fixed @ by_precision / scale
         if self.nuisance.has_scale:
-            edf = width + sum(
+            edf += sum(
                 np.sum(root * own) for root, own in zip(objective.roots, traces, strict=True)
             )
             pulled = float(np.einsum("i,i", moves, found.scores)) / scale
@@ -162,7 +210,13 @@ def _at_modes(
     found: ModeInformation = summary.information
     twice = summary.objective - descent.step.decrement + found.system.cholesky.log_determinant
     if width:
-        twice += found.system.corner.log_determinant - width * math.log(2 * math.pi)
+        precisions = objective.precisions[objective.precisions > 0]
+        n_flat = np.count_nonzero(objective.is_integrated) - len(precisions)
+        twice += (
+            found.system.integrated.log_determinant
+            - np.log(precisions).sum()
+            - n_flat * math.log(2 * math.pi)
+        )
     standard = objective.pattern.structure.split(descent.point.coefficients[width:])
     return Averages(
         twice / 2,
@@ -181,7 +235,7 @@ def _leverages(objective: PenalizedDeviance, system: ModeSystem, inverse: Blocks
     covariance = structure.between([root.T for root in objective.roots], inverse)
     found = structure.quadratic_forms(covariance, np.zeros(len(objective.rows)))
     if objective.rows.n_columns:
-        for direction in _inverse_root(system).T:
+        for direction in system.integrated_root.T:
             yielded = np.einsum("ij,j", system.border.slopes, direction)
             found += objective.times(np.append(direction, -yielded)) ** 2
     return found
@@ -199,7 +253,7 @@ def _traces(objective: PenalizedDeviance, system: ModeSystem, inverse: Blocks) -
         found[first] += _summed(own, roots[second], other)
         found[second] += _summed(own.transpose(0, 2, 1), roots[first], other.transpose(0, 2, 1))
     if objective.rows.n_columns:
-        root = _inverse_root(system)
+        root = system.integrated_root
         slopes = structure.split(times_small(system.border.slopes, root))
         yielded = structure.times(
             gram, [np.einsum("ab,lbj->laj", *pair) for pair in zip(roots, slopes, strict=True)]
@@ -213,44 +267,6 @@ def _summed(left: Floats, middle: Floats, right: Floats) -> Floats:
     """Σ left · middle · right' over the cells."""
     flat = summed_outer(left.reshape(len(left), -1), right.reshape(len(right), -1))
     return np.einsum("acbd,cd->ab", flat.reshape(*left.shape[1:], *right.shape[1:]), middle)
-
-
-def _inverse_root(system: ModeSystem) -> Floats:
-    """R, where R R' is the coefficients' covariance at fixed variances."""
-    factor = system.corner._replace(lower=system.corner.lower.copy())
-    return (np.tril(factor.into_inverse_factor()) * factor.scales).T
-
-
-def _weight_slopes(objective: PenalizedDeviance, found: ModeInformation) -> Floats:
-    """The slope of each row's observed information by its η."""
-    family, weights, eta = objective.family, found.system.weights, found.eta
-    kind, shape = family._variance.kernel, family._variance.shape
-    if family._canonical and kind == _core.Variance.binomial:
-        rows = objective.rows  # 1 − 2μ, from the score y − μ
-        slopes = (
-            found.scores - rows.response
-            if rows.weights is None
-            else found.scores / rows.weights - rows.response
-        )
-        slopes *= 2
-        slopes += 1
-        return np.multiply(slopes, weights, out=slopes)
-    if family.link.name == "log" and family.link._compiled and kind is not None:
-        if kind == _core.Variance.negative_binomial:
-            return weights * (2 / (1 + shape * np.exp(eta)) - 1)
-        if kind != _core.Variance.binomial:
-            return (3 - 2 * shape) * weights - (shape - 1) * (2 - shape) * found.scores
-    steps = np.full(len(eta), 2e-5)
-    if family._link_power:
-        steps *= np.where(eta == 0, 1e-3, np.abs(eta))
-    for end in filter(math.isfinite, family._ends):
-        np.minimum(steps, 2e-5 * np.abs(eta - end), out=steps)
-    below, above = (_observed(objective.rows, family, eta + side * steps) for side in (-1, 1))
-    return (above - below) / (2 * steps)
-
-
-def _observed(rows: Rows, family: Family, eta: Floats) -> Floats:
-    return row_terms(rows, family, eta, "information", observed=True)[0]
 
 
 def _by_shape(rows: Rows, sides: list[Spread], term: str, eta: Floats) -> Floats:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glmfast import progress
-from glmfast._types import Floats
+from glmfast._types import Floats, Mask
 from glmfast.caching import cached_property
 from glmfast.families import Family
 from glmfast.solver import newton
@@ -18,7 +18,7 @@ from glmfast.solver.cholesky import Cholesky
 from glmfast.solver.mixed.blocks import BlockCholesky, BlockPattern, NotDefinite
 from glmfast.solver.mixed.structure import Blocks, ByLevel, summed_outer, times_each, times_small
 from glmfast.solver.newton import Descent, History, Outcome, Settings
-from glmfast.solver.passes import Information, PassSummary, Request
+from glmfast.solver.passes import Information, PassSummary, Request, has_wall
 from glmfast.solver.rows import Rows
 
 # With a border this wide, a factorisation costs several passes.
@@ -27,13 +27,16 @@ _DEAR_BORDER = 200
 
 @dataclass(frozen=True, eq=False)
 class PenalizedDeviance:
-    """deviance / φ + u'u. Its coefficients are those of the rows' columns, if any, and then u."""
+    """deviance / φ + Σ precision β² + u'u. Its coefficients are those of the rows' columns, if any,
+    and then u."""
 
     rows: Rows
     pattern: BlockPattern
     family: Family
     scale: float  # φ
     roots: Sequence[Floats]  # each factor's Λ
+    precisions: Floats  # of the columns' coefficients, from the roughness of smooths
+    is_integrated: Mask  # the same, whether the likelihood is marginal to them
     # The information that never changes, once there is one.
     _constant: list[ModeInformation] = field(default_factory=list)
 
@@ -63,6 +66,10 @@ class PenalizedDeviance:
             score = self.transposed_times(scores, sums) / self.scale
             score[self.rows.n_columns :] -= standard
             penalty = float(np.einsum("i,i", standard, standard))
+            if self.precisions.any():
+                own = coefficients[: self.rows.n_columns]
+                score[: len(own)] -= self.precisions * own
+                penalty += float(self.precisions @ own**2)
         found = None
         if information != Information.none:
             if self._constant:
@@ -126,6 +133,7 @@ class ModeSystem:
     def __init__(self, objective: PenalizedDeviance, weights: Floats, is_observed: bool) -> None:
         self.rows, self.pattern, self.roots = objective.rows, objective.pattern, objective.roots
         self.weights, self.scale, self.is_observed = weights, objective.scale, is_observed
+        self.precisions, self.is_integrated = objective.precisions, objective.is_integrated
 
     @cached_property
     def gram(self) -> Blocks:
@@ -150,7 +158,24 @@ class ModeSystem:
 
     @cached_property
     def corner(self) -> Cholesky:
-        factor = Cholesky.of(self.border.information)
+        return self._factor_of(np.ones(self.rows.n_columns, bool))
+
+    @cached_property
+    def integrated(self) -> Cholesky:
+        """The same of the coefficients that the likelihood is marginal to."""
+        return self.corner if self.is_integrated.all() else self._factor_of(self.is_integrated)
+
+    @cached_property
+    def integrated_root(self) -> Floats:
+        """R, where R R' is their covariance at fixed variances."""
+        root = np.zeros((self.rows.n_columns, np.count_nonzero(self.is_integrated)))
+        root[self.is_integrated] = self.integrated.inverse_root()
+        return root
+
+    def _factor_of(self, columns: Mask) -> Cholesky:
+        factor = Cholesky.of(
+            (self.border.information + np.diag(self.precisions))[np.ix_(columns, columns)]
+        )
         if not factor.smallest_pivot > 0:
             raise NotDefinite
         return factor
@@ -183,7 +208,7 @@ class ModeSystem:
     def diagonal(self) -> Floats:
         own = [1 + np.einsum("laa->la", blocks) for blocks in self.transformed.own]
         fixed: Any = (
-            self.rows.design.weighted_squares(self.weights) / self.scale
+            self.rows.design.weighted_squares(self.weights) / self.scale + self.precisions
             if self.rows.n_columns
             else []
         )
@@ -230,7 +255,11 @@ def find_modes(
                 start = _approached(objective, start, tolerance, near)
             if (point := newton.evaluate(objective, start)).summary.objective < math.inf:
                 descent = newton.minimize(
-                    objective, point, Settings(200, tolerance), History(), persistent=True
+                    objective,
+                    point,
+                    Settings(20 if has_wall(objective.family) else 200, tolerance),
+                    History(),
+                    persistent=True,
                 )
                 is_close = descent.outcome == Outcome.CONVERGED or descent.step.decrement < 1e-8
                 return (

@@ -7,6 +7,7 @@ gradient. Those prove the peak, or show the way off a saddle, and give the covar
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,10 @@ from glmfast._types import Floats
 from glmfast.solver.cholesky import Cholesky, shifted
 from glmfast.solver.mixed.blocks import NotDefinite
 from glmfast.solver.mixed.criterion import Criterion, Evaluation
+from glmfast.solver.mixed.modes import ModeSystem
 from glmfast.solver.mixed.structure import summed_outer, times_each
 from glmfast.solver.newton import History, Settings
+from glmfast.solver.passes import has_wall
 
 # In rough standard errors: the step of the differences; the distance within which BFGS takes over.
 _DIFFERENCE, _NEAR = 1e-4, 10.0
@@ -27,6 +30,7 @@ _CLOSE, _TIGHTEST_MODES = 0.2, 1e-8
 # A direction with this share of its rough information is flat.
 _FLAT = 1e-5
 _LONGEST_NUISANCE_STEP = 1.5
+_MOST_FAILURES = 15
 
 
 class PeakShape(NamedTuple):
@@ -49,6 +53,7 @@ class Climb:
         )
         self._tolerance, self.distance = math.inf, math.inf  # of the point's modes; to the peak
         self._slopes: Floats | None = None
+        self.n_failures = 0  # of points without modes
         self._information = self._rough_information()
 
     def approach(self, distance: float, learning: bool = True) -> bool:
@@ -100,7 +105,7 @@ class Climb:
                 return curvature, True
             if self.point is origin or self.history.iterations >= settings.max_iterations:
                 # Rounding in the gradient can keep the last digits out of reach.
-                return curvature, self.distance <= max(tolerance, 1e-4) and self.point is origin
+                return curvature, self.distance <= max(tolerance, 1e-3) and self.point is origin
             handover = min(handover, self.distance / 10) if not is_there else handover
         return curvature, False
 
@@ -111,6 +116,11 @@ class Climb:
             return False
         self.point = point
         return True
+
+    @property
+    def is_blocked(self) -> bool:
+        """By the edge of the range of means, on which some level's mode would have to lie."""
+        return self.n_failures > _MOST_FAILURES and has_wall(self.point.objective.family)
 
     @property
     def _noise(self) -> float:
@@ -128,7 +138,11 @@ class Climb:
         ]
         if self._slopes is not None and (change := (parameters - point.parameters)[:count]).any():
             starts.insert(0, point.modes - np.einsum("ij,j", self._slopes, change))
-        return self.criterion.at(parameters, starts, tolerance, point.found.system)
+        if self.is_blocked:
+            return None
+        found = self.criterion.at(parameters, starts, tolerance, point.found.system)
+        self.n_failures += found is None
+        return found
 
     def _sharpen(self) -> bool:
         if self._tolerance > _TIGHTEST_MODES:
@@ -195,23 +209,22 @@ class Climb:
             if not Cholesky.of(information).smallest_pivot > 0:
                 information = criterion.rows.design.gram(np.abs(system.weights) / system.scale)
             blocks.append(information)
-        for factor, root, gram, own in zip(
-            structure.factors, system.roots, system.gram.own, system.transformed.own, strict=True
+        for factor, root, products in zip(
+            structure.factors, system.roots, precision_products(system), strict=True
         ):
-            roots = _core.inverse_roots(own + np.eye(factor.width), structure.threads)[0]
-            taken = times_each(times_each(gram, root[np.newaxis]), roots)
-            precisions = (gram - times_each(taken, taken.transpose(0, 2, 1))).reshape(len(gram), -1)
-            products = summed_outer(precisions, precisions).reshape((factor.width,) * 4)
             changes = factor.root_slopes @ root
             changes = changes + changes.transpose(0, 2, 1)
             information = (
-                np.einsum("abcd,ibc,jda->ij", products, changes, changes, optimize=True) / 2
+                np.einsum("abcd,ibc,jda->ij", products, changes, changes, optimize=factor.width > 2)
+                / 2
             )
             # At zero a root has no information, but the likelihood bends by about this much.
             bends = 2 * np.einsum(
                 "iab,a->i", factor.root_slopes, np.sqrt(np.einsum("aaaa->a", products))
             )
             blocks.append(information + np.diag(bends + 1e-300))
+        if len(criterion.units):
+            blocks.append(np.diag(_smoothing_information(criterion, point)))
         own = criterion.nuisance.information(
             criterion.nuisance_of(point.parameters), system.weights
         )
@@ -222,8 +235,7 @@ class Climb:
 
     def _curvature(self) -> PeakShape | None:
         criterion, point = self.criterion, self.point
-        factor = shifted(Cholesky.of, rough := self._rough_information())
-        directions = (np.tril(factor.into_inverse_factor()) * factor.scales).T
+        directions = shifted(Cholesky.of, rough := self._rough_information()).inverse_root()
         # A linear model's likelihood is quadratic in the coefficients, with the rough information.
         known = criterion.n_coefficients if point.objective.family._linear else 0
         width = point.objective.rows.n_columns
@@ -245,3 +257,34 @@ class Climb:
             ways[:, 0] if spread[0] < -_FLAT else None,
             drifts @ directions.T @ rough,
         )
+
+
+def precision_products(system: ModeSystem) -> Iterator[Floats]:
+    """For each factor Σ P ⊗ P over its levels, where P is the precision of what a level's rows say
+    of its effects, with their own spread in it. The information of a covariance is made of
+    these."""
+    structure = system.pattern.structure
+    for root, gram, own in zip(system.roots, system.gram.own, system.transformed.own, strict=True):
+        roots = _core.inverse_roots(own + np.eye(len(root)), structure.threads)[0]
+        taken = times_each(times_each(gram, root[np.newaxis]), roots)
+        precisions = (gram - times_each(taken, taken.transpose(0, 2, 1))).reshape(len(gram), -1)
+        yield summed_outer(precisions, precisions).reshape((len(root),) * 4)
+
+
+def _smoothing_information(criterion: Criterion, point: Evaluation) -> Floats:
+    """Of each τ, as if the columns were orthogonal."""
+    system, weights = point.found.system, criterion.smoothing_weights(point.parameters)
+    data, priors = (
+        np.abs(system.border.information.diagonal()),
+        np.where(system.precisions > 0, system.precisions, 1),
+    )
+    # The slope by τ² of the logarithm of each estimate's variance.
+    slopes = (
+        criterion.roughness.free
+        * (weights**2 / criterion.units)[:, np.newaxis]
+        / priors
+        * data
+        / (data + priors)
+    )
+    own = np.sum(slopes**2, axis=1) / 2
+    return 4 * point.parameters[criterion.smoothing_span] ** 2 * own + 2 * np.sqrt(2 * own) + 1e-6

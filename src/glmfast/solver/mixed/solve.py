@@ -19,13 +19,16 @@ from glmfast.families import Family
 from glmfast.solver.mixed.blocks import BlockPattern, NotDefinite
 from glmfast.solver.mixed.criterion import Criterion
 from glmfast.solver.mixed.identification import are_identified
-from glmfast.solver.mixed.nuisance import SHAPE_STEP, Nuisance
-from glmfast.solver.mixed.search import Climb, PeakShape
-from glmfast.solver.mixed.starts import Starts, first_family
+from glmfast.solver.mixed.search import Climb, PeakShape, precision_products
+from glmfast.solver.mixed.starts import Starts
 from glmfast.solver.mixed.structure import RandomFactor, RandomStructure, times_small
 from glmfast.solver.newton import Settings
+from glmfast.solver.nuisance import Nuisance
+from glmfast.solver.passes import has_wall
 from glmfast.solver.rows import Rows
-from glmfast.solver.solve import ShapedSolution, Solution, solve
+from glmfast.solver.smoothing.penalty import Roughness
+from glmfast.solver.smoothing.unpenalized import solve_unpenalized
+from glmfast.solver.solve import ShapedSolution, Solution
 
 # Of the crossed factors but the largest. Their matrix is dense, and time grows with its cube.
 MOST_CROSSED_EFFECTS = 10_000
@@ -33,6 +36,10 @@ MOST_CROSSED_EFFECTS = 10_000
 _FEW_ROWS = 3000
 # Setting a parameter to the end of its range may cost this much of twice the log-likelihood.
 _AT_END = 1e-7
+_EXACT = (
+    "the terms and the random effects fit every row exactly, so the likelihood has no peak. Check "
+    "whether the response was computed from them."
+)
 
 
 class Integration(NamedTuple):
@@ -52,6 +59,9 @@ class FactorEstimates(NamedTuple):
     modes: Floats  # a row for each level
     covariances: Floats  # of each level's effects, given the data
     root_slopes: Floats  # of Λ by each parameter of the solution's covariance
+    # Independent errors of Λ Λ', as the expected information has them. Unlike the observed, they
+    # do not shrink on the edge of its range.
+    error_roots: Floats
 
     @property
     def slopes(self) -> Floats:
@@ -64,7 +74,19 @@ class FactorEstimates(NamedTuple):
         both: Any = np.kron(matrix, matrix)
         flat = times_small(self.covariances.reshape(len(self.modes), -1), both.T)
         modes, covariances = times_small(self.modes, matrix.T), flat.reshape(self.covariances.shape)
-        return FactorEstimates(matrix @ self.root, modes, covariances, matrix @ self.root_slopes)
+        return FactorEstimates(
+            matrix @ self.root,
+            modes,
+            covariances,
+            matrix @ self.root_slopes,
+            matrix @ self.error_roots @ matrix.T,
+        )
+
+
+class SmoothingEstimates(NamedTuple):
+    covariance: Floats  # of the working coefficients, given the variances
+    precisions: Floats  # S / φ, of the model's
+    weights: Floats  # the λ that were estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +97,7 @@ class MixedSolution:
     covariance: Floats
     is_flat: bool  # whether the data leave some combination of the variances open
     log_scale_error: float
+    smoothing: SmoothingEstimates | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,41 +138,41 @@ class MixedProblem:
         family: Family,
         integration: Integration,
         settings: Settings,
+        roughness: Roughness,
         start: Floats | None = None,
     ) -> MixedSolution:
         """Raises SeparatedResponse."""
-        rows, plain = self._plain_fit(given, family, start)
-        nuisance = Nuisance(rows, family, integration.scale)
-        criterion = Criterion(
-            rows, self.pattern, nuisance, integration.restricted, integration.n_nodes
+        rows, plain = self._plain_fit(given, family, roughness, start)
+        nuisance, roughness = (
+            Nuisance(rows, family, integration.scale),
+            roughness.select(plain.basis.kept),
         )
-        is_small = len(rows) <= _FEW_ROWS
-        climb = _best_climb(criterion, Starts.of(criterion, plain), settings, is_small)
+        criterion = Criterion(
+            rows, self.pattern, nuisance, roughness, integration.restricted, integration.n_nodes
+        )
+        is_small, starts = len(rows) <= _FEW_ROWS, Starts.of(criterion, plain)
+        climb = _best_climb(starts.criterion, starts, settings, is_small)
         curvature, converged = None, False
-        with suppress(NotDefinite):
+        with suppress(NotDefinite, np.linalg.LinAlgError):
             curvature, converged = climb.finish(1e-4 if is_small else 3e-3)
         if curvature is not None and converged:
             _settle_at_ends(climb, curvature)
+        elif not converged:
+            _refuse_hopeless(climb, starts.scale)
         climb.history.distances.append(climb.distance)
         return self._concluded(climb, curvature, replace(plain, converged=converged))
 
-    def refit(
-        self, given: Rows, family: Family, integration: Integration, settings: Settings
-    ) -> ShapedSolution:
-        """For its estimates and its likelihood alone."""
-        return self.solve(given, family, integration, settings).shaped
-
     def _plain_fit(
-        self, given: Rows, family: Family, start: Floats | None
+        self, given: Rows, family: Family, roughness: Roughness, start: Floats | None
     ) -> tuple[Rows, Solution]:
         """It finds the rank and any separation. The rows are in its basis."""
-        known = first_family(given, family)
+        known = Nuisance(given, family, 1.0).first_family
         rows = given.take(self.order)
         if not rows.design.coded and rows.n_columns <= 64:  # its passes are many, and it is small
             rows = rows.with_design(
                 Design(len(rows), (rows.design.to_dense(),), threads=rows.design.threads)
             )
-        plain = solve(rows, known, Settings(tolerance=1e-3), start)
+        plain = solve_unpenalized(rows, known, roughness.is_penalized, start)
         if plain.n_separated_rows:
             raise SeparatedResponse(plain)
         if start is not None:
@@ -164,21 +187,29 @@ class MixedProblem:
         width, count = criterion.rows.n_columns, len(point.parameters)
         covariance = np.full((count, count), np.nan) if curvature is None else curvature.covariance
         coefficients = point.parameters[:width]
-        if criterion.restricted:
-            drifts = np.zeros((width, count)) if curvature is None else curvature.drifts
+        smoothing = None
+        if criterion.has_coefficient_modes:
+            drifts = np.zeros((width, count)) if curvature is None else curvature.drifts.copy()
+            drifts[:, criterion.smoothing_span] = 0  # as without random terms, λ is taken as known
             coefficients, both = point.modes[:width], np.vstack([drifts, np.eye(count)])
             covariance = both @ covariance @ both.T
-            covariance[:width, :width] += np.linalg.inv(system.border.information)
+            covariance[:width, :width] += (given_variances := system.corner.inverse())
+            precisions = np.zeros(plain.basis.n_columns)
+            precisions[plain.basis.kept] = objective.precisions
+            weights = criterion.smoothing_weights(point.parameters) * objective.scale
+            smoothing = SmoothingEstimates(given_variances, precisions, weights)
         inverse, shift = system.cholesky.inverse(), width - criterion.n_coefficients
         spreads = structure.between([root.T for root in objective.roots], inverse).own
-        factors = {}
+        factors, products = {}, list(precision_products(system))
         for k, modes in enumerate(objective.effects(point.modes)):
             slopes, root = (
                 np.zeros((len(covariance), *objective.roots[k].shape)),
                 objective.roots[k],
             )
             slopes[shift:][criterion.spans[k]] = structure.factors[k].root_slopes
-            factors[self.places[k]] = FactorEstimates(root, modes, spreads[k], slopes)
+            factors[self.places[k]] = FactorEstimates(
+                root, modes, spreads[k], slopes, _error_roots(structure.factors[k], products[k])
+            )
         solution = replace(
             plain,
             coefficients=plain.basis.to_model(coefficients.copy()),
@@ -193,28 +224,24 @@ class MixedProblem:
             solution, objective.family, log_likelihood=-point.value, dispersion=objective.scale
         )
         if criterion.nuisance.has_shape:
-            below, above = (
-                own.family._variance.shape
-                for own in criterion.nuisance.beside(criterion.nuisance_of(point.parameters))
-            )
-            shaped = _with_shape_error(shaped, above - below, covariance[-1, -1])
+            shaped = criterion.nuisance.with_shape(shaped, point.parameters[-1], covariance[-1, -1])
         has_residual = criterion.nuisance.has_scale and objective.family._linear
-        is_flat = curvature is not None and curvature.is_flat
+        is_flat = curvature is not None and curvature.is_flat and plain.converged
         is_flat = is_flat or not are_identified(structure, criterion.rows, has_residual)
         place = -len(criterion.nuisance)
         error = math.sqrt(covariance[place, place]) if criterion.nuisance.has_scale else math.nan
         return MixedSolution(
-            shaped, [factors[k] for k in sorted(factors)], covariance, is_flat, error
+            shaped, [factors[k] for k in sorted(factors)], covariance, is_flat, error, smoothing
         )
 
 
-def _with_shape_error(shaped: ShapedSolution, rise: float, variance: float) -> ShapedSolution:
-    """`rise` is of the shape over two steps of its parameter."""
-    if abs(rise) < 1e-14:
-        return replace(shaped, at_limit=True)
-    return replace(
-        shaped, standard_error=abs(rise) / (2 * SHAPE_STEP) * math.sqrt(max(variance, 0))
+def _error_roots(factor: RandomFactor, products: Floats) -> Floats:
+    changes = factor.root_slopes
+    sizes, axes = np.linalg.eigh(
+        np.einsum("abcd,ibc,jda->ij", products, changes, changes, optimize=True) / 2
     )
+    with np.errstate(all="ignore"):
+        return np.einsum("ik,iab->kab", axes / np.sqrt(sizes), changes)
 
 
 def _best_climb(criterion: Criterion, starts: Starts, settings: Settings, is_small: bool) -> Climb:
@@ -222,7 +249,7 @@ def _best_climb(criterion: Criterion, starts: Starts, settings: Settings, is_sma
     climbs: list[Climb] = []
 
     def climb_from(parameters: Floats) -> None:
-        with suppress(NotDefinite):
+        with suppress(NotDefinite, np.linalg.LinAlgError):
             if (point := criterion.at(parameters, [starts.modes], 1e-2)) is not None:
                 (climb := Climb(criterion, point, settings)).approach(1e-2 if is_small else 0.1)
                 climbs.append(climb)
@@ -234,13 +261,28 @@ def _best_climb(criterion: Criterion, starts: Starts, settings: Settings, is_sma
         if is_small or not climbs:
             climb_from(parameters)
     if not climbs:
-        raise Unfittable(
-            f"no start gives the effects a mode under the {criterion.nuisance.family.link.name} "
-            "link. Choose one that keeps every mean inside its range, such as the log or the logit."
-        )
+        family = criterion.nuisance.family
+        raise _on_edge(family) if np.isfinite(family._ends).any() else Unfittable(_EXACT)
     for parameters in starts.swapped(best().point.objective.roots) if is_small else ():
         climb_from(parameters)
     return best()
+
+
+def _refuse_hopeless(climb: Climb, first_scale: float) -> None:
+    objective = climb.point.objective
+    if objective.scale < 1e-16 * first_scale:
+        raise Unfittable(_EXACT)
+    if climb.n_failures and has_wall(objective.family):
+        raise _on_edge(objective.family)
+
+
+def _on_edge(family: Family) -> Unfittable:
+    return Unfittable(
+        f"under the {family.link.name} link, the effects of some groups would take their means to "
+        "the edge of their range or beyond, so the likelihood has no peak. Choose a link that "
+        "keeps every mean inside, such as the logit for proportions and the log for counts. "
+        "gf.marginal_effects and predict(random='average') then give risks and their differences."
+    )
 
 
 def _settle_at_ends(climb: Climb, curvature: PeakShape) -> None:

@@ -4,26 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmfast._types import Floats
 from glmfast.families import Family
 from glmfast.solver.mixed.criterion import Criterion
-from glmfast.solver.mixed.nuisance import Nuisance
 from glmfast.solver.passes import row_terms
-from glmfast.solver.rows import Rows
 from glmfast.solver.solve import Solution
 
 # For each start: a factor on the standard deviations, α, and the Tweedie power's place.
 _MULTIPLES, _ALPHAS, _POWERS = (1.0, 0.1, 4.0), (0.3, 2.0, 0.01), (0.0, 0.5, -0.5)
-
-
-def first_family(rows: Rows, family: Family) -> Family:
-    """With the shape of the first start."""
-    nuisance = Nuisance(rows, family, 1.0)
-    return nuisance.at(nuisance.values_of(1.0, _shapes(family)[0])).family
 
 
 @dataclass(frozen=True)
@@ -37,12 +29,19 @@ class Starts:
     def of(cls, criterion: Criterion, plain: Solution) -> Starts:
         """The variances come from how far the plain fit's scores vary by level."""
         rows, structure = criterion.rows, criterion.pattern.structure
-        spread = min(plain.deviance, plain.pearson) / rows.totals.n_observations
-        scale = criterion.nuisance.scale or max(spread / 1.5, 1e-280)
-        family = first_family(rows, criterion.nuisance.family)
-        coefficients = plain.basis.from_model(plain.coefficients)
+        family, coefficients = (
+            criterion.nuisance.first_family,
+            plain.basis.from_model(plain.coefficients),
+        )
         eta, sds = rows.linear_predictor(coefficients), []
-        scores, weights = row_terms(rows, family, eta, "score", "information")
+        scores, weights, *totals = row_terms(
+            rows, family, eta, "score", "information", "deviance", "pearson"
+        )
+        spread = min(own.sum() for own in totals) / rows.totals.n_observations
+        scale = criterion.nuisance.scale or max(spread / 1.5, 1e-280)
+        if len(criterion.roughness.free):
+            information = rows.design.weighted_squares(weights) / scale
+            criterion = replace(criterion, units=criterion.roughness.halving_weights(information))
         for sums, gram in zip(
             structure.sums(scores / scale), structure.gram(weights / scale).own, strict=True
         ):
@@ -62,7 +61,7 @@ class Starts:
         for multiple, shape in zip(
             _MULTIPLES, _shapes(self.criterion.nuisance.family), strict=True
         ):
-            yield self._parameters([multiple * own for own in self.sds], shape)
+            yield self._parameters([multiple * own for own in self.sds], shape, multiple)
 
     def swapped(self, roots: Sequence[Floats]) -> Iterator[Floats]:
         """Effects that explain the same may each have a peak of their own, where the others
@@ -77,12 +76,19 @@ class Starts:
             sds = [np.where(gone, np.maximum(2 * own, total), own / 50) for own, gone in pairs]
             yield self._parameters(sds, _shapes(self.criterion.nuisance.family)[0])
 
-    def _parameters(self, sds: Sequence[Floats], shape: float) -> Floats:
+    def _parameters(self, sds: Sequence[Floats], shape: float, freedom: float = 1.0) -> Floats:
         criterion = self.criterion
         pairs = zip(sds, criterion.pattern.structure.factors, strict=True)
         roots = [np.diag(own)[factor.free] for own, factor in pairs]
         nuisance = criterion.nuisance.values_of(self.scale, shape)
-        return np.concatenate([self.coefficients[: criterion.n_coefficients], *roots, nuisance])
+        return np.concatenate(
+            [
+                self.coefficients[: criterion.n_coefficients],
+                *roots,
+                np.full(len(criterion.units), freedom),
+                nuisance,
+            ]
+        )
 
 
 def _shapes(family: Family) -> Sequence[float]:

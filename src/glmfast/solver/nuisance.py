@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.families import Family
-from glmfast.solver.alpha import tally
-from glmfast.solver.dispersion import Amounts, saturated_likelihood
+from glmfast.solver.alpha import join_tallies, tally
+from glmfast.solver.dispersion import Amounts, saturated_amounts, saturated_likelihood
 from glmfast.solver.rows import Rows
+from glmfast.solver.solve import ShapedSolution
+from glmfast.solver.stream import AnyRows
 
 # Of central differences in a shape's parameter.
 SHAPE_STEP = 2e-5
@@ -33,7 +36,7 @@ class Nuisance:
     points. The dispersion is taken at the mean response, where it hardly depends on the power.
     """
 
-    rows: Rows
+    rows: AnyRows
     family: Family
     scale: float | None  # if it is known
 
@@ -44,6 +47,15 @@ class Nuisance:
     @property
     def has_shape(self) -> bool:
         return self.family._shape_unknown
+
+    @property
+    def first_shape(self) -> float:
+        """The parameter to start from: α is 0.3, and the power 1.5."""
+        return 0.3**0.5 if self.has_shape and not self.family._has_dispersion else 0.0
+
+    @property
+    def first_family(self) -> Family:
+        return self.at(np.array([0.0, self.first_shape])).family
 
     def __len__(self) -> int:
         return self.has_scale + self.has_shape
@@ -77,21 +89,36 @@ class Nuisance:
         """A step below and above in the shape."""
         return [self.at(np.append(values[:-1], values[-1] + side * SHAPE_STEP)) for side in (-1, 1)]
 
-    def saturated(self, spread: Spread) -> tuple[float, float]:
-        """The log-likelihood of a perfect fit, and its slope by log φ."""
+    def with_shape(self, shaped: ShapedSolution, value: float, variance: float) -> ShapedSolution:
+        """From the shape's parameter, and the variance of that."""
+        values = np.array([0.0, value])
+        shaped = replace(shaped, family=self.at(values).family)
+        if value == self.nearest_end(value):
+            return replace(shaped, at_limit=True)
+        below, above = (own.family._variance.shape for own in self.beside(values))
+        return replace(
+            shaped,
+            standard_error=abs(above - below) / (2 * SHAPE_STEP) * math.sqrt(max(variance, 0)),
+        )
+
+    def saturated(self, spread: Spread) -> tuple[float, float, float]:
+        """The log-likelihood of a perfect fit, and its two derivatives by log φ. Where there is no
+        density, it is the extended quasi-likelihood, up to a constant."""
         family, scale = spread
         if not len(self):
-            return self._at_known_scale, 0.0
+            return self._at_known_scale, 0.0, 0.0
         if self._is_normal:
-            return self._at_known_scale - self._count / 2 * math.log(scale), -self._count / 2
+            return self._at_known_scale - self._count / 2 * math.log(scale), -self._count / 2, 0.0
         if not family._has_dispersion:
             counts, weights, _ = self._tally
-            return float(family._saturated_log_likelihood(counts, weights, 1.0).sum()), 0.0
-        value, slope, _ = Amounts.of(self.rows).saturated(family._variance.shape, math.log(scale))
-        return float(value), float(slope)
+            return float(family._saturated_log_likelihood(counts, weights, 1.0).sum()), 0.0, 0.0
+        of_rows = partial(saturated_amounts, family._variance.shape, (math.log(scale),))
+        value, slope, bend = self.rows.reduce(of_rows, np.add)[0].tolist()
+        return value, slope, bend
 
     def information(self, values: Floats, weights: Floats) -> Floats:
         """A rough diagonal. `weights` are the working weights."""
+        assert isinstance(self.rows, Rows)
         found = [self._count / 2] * self.has_scale
         if self.has_shape and self.family._has_dispersion:
             found.append(float(Amounts.of(self.rows).counts.sum()))
@@ -112,17 +139,20 @@ class Nuisance:
     @property
     def _is_normal(self) -> bool:
         """Whether φ enters as it does the Gaussian's."""
-        return (
-            not self.has_shape
-            and self.family._has_dispersion
-            and self.family._variance.shape in (0, 3)
+        is_skewed = (
+            self.family.name in ("gamma", "tweedie") and 1 < self.family._variance.shape <= 2
         )
+        return not (self.has_shape or is_skewed)
 
     @cached_property
     def _at_known_scale(self) -> float:
         """Or else at 1."""
-        return saturated_likelihood(self.family, False, self.scale or 1.0, self.rows)[0]
+        with np.errstate(all="ignore"):
+            (found,) = self.rows.total(
+                partial(saturated_likelihood, self.family, False, self.scale or 1.0)
+            )
+        return found if math.isfinite(found) else 0.0
 
     @cached_property
     def _tally(self) -> tuple[Floats, ...]:
-        return tally(self.rows)
+        return self.rows.reduce(tally, join_tallies)

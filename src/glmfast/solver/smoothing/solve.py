@@ -1,0 +1,229 @@
+"""From rows and their restraints to a solution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from glmfast._types import Floats, Indices, Mask
+from glmfast.errors import Unfittable
+from glmfast.families import Family
+from glmfast.solver import newton
+from glmfast.solver.basis import Basis
+from glmfast.solver.cholesky import inverse_of_indefinite
+from glmfast.solver.newton import Descent, History, Outcome, Settings
+from glmfast.solver.nuisance import Nuisance
+from glmfast.solver.passes import Information, Objective
+from glmfast.solver.rank import NullSpace
+from glmfast.solver.rows import Rows
+from glmfast.solver.shape import estimate_shape
+from glmfast.solver.smoothing.bounds import solve_bounded
+from glmfast.solver.smoothing.penalized import SmoothDeviance, descend, shrinkage
+from glmfast.solver.smoothing.penalty import Restraints
+from glmfast.solver.smoothing.selection import Selection
+from glmfast.solver.smoothing.unpenalized import solve_unpenalized
+from glmfast.solver.solve import ShapedSolution, Solution, solve
+from glmfast.solver.stream import AnyRows
+
+
+class RestrainedSolution(NamedTuple):
+    shaped: ShapedSolution  # its inverse information has the penalty in it
+    restraints: Restraints  # with every λ held
+    weights: Floats  # the λ that were estimated
+
+
+def solve_restrained(
+    rows: AnyRows,
+    family: Family,
+    restraints: Restraints,
+    settings: Settings,
+    guess: Floats | None = None,
+    scale: float | None = 1.0,
+    restricted: bool = True,
+) -> RestrainedSolution:
+    """λ, and with smooths a family's shape, are chosen without the constraints and the bounds.
+    `scale` is None if φ is to be estimated with them."""
+    roughness, chosen = restraints.roughness, None
+    if len(roughness.free) or (family._shape_unknown and roughness.fixed.any()):
+        chosen = _choose(rows, family, restraints, settings, guess, scale, restricted)
+        restraints, solution = chosen.restraints, chosen.shaped.solution
+        family, guess = chosen.shaped.family, solution.coefficients
+        is_within = np.all((guess >= restraints.lower) & (guess <= restraints.upper))
+        if is_within and np.all(restraints.shapes @ guess >= 0) and not len(solution.separated):
+            return chosen
+    solver = partial(_solve_columns, family, restraints, settings)
+    shaped = solve_bounded(rows, restraints.lower, restraints.upper, solver, guess)
+    if chosen is None:
+        return RestrainedSolution(shaped, restraints, np.empty(0))
+    converged = shaped.solution.converged and chosen.shaped.solution.converged
+    steps = shaped.steps + chosen.shaped.solution.history.iterations
+    return chosen._replace(
+        shaped=replace(
+            chosen.shaped, solution=replace(shaped.solution, converged=converged), steps=steps
+        )
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Regular:
+    """The rows that are not separated, in columns that they determine."""
+
+    rows: AnyRows
+    first: Solution  # of the columns without a penalty
+
+    @classmethod
+    def of(cls, rows: AnyRows, family: Family, restraints: Restraints) -> _Regular:
+        known = Nuisance(rows, family, 1.0).first_family
+        first = solve_unpenalized(rows, known, restraints.roughness.is_penalized)
+        if first.n_separated_rows:
+            rows = rows.without(partial(_is_separated, first.separated))
+            if not rows.totals.n_rows:
+                raise Unfittable(
+                    "the straight parts of the terms separate the response in every row, so there "
+                    "is no curve to estimate."
+                )
+        return cls(rows.in_basis(first.basis), first)
+
+    @property
+    def start(self) -> Floats:
+        return self.working(self.first.coefficients)
+
+    def working(self, coefficients: Floats) -> Floats:
+        first = self.first
+        return first.basis.from_model(first.separated.fold(first.aliased.fold(coefficients)))
+
+    def concluded(self, descent: Descent, history: History, converged: bool) -> Solution:
+        first, point = self.first, descent.point
+        objective: SmoothDeviance = point.summary.information.objective
+        # The last step is taken. Under the canonical link it hardly changes the information.
+        is_canonical = objective.information_kind == Information.expected
+        kind = Information.none if is_canonical else Information.expected
+        last = newton.evaluate(
+            objective, point.coefficients + converged * descent.step.change, kind
+        )
+        if last.summary.objective == math.inf:
+            last = newton.evaluate(objective, point.coefficients, kind)
+        inverse, lost = shrinkage(
+            (point if is_canonical else last).summary.information, last.coefficients
+        )
+        lost_df = np.zeros(first.basis.n_columns)
+        lost_df[first.basis.kept] = lost
+        # The curves move the separated rows too, so those go further out.
+        push = 3 * (first.coefficients - first.separated.fold(first.coefficients))
+        return replace(
+            first,
+            coefficients=first.basis.to_model(last.coefficients) + push,
+            inverse_information=inverse,
+            deviance=max(last.summary.deviance, 0.0),
+            pearson=last.summary.pearson,
+            converged=converged,
+            history=history,
+            on_boundary=False,
+            may_be_local=False,
+            lost_df=lost_df,
+        )
+
+
+def _is_separated(separated: NullSpace, rows: Rows) -> Mask:
+    return separated.seen_by(rows.design)
+
+
+def _choose(
+    rows: AnyRows,
+    family: Family,
+    restraints: Restraints,
+    settings: Settings,
+    guess: Floats | None,
+    scale: float | None,
+    restricted: bool,
+) -> RestrainedSolution:
+    regular = _Regular.of(rows, family, restraints)
+    roughness = restraints.roughness.select(regular.first.basis.kept)
+    selection = Selection(regular.rows, roughness, family, scale, restricted, settings)
+    last, history, converged = selection.run(
+        regular.start, None if guess is None else regular.working(guess)
+    )
+    model, nuisance = last.model, Nuisance(regular.rows, family, scale)
+    solution = regular.concluded(last.descent, history, converged)
+    shaped = ShapedSolution(solution, last.family, dispersion=math.exp(model.origin[-2]))
+    if nuisance.has_shape:
+        shape, own = model.origin[-1], slice(-1 - nuisance.has_scale, None)
+        variance = inverse_of_indefinite(model.here.hessian[own, own])[-1, -1]
+        if (shape - nuisance.nearest_end(shape)) ** 2 < 1e-6 * variance:
+            shape = nuisance.nearest_end(shape)
+        llf = -model.rest.value - solution.deviance / (2 * shaped.dispersion)
+        shaped = nuisance.with_shape(replace(shaped, log_likelihood=llf), shape, variance)
+    weights = np.exp(model.origin[:-2])
+    return RestrainedSolution(
+        shaped, restraints._replace(roughness=restraints.roughness.at(weights)), weights
+    )
+
+
+def _solve_columns(
+    family: Family,
+    restraints: Restraints,
+    settings: Settings,
+    rows: AnyRows,
+    columns: Indices,
+    guess: Floats | None,
+) -> ShapedSolution:
+    own = restraints.select(columns)
+    if not len(columns):
+        return _without_columns(rows, family, settings)
+    if not (own.roughness.fixed.any() or len(own.shapes)):
+        if family._shape_unknown:
+            return estimate_shape(rows, family, settings, guess)
+        return ShapedSolution(solve(rows, family, settings, guess), family)
+    if family._shape_unknown:  # of shapes without any penalty
+        known = estimate_shape(rows, family, settings, guess)
+        return replace(
+            known,
+            solution=_solve_columns(
+                known.family, restraints, settings, rows, columns, guess
+            ).solution,
+        )
+    regular, history = _Regular.of(rows, family, own), History()
+    constraints = regular.first.basis.contrasts_to_working(own.shapes)
+    constraints /= np.linalg.norm(constraints, axis=1, keepdims=True) + 1e-300
+    penalty = own.roughness.fixed[regular.first.basis.kept]
+    objective = SmoothDeviance(Objective(regular.rows, family), penalty, constraints)
+    starts = [regular.start] if guess is None else [regular.working(guess), regular.start]
+    if (descent := descend(objective, starts, settings, history)) is None:
+        raise Unfittable(
+            f"no curve of that shape gives valid means under the {family.link.name} link."
+        )
+    newton.record(history, objective, descent.point, descent.step, settings)
+    # The projection on the constraints leaves fewer digits than a plain step does.
+    converged = descent.outcome == Outcome.CONVERGED or history.distances[-1] < 1e-4
+    return ShapedSolution(regular.concluded(descent, history, converged), family)
+
+
+def _without_columns(rows: AnyRows, family: Family, settings: Settings) -> ShapedSolution:
+    if family._shape_unknown:
+        return estimate_shape(rows, family, settings)
+    summary, nothing = (
+        Objective(rows, family).summarize(np.empty(0), Information.none),
+        NullSpace.empty(0),
+    )
+    if summary.objective == math.inf:
+        raise Unfittable(
+            f"the bounds give some row a mean that is not valid under the {family.link.name} link."
+        )
+    totals = summary.deviance, summary.pearson
+    return ShapedSolution(
+        Solution(
+            np.empty(0),
+            Basis.of(0),
+            np.empty((0, 0)),
+            *totals,
+            True,
+            History([], [0.0]),
+            nothing,
+            nothing,
+        ),
+        family,
+    )
