@@ -16,6 +16,7 @@ nav:
   - hard-fits.md
   - fixed-effects.md
   - mixed-models.md
+  - smooths.md
   - large-data.md
   - penalties.md
   - further-models.md

@@ -16,7 +16,7 @@ from glmfast.results.fit import KINDS
 from tests.abilities.twins import DATA
 
 NAMES = ["x", "noise"]
-ROWS = DATA.assign(pair=np.arange(len(DATA)) // 2)
+ROWS = DATA.assign(pair=np.arange(len(DATA)) // 2, z=np.cos(np.arange(len(DATA))))
 ROWS["case"] = 1 * (ROWS.groupby("pair")["share"].transform("max") == ROWS["share"])
 CASES, CONTROLS = (ROWS[ROWS["case"] == k] for k in (1, 0))
 # A pair's likelihood is that of a logistic model of its difference, whichever way that is taken.
@@ -26,12 +26,25 @@ PAIRS = (CASES[NAMES] - CONTROLS[NAMES].to_numpy()).mul(SIDES, axis=0).assign(fi
 TWICE = pd.concat([ROWS.assign(copy=k) for k in "ab"], ignore_index=True)
 
 
-def without_variance(terms, y="counts", family="poisson"):
+def without_variance(terms, y="counts", family="poisson", **options):
     with pytest.warns(gf.BoundaryWarning):
-        return gf.glm(f"{y} ~ {terms} + (1 | copy)", TWICE, family)
+        return gf.glm(f"{y} ~ {terms} + (1 | copy)", TWICE, family, **options)
 
 
+def of_rows(rows, more):
+    return lambda terms, y="counts", family="poisson": gf.glm(
+        f"{y} ~ {terms} + {more}", rows, family
+    )
+
+
+# Without a penalty a smooth is a regression spline.
+SMOOTH, SPLINE = "s(z, k=4, penalty=0)", "cr(z, df=3, constraints='center')"
 EQUIVALENTS = {
+    "additive": (of_rows(ROWS, SMOOTH), of_rows(ROWS, SPLINE)),
+    "additive_mixed": (
+        lambda terms, *rest: without_variance(f"{terms} + {SMOOTH}", *rest, reml=False),
+        of_rows(TWICE, SPLINE),
+    ),
     "mixed": (
         without_variance,
         lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms}", TWICE, family),
@@ -62,6 +75,11 @@ def numbers(found):
         return np.concatenate([*drawn, *(own.get_offsets() for own in found.collections)]).ravel()
     if isinstance(found, pd.DataFrame | pd.Series):
         found = found[[name in NAMES or not isinstance(name, str) for name in found.index]]
+        found = (
+            found.loc[:, [name for name in found if "(z" not in str(name)]]
+            if found.ndim > 1
+            else found
+        )
         found = found.drop(columns=["Intercept", "g", "g[T.b]", "g[T.c]"], errors="ignore")
     return np.asarray(found, float)
 
@@ -88,6 +106,22 @@ CALLS = {
         gf.plots.scale_location(fit).collections[0].get_offsets()[:, 0]
     ),
     "gf.plots.diagnostics": lambda fit, _: gf.plots.diagnostics(fit).axes[0],
+    "gf.effects": lambda fit, _: gf.effects(fit, "x"),
+    "gf.check": lambda fit, _: len(gf.check(fit)),
+    "gf.quasi_variances": lambda _, refit: gf.quasi_variances(refit("x + g"), "g").values,
+    "gf.hosmer_lemeshow": lambda _, refit: (
+        gf.hosmer_lemeshow(refit("x", "event", "binomial")).values
+    ),
+    "fit.predict": lambda fit, _: fit.predict(ROWS),
+    "fit.predict_batches": lambda fit, _: next(fit.predict_batches(lambda: [ROWS])),
+    "fit.get_prediction": lambda fit, _: fit.get_prediction(ROWS).conf_int(),
+    "prediction_interval": lambda fit, _: fit.get_prediction(ROWS).prediction_interval(),
+    **{
+        f"gf.{name}": lambda fit, _, name=name: (
+            getattr(gf, name)(fit).select_dtypes("number").values
+        )
+        for name in ("goodness_of_fit", "overdispersion_test", "zero_test", "link_test")
+    },
     "gf.auc": lambda _, refit: gf.auc(refit("x", "event", "binomial")),
     "gf.brier_score": lambda _, refit: gf.brier_score(refit("x", "event", "binomial")),
     "gf.plots.roc": lambda _, refit: gf.plots.roc(refit("x", "event", "binomial")),
@@ -117,7 +151,7 @@ OF_GROUPS = {
         lambda plain: plain.get_prediction().conf_int(),
     ),
     "gf.compare": (
-        lambda fit: gf.compare(without_variance("x"), fit)["statistic"].iloc[1],
+        lambda fit: gf.compare(EQUIVALENTS[fit._kind.name][0]("x"), fit)["statistic"].iloc[1],
         lambda plain: gf.anova(plain)["statistic"]["noise"],
     ),
     "gf.random_effects": (lambda fit: gf.random_effects(fit)["copy"], lambda _: 0),
@@ -139,7 +173,16 @@ def check_by_equivalent(kind, function, call):
     if not KINDS[kind]._kind.answers(function):
         with pytest.raises(NotApplicable):
             call(own)
-    elif kind == "mixed" and function in OF_GROUPS:
+    elif function in ("gf.smooths", "gf.plots.smooths"):
+        test = gf.anova(plain, test="wald")["statistic"][SPLINE]
+        assert_allclose(gf.smooths(own)[["edf", "statistic"]], [[3, test]], rtol=1e-4)
+        z, curve = gf.plots.smooths(own).axes[0].lines[0].get_data()
+        assert_allclose(
+            curve,
+            plain.predict({"x": 0, "noise": 0, "z": z}, which="linear") - plain.params.iloc[0],
+            atol=1e-5,
+        )
+    elif kind.endswith("mixed") and function in OF_GROUPS:
         ask, expected = OF_GROUPS[function]
         assert_allclose(ask(own), expected(plain), rtol=1e-6)
     elif function == "gf.bootstrap(kind='parametric')":

@@ -138,7 +138,14 @@ def _without_data(light, t):
     assert str(light.summary()) == str(t.fit.summary()) and len(pickle.dumps(light)) < 8000
 
 
-for name in ("fixed_effects", "random_effects", "variance_components", "plots.random_effects"):
+for name in (
+    "fixed_effects",
+    "random_effects",
+    "variance_components",
+    "plots.random_effects",
+    "smooths",
+    "plots.smooths",
+):
     cell(f"gf.{name}")(None)
 cell(
     "fit.get_prediction(random='zero')",
@@ -537,14 +544,15 @@ def test_the_table_has_every_function_of_a_fit():
 def test_the_manual_shows_the_table():
     page = (Path(__file__).parents[2] / "docs/models.md").read_text("utf-8")
     header, _, *rows = re.search(r"^\| Function .*?\n\n", page, re.S | re.M)[0].strip().splitlines()
-    names = [
-        re.search(r"`gf\.(\w+)`|absorbed|random", cell)[0].strip("`").removeprefix("gf.")
-        for cell in header.split("|")[2:-1]
-    ]
-    kinds = [
-        KINDS[{"elastic_net": "penalized", "random": "mixed"}.get(name, name)]._kind
-        for name in names
-    ]
+    worded = {
+        "with absorbed effects": "absorbed",
+        "with random effects": "mixed",
+        "with smooths": "additive",
+        "with both of these": "additive_mixed",
+        "elastic_net": "penalized",
+    }
+    names = [cell.strip(" `").removeprefix("gf.") for cell in header.split("|")[2:-1]]
+    kinds = [KINDS[worded.get(name, name)]._kind for name in names]
     assert {kind.name for kind in kinds} == set(KINDS)
     shown = {
         function: ["yes" in mark for mark in marks]

@@ -123,6 +123,13 @@ SINCE_FORMAT_2 = {
     "beta": lambda: gf.distributional("I(cost / (1 + cost)) ~ x + c", DATA, "beta", "~ z"),
     "absorbed": lambda: gf.glm("y ~ x + I(k * 2) | a:c + k + rare", DATA, "poisson"),
     "mixed": lambda: gf.glm("cost ~ x + (1 + x | firm) + (1 | a:c)", DATA, "gamma", link="log"),
+    "additive": lambda: gf.glm(
+        "y ~ c + k + s(x, by=c, shape='increasing') + te(z, x, k=3)",
+        DATA,
+        "poisson",
+        bounds={"k": (1, 2)},
+    ),
+    "additive_mixed": lambda: gf.glm("cost ~ s(x, bs='ps') + s(z, bs='cc') + (1 | a)", DATA),
     "conditional": lambda: gf.conditional_logit("sold ~ x + c", DATA, "b", cov_type="HC1"),
 }
 

@@ -23,14 +23,19 @@ class QuadraticForms {
     void evaluate(Block& block, Column& forms) const {
         forms.fill(nullptr, 0, 0, 0.0);
         for (Index row = 0; row < block_rows; row += breadth * lanes) add_dense(block, row, forms);
+        std::vector<std::pair<Index, double>> earlier;
         for (Index row = 0; width_ > dense_width_ && row < block.count(); ++row) {
+            double form = 0;
+            earlier.clear();
             block.for_each_entry(row, [&](Index i, double value) {
                 const double* line = matrix_ + i * width_;
-                double sum = 0;
-                for (Index j = 0; j < dense_width_; ++j) sum += 2 * line[j] * block.dense(j)[row];
-                block.for_each_entry(row, [&](Index j, double other) { sum += line[j] * other; });
-                forms[row] += value * sum;
+                double sum = line[i] * value / 2;
+                for (Index j = 0; j < dense_width_; ++j) sum += line[j] * block.dense(j)[row];
+                for (const auto& [j, other] : earlier) sum += line[j] * other;
+                form += value * sum;
+                earlier.emplace_back(i, value);
             });
+            forms[row] += 2 * form;
         }
     }
 

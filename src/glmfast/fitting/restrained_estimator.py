@@ -21,6 +21,7 @@ from glmfast.results.facts import Facts
 from glmfast.results.refitting import Refit, Refitter
 from glmfast.results.training import Training
 from glmfast.solver.newton import Settings
+from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rows import Rows
 from glmfast.solver.smoothing.penalty import Restraints
 from glmfast.solver.smoothing.solve import RestrainedSolution, solve_restrained
@@ -136,6 +137,21 @@ class _RestrainedRefitter(GLMRefitter):
     @cached_property
     def whole(self) -> Refit:
         return self._refit(self.solution.coefficients, self.solution)
+
+    @cached_property
+    def model_covariance(self) -> Floats:
+        """A coefficient on a bound gets the variance that it would have alone, as a unit."""
+        solution, held = self.solution, list(self.solution.at_bounds)
+        covariance = solution.basis.covariance_to_model(solution.inverse_information).copy()
+        if held:
+            summary = Objective(self._rows, self._family).summarize(
+                solution.coefficients, Information.expected
+            )
+            covariance[held, held] = 1 / summary.information.diagonal()[held]
+        return covariance
+
+    def limits_of(self, column: int) -> tuple[float, float]:
+        return self._restraints.lower[column], self._restraints.upper[column]
 
     def _predicted(self, near: Refit, held: Indices, values: Floats) -> Floats:
         start = near.coefficients.copy()

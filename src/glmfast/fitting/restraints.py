@@ -110,7 +110,7 @@ def curve_estimates(
     if not curves:
         return ()
     basis, inverse, found, left = solution.basis, solution.inverse_information, [], iter(weights)
-    assert solution.lost_df is not None
+    lost = np.zeros(len(penalty)) if solution.lost_df is None else solution.lost_df
     # A smooth is biased toward a line, so its test counts the trace of 2F − F², not of F.
     test_df = np.zeros(len(penalty))
     test_df[basis.kept] = 1 - penalty[basis.kept] * np.einsum(
@@ -133,7 +133,7 @@ def curve_estimates(
         given = curve.smooth.penalties or [
             next(left) if row.any() else math.nan for row in curve.smooth.roughness
         ]
-        edf = max(float(np.sum(1 - solution.lost_df[columns])), 0.0)
+        edf = max(float(np.sum(1 - lost[columns])), 0.0)
         found.append(CurveEstimates(edf, *test, tuple(map(float, given))))
     return tuple(found)
 

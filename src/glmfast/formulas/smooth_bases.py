@@ -12,8 +12,6 @@ from glmfast.design.coded import Pieces, bernstein, breaks_around
 
 # From four uniform B-splines to the Bernstein polynomials of the piece that they share.
 _UNIFORM = np.array([[1, 4, 1, 0], [0, 4, 2, 0], [0, 2, 4, 0], [0, 1, 4, 1]]) / 6
-# A piece's slope is bounded on so many parts of it. The bound's slack falls with their square.
-_PARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +72,15 @@ class MarginalBasis:
         places, shares = pieces.locate()
         return np.einsum("ia,iak->ik", bernstein(shares), cubics[places])
 
-    @property
-    def slope_bounds(self) -> Floats:
+    def slope_bounds(self, n_parts: int) -> Floats:
         """The curve never falls where these rows times the coefficients are not negative.
 
         A slope is a quadratic, which on any interval lies above the least of its values at the ends
-        and the height at which its tangents there meet.
+        and the height at which its tangents there meet. Each piece is cut into `n_parts`, and the
+        bound's slack falls with their square.
         """
         slopes = np.diff(self.cubics, axis=1)
-        s, t = np.arange(_PARTS) / _PARTS, np.arange(1, _PARTS + 1) / _PARTS
+        s, t = np.arange(n_parts) / n_parts, np.arange(1, n_parts + 1) / n_parts
         meeting = np.column_stack([(1 - s) * (1 - t), s * (1 - t) + t * (1 - s), s * t])
         inner = np.einsum("ma,pak->pmk", meeting, slopes).reshape(-1, len(self))
         return np.vstack([slopes[0, 0], inner, slopes[-1, 2]])

@@ -92,7 +92,8 @@ class Smooth:
         sign = {"increasing": 1, "decreasing": -1}.get(self.state["shape"])
         if sign is None:
             return np.empty((0, self.roughness.shape[1]))
-        return sign * self.bases[0].slope_bounds @ self._curves
+        n_parts = min(4000 // (len(self.bases[0]) * len(self.levels or [None])), 40)
+        return sign * self.bases[0].slope_bounds(n_parts) @ self._curves
 
     def at(self, *points: Floats) -> Floats:
         """The columns of one level on a grid, whose last variable varies fastest."""

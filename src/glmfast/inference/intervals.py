@@ -138,6 +138,9 @@ class Profile:
         if self.aliased or not self.unit > 0:
             return math.nan
         refitter, column = self._refitter, self._column
+        bound = refitter.limits_of(column)[side > 0]
+        if abs(bound - self.estimate) < 10 * critical * self.unit and self.root(bound) < critical:
+            return bound
         highest = refitter.whole.deviance + critical**2 * self._scale
         rivals = [Refit(own, deviance, 0, True) for own, deviance in refitter.rivals]
         peaks = [refitter.whole, *(rival for rival in rivals if rival.deviance < highest)]

@@ -70,6 +70,10 @@ class Refitter:
         `highest`. Only where refits that far out would fail is it worth a look."""
         return False
 
+    def limits_of(self, column: int) -> tuple[float, float]:
+        """The bounds that a coefficient was given."""
+        return -np.inf, np.inf
+
     def elsewhere(self, column: int, refit: Refit) -> Refit | None:
         """A better fit with that coefficient held, at another peak. Most models have none."""
         return None

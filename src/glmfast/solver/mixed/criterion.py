@@ -170,6 +170,7 @@ class Criterion:
                 summed_outer(found.score_sums[k], responses[k]) - averages.score_products[k]
             ) / scale
             gradient[self.spans[k]] = np.einsum("iab,ab", self._root_slopes[k], by_root)
+        by_held = 0.0  # the slope by log φ, through the penalties that are given
         edf = float(np.count_nonzero(objective.is_integrated))
         if (precisions := objective.precisions).any():
             own, variances = modes[:width], np.sum(system.integrated_root**2, axis=1)
@@ -185,13 +186,15 @@ class Criterion:
                 * (weights / self.units)
             )
             edf -= precisions @ variances
-            by_scale += self.roughness.fixed @ by_precision / scale
+            by_held = -self.roughness.fixed @ by_precision / scale
         if self.nuisance.has_scale:
             edf += sum(
                 np.sum(root * own) for root, own in zip(objective.roots, traces, strict=True)
             )
             pulled = float(np.einsum("i,i", moves, found.scores)) / scale
-            gradient[-len(self.nuisance)] = -(averages.deviance + edf) / 2 - pulled - by_scale
+            gradient[-len(self.nuisance)] = (
+                -(averages.deviance + edf) / 2 - pulled - by_scale + by_held
+            )
         if sides:
             rows, (below, above) = objective.rows, map(self.nuisance.saturated, sides)
             by_row = leverages * _by_shape(rows, sides, "information", found.eta) / 2
@@ -199,6 +202,7 @@ class Criterion:
             gradient[-1] = (
                 averages.by_shape / 2 + by_row.sum() - (above[0] - below[0]) / (2 * SHAPE_STEP)
             )
+            gradient[-1] += by_held * math.log(sides[1].scale / sides[0].scale) / (2 * SHAPE_STEP)
         return value, gradient
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmfast._types import Floats
+from glmfast.errors import Unfittable
 from glmfast.families import Family
 from glmfast.solver.mixed.criterion import Criterion
 from glmfast.solver.passes import row_terms
@@ -38,7 +39,11 @@ class Starts:
             rows, family, eta, "score", "information", "deviance", "pearson"
         )
         spread = min(own.sum() for own in totals) / rows.totals.n_observations
-        scale = criterion.nuisance.scale or max(spread / 1.5, 1e-280)
+        if criterion.nuisance.has_scale and not totals[1].sum() > 1e-26 * np.sum(weights * eta**2):
+            raise Unfittable(
+                "the fixed terms fit every row exactly, so no variance is left to estimate."
+            )
+        scale = criterion.nuisance.scale or spread / 1.5
         if len(criterion.roughness.free):
             information = rows.design.weighted_squares(weights) / scale
             criterion = replace(criterion, units=criterion.roughness.halving_weights(information))

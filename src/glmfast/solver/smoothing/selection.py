@@ -39,6 +39,20 @@ class Round(NamedTuple):
     model: WorkingModel
     descent: Descent
     family: Family
+    # On many rows the pull is small and dear, so it is carried over. This is how many standard
+    # errors the fit has moved since it was computed; infinite before that.
+    age: float = 0.0
+
+    @property
+    def pull_error(self) -> float:
+        """A bound on what its age does to the minimum, in standard errors."""
+        if self.age in (0, math.inf):
+            return self.age
+        return min(self.age, 1.0) * self.model.pull_effect
+
+    @property
+    def distance(self) -> float:
+        return math.hypot(self.model.distance, self.inner_distance)
 
     @property
     def inner_distance(self) -> float:
@@ -66,20 +80,18 @@ class Selection:
 
     def run(self, start: Floats, guess: Floats | None = None) -> Selected:
         """From valid coefficients."""
-        starts, parameters = [start] if guess is None else [guess, start], None
+        starts, rough = [start] if guess is None else [guess, start], None
         if (sample := sample_of(self.rows)) is not None:
-            rough = replace(self, rows=sample, settings=Settings(20, 1e-2))._from(
-                starts, None, None
+            rough = replace(self, rows=sample, settings=Settings(20, 1 / _LOOSER))._from(
+                starts, *self._first(sample, start), False
             )
-            if rough is not None:
-                model = rough.last.model
-                starts, parameters = [model.coefficients, *starts], model.origin
-                limits = model.limits + np.r_[
-                    np.full(len(parameters) - 2, math.log(len(self.rows) / len(sample))), 0, 0
-                ] * [[0], [1]]
-        if (
-            found := self._from(starts, parameters, None if parameters is None else limits)
-        ) is None:
+        if sample is None or rough is None:
+            found = self._from(starts, *self._first(self.rows, start), False)
+        else:
+            model, limits = rough.last.model, rough.last.model.limits.copy()
+            limits[1, :-2] += math.log(len(self.rows) / len(sample))
+            found = self._from([model.coefficients, *starts], model.origin, limits, True)
+        if found is None:
             raise Unfittable(
                 f"no start gives the smooths a fit under the {self.family.link.name} link. Choose "
                 "one that keeps every mean inside its range, such as the log or the logit."
@@ -87,22 +99,22 @@ class Selection:
         return found
 
     def _from(
-        self, starts: Sequence[Floats], parameters: Floats | None, limits: Floats | None
+        self, starts: Sequence[Floats], parameters: Floats, limits: Floats, is_near: bool
     ) -> Selected | None:
-        if parameters is None or limits is None:
-            parameters, limits = self._first(starts[-1])
-        is_small = len(self.rows) < SAMPLE_ROWS / 2
-        wanted, history, has_looked = _LOOSER * self.settings.tolerance, History(), False
-        point = self._round(parameters, limits, starts, 1e-7 if is_small else 3.0)
-        while point is not None:
-            model = point.model
-            history.distances.append(distance := math.hypot(model.distance, point.inner_distance))
+        wanted, history, has_looked = _LOOSER * self.settings.tolerance, History(), is_near
+        if (point := self._round(parameters, limits, starts, None)) is None:
+            return None
+        while True:
+            if point.distance < 1 and point.pull_error > max(wanted, point.distance):
+                point = self._modelled(point.descent, point.model.origin, limits, None) or point
+            model, distance = point.model, point.distance
+            history.distances.append(distance)
             history.deviances.append(model.deviance)
-            start: Floats | None = model.origin
-            if distance <= wanted or not has_looked:
+            start = None  # a rough fit, as of a sample, looks for other minima only once
+            if not has_looked or (distance <= wanted and wanted < 1):
                 start = model.elsewhere(model.minimum(model.origin, np.zeros(2)))
-                if start is None and distance <= wanted:
-                    return Selected(point, history, True)
+            if start is None and distance <= wanted:
+                return Selected(point, history, True)
             if history.iterations >= self.settings.max_iterations:
                 return Selected(point, history, False)
             history.iterations, has_looked = history.iterations + 1, True
@@ -110,14 +122,17 @@ class Selection:
             reach = np.array(
                 [1.5 if model.rest.hessian[0, 0] else 30.0, 0.3 + abs(model.origin[-1]) / 4]
             )
-            target = model.minimum(model.origin if start is None else start, reach)
-            if (better := self._toward(point, target, 1e-7 if is_small else 3.0)) is None:
+            better = self._toward(
+                point, model.minimum(model.origin if start is None else start, reach)
+            )
+            if better is None and point.age:
+                better = self._modelled(point.descent, model.origin, limits, None)
+            if better is None:
                 # Rounding keeps the last digits out of reach, or another minimum was a mirage.
                 return Selected(point, history, distance < max(wanted, 1e-2))
             point = better
-        return None
 
-    def _toward(self, point: Round, target: Floats, tolerance: float) -> Round | None:
+    def _toward(self, point: Round, target: Floats) -> Round | None:
         model = point.model
         size = abs(model.here.value) + abs(model.rest.value) + self.rows.totals.n_observations
         is_leap = (
@@ -126,18 +141,16 @@ class Selection:
         for length in (1.0,) if is_leap else 0.5 ** np.arange(8):
             parameters = model.origin + length * (target - model.origin)
             starts = [model.solved(parameters)[0], model.coefficients]
-            if (found := self._round(parameters, model.limits, starts, tolerance)) is not None:
+            if (found := self._round(parameters, model.limits, starts, point)) is not None:
                 slack = 1e-13 * size + 0.1 * (point.inner_distance**2 + found.inner_distance**2)
                 if found.model.here.value < model.here.value + slack:
                     return found
         return None
 
-    def _first(self, start: Floats) -> tuple[Floats, Floats]:
+    def _first(self, rows: AnyRows, start: Floats) -> tuple[Floats, Floats]:
         """Parameters, and their limits."""
         shape = self._nuisance.first_shape
-        summary = Objective(self.rows, self._family_at(shape)).summarize(
-            start, Information.expected
-        )
+        summary = Objective(rows, self._family_at(shape)).summarize(start, Information.expected)
         information = np.abs(summary.information.diagonal())
         ratios = [
             np.log(
@@ -146,7 +159,7 @@ class Selection:
             )
             for own in self.roughness.free
         ]
-        spread = min(summary.deviance, summary.pearson) / self.rows.totals.n_observations
+        spread = min(summary.deviance, summary.pearson) / rows.totals.n_observations
         scale = math.log(self.scale or max(spread, 1e-280))
         # An exact fit would have no end of φ.
         ends = [(own.min() - _RANGE, own.max() + _RANGE) for own in ratios]
@@ -155,24 +168,44 @@ class Selection:
         return np.array([*map(np.median, ratios), scale, shape]), np.array(ends).T
 
     def _round(
-        self, parameters: Floats, limits: Floats, starts: Sequence[Floats], tolerance: float
+        self, parameters: Floats, limits: Floats, starts: Sequence[Floats], earlier: Round | None
     ) -> Round | None:
         family, scale = self._family_at(parameters[-1]), math.exp(parameters[-2])
         penalty = self.roughness.at(np.exp(parameters[:-2])).fixed
         objective = SmoothDeviance(
             Objective(self.rows, family), penalty, np.empty((0, len(penalty)))
         )
-        descent = descend(objective, starts, Settings(60, tolerance, scale), History())
+        # On many rows the deviance is a quadratic for several standard errors.
+        is_small = len(self.rows) < SAMPLE_ROWS / 2
+        descent = descend(
+            objective, starts, Settings(60, 1e-7 if is_small else 3.0, scale), History()
+        )
         if descent is None or not (
             descent.outcome == Outcome.CONVERGED or descent.step.decrement < 1e-6 * scale
         ):
             return None
+        if is_small or self._nuisance.has_shape or family._linear:
+            return self._modelled(descent, parameters, limits, None)
+        found = self._modelled(
+            descent, parameters, limits, 0 * penalty if earlier is None else earlier.model.pull
+        )
+        if found is None or earlier is None:
+            return found and found._replace(age=math.inf)
+        is_leap = earlier.distance <= _LOOSER * self.settings.tolerance
+        return found._replace(age=earlier.age + (1.0 if is_leap else earlier.distance))
+
+    def _modelled(
+        self, descent: Descent, parameters: Floats, limits: Floats, pull: Floats | None
+    ) -> Round | None:
+        """Without a pull to carry over, this takes a pass."""
+        family, scale = self._family_at(parameters[-1]), math.exp(parameters[-2])
         summary, coefficients = descent.point.summary, descent.point.coefficients
         found: SmoothInformation = summary.information
         steps = (-SHAPE_STEP, SHAPE_STEP) if self._nuisance.has_shape else ()
         sides = [self._family_at(parameters[-1] + step) for step in steps]
-        sums = _WeightSums(np.zeros(len(penalty)))
-        if not family._linear:
+        penalty = found.objective.penalty
+        sums = _WeightSums(0 * penalty if pull is None else pull)
+        if pull is None and not family._linear:
             inner = np.ix_(self._is_integrated, self._is_integrated)
             variances = np.zeros(found.gram.shape)
             variances[inner] = shifted(Cholesky.of, found.matrix[inner], 1e-15).into_inverse()

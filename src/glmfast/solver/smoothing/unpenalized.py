@@ -8,15 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from glmfast._types import Floats, Mask
+from glmfast.design.matrix import Design
 from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.solver.basis import Basis
 from glmfast.solver.newton import History, Settings
 from glmfast.solver.rank import NullSpace
+from glmfast.solver.rows import Rows
 from glmfast.solver.solve import Solution, solve
 from glmfast.solver.stream import AnyRows
 
 SAMPLE_ROWS = 20_000
+_MOST_DENSE = 40
 
 
 def sample_of(rows: AnyRows) -> AnyRows | None:
@@ -54,6 +57,9 @@ def solve_unpenalized(
 
 def _of_sample(sample: AnyRows, family: Family) -> Solution | None:
     """What is determined by some rows is determined by all."""
+    if isinstance(sample, Rows) and sample.n_columns <= _MOST_DENSE:  # to spare it the pieces
+        columns = sample.design.times(np.eye(sample.n_columns))
+        sample = sample.with_design(Design(len(sample), (columns,), threads=sample.design.threads))
     with suppress(InputError):
         found = solve(sample, family, Settings(tolerance=1e-2))
         if found.converged and found.basis.trivial and not found.n_separated_rows:

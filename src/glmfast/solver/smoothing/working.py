@@ -6,7 +6,7 @@ It has the exact criterion's value and gradient there, and costs no pass to mini
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -114,10 +114,18 @@ class WorkingModel:
     def here(self) -> Local:
         return self.at(self.origin)
 
-    @property
+    @cached_property
     def distance(self) -> float:
         """From the origin to the minimum, in standard errors."""
-        return math.sqrt(-self._step(self.origin, self.here, self.limits) @ self.here.gradient)
+        return math.sqrt(abs(self._step(self.origin, self.here, self.limits) @ self.here.gradient))
+
+    @property
+    def pull_effect(self) -> float:
+        """How far the pull moves the minimum, in standard errors."""
+        own = self.here.gradient - replace(self, pull=0 * self.pull).here.gradient
+        return math.sqrt(
+            abs(self._step(self.origin, self.here._replace(gradient=own), self.limits) @ own)
+        )
 
     def minimum(self, start: Floats, reach: Floats) -> Floats:
         """By Newton's method. φ and the shape stay within `reach`, as far as `rest` holds."""
