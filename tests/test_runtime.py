@@ -92,7 +92,12 @@ def test_docstring_examples():
     import matplotlib
 
     matplotlib.use("agg")
+    from matplotlib import pyplot
+
     names = [module.name for module in pkgutil.walk_packages(gf.__path__, "glmfast.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    results = []
+    for name in names:
+        results.append(doctest.testmod(importlib.import_module(name)))
+        pyplot.close("all")
     assert sum(result.attempted for result in results) > 20
     assert not any(result.failed for result in results)

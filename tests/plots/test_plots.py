@@ -35,6 +35,9 @@ def fitted(n_rows, family="poisson"):
 def test_draws_on_the_given_axes_and_leaves_styles_alone(name):
     styles, (figure, ax) = dict(matplotlib.rcParams), pyplot.subplots()
     fit = fitted(100, "binomial" if name == "roc" else "poisson")
+    if name in ("random_effects", "smooths"):
+        rows = {"y": [1, 3, 4, 8, 9, 11], NAME: [0, 0, 1, 1, 2, 2]}
+        fit = gf.glm(f"y ~ s(`{NAME}`)" if name == "smooths" else f"y ~ (1 | `{NAME}`)", rows)
     terms = [NAME] * (
         name in ("added_variable", "component_residual", "ceres", "effects", "profile")
     )

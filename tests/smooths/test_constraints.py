@@ -56,6 +56,14 @@ def test_a_shape_that_the_data_have_changes_nothing_and_one_that_they_oppose_is_
     assert_allclose(rising.mu, free.mu)
     assert_allclose(falling.mu, DATA["claims"].mean(), rtol=1e-6)
     assert gf.smooths(falling)["edf"].item() < 1e-6
+    assert not rising.notes and "go against the shape" in gf.check(falling)["finding"]["warning"]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("k", [5, 10])
+def test_the_profile_of_the_intercept_beside_a_flat_curve(family, k):
+    flat = gf.glm(f"claims ~ s(log(power), k={k}, shape='decreasing')", DATA, family)
+    assert_allclose(gf.confint(flat), gf.confint(gf.glm("claims ~ 1", DATA, family)), atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -136,6 +144,7 @@ def test_a_bound_tames_a_separation_and_alpha_follows():
         ("age", {"agee": (0, 1)}, "'age'"),
         ("age", [(0, 1)], "must be a dict"),
         ("s(age)", {"s(age)": (0, 1)}, "shape="),
+        ("age + s(age)", {"age": (0, None)}, "would restrict nothing"),
         ("age + (1 | hour)", {"age": (0, 1)}, "random terms"),
         ("age | hour", {"age": (0, 1)}, "absorbed"),
     ],

@@ -332,7 +332,10 @@ def test_only_a_function_of_the_callers_hides_s():
         ("s(age * 0)", {}, "is 0 in every row"),
         ("s(log(f))", {}, "infinite.*row"),
         ("s(age, power)", {}, r"te\(x, z\)"),
-        ("te(age)", {}, "1 variables"),
+        ("te(age)", {}, "needs 2 variables"),
+        ("s(age, sp=1)", {}, "Write penalty="),
+        ("te(age, hour, shape='increasing')", {}, "no option shape="),
+        ("s(hour, bs='re')", {}, r"\(1 \| g\)"),
         ("s(age, k=2)", {}, "at least 3"),
         ("s(age, k=400)", {}, "the limit is 300"),
         ("te(age, power, k=20)", {}, "400 basis functions, and the limit is 250"),
@@ -366,3 +369,28 @@ def test_other_models_refuse_smooths():
     ):
         with pytest.raises(gf.InputError, match="smooth"):
             call()
+
+
+def test_a_level_without_events_leaves_the_other_curves_alone():
+    rows = DATA.assign(region=DATA["region"].where((DATA["claims"] > 0) | (DATA.index > 20), "z"))
+    formula, rest = "claims ~ region + s(hour, by=region)", rows[rows["region"] != "z"]
+    with pytest.warns(gf.SeparationWarning, match="region"):
+        fit = gf.glm(formula, rows, "poisson")
+    assert fit.converged and fit.mu[rows["region"] == "z"].max() < 1e-8
+    assert_allclose(fit.predict(rest), gf.glm(formula, rest, "poisson").mu, rtol=1e-4)
+
+
+def test_a_curve_that_separates_warns():
+    with pytest.warns(gf.SeparationWarning, match=r"by a curve: 's\(age\)'"):
+        gf.glm("I(abs(age - 50) < 9) ~ s(age)", DATA[:300], "binomial")
+
+
+@pytest.mark.parametrize("variable", ["power**9", "np.where(f > 0, age, 999999)"])
+def test_a_very_skewed_variable_warns(variable):
+    with pytest.warns(gf.DataWarning, match="very skewed"):
+        gf.glm(f"cost ~ s({variable})", DATA)
+
+
+def test_an_exact_line_is_no_failure_to_converge():
+    with pytest.warns(gf.DataWarning, match="every row exactly"):
+        assert gf.glm("I(2 * age + 1) ~ s(age)", DATA).converged

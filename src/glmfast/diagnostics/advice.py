@@ -56,13 +56,20 @@ def for_bend(cases: Cases, term: Term) -> str:
     return f"s({spelled}) in its place, or a transformation of {term.name!r}"
 
 
-def for_basis(curve: SmoothCurve) -> str:
+def for_basis(cases: Cases, curve: SmoothCurve) -> str:
+    if not cases.has_intercept and curve.smooth.levels is None:
+        return "an intercept, as a smooth is centred"
     sizes = tuple(2 * len(basis) for basis in curve.smooth.bases)
     larger = f"k={sizes[0]}" if len(sizes) == 1 else f"k={tuple(min(own, 15) for own in sizes)}"
     freer = ["no penalty="] * bool(curve.smooth.penalties) + ["no shape="] * bool(
         len(curve.smooth.constraints)
     )
-    return _either(f"a larger k, such as {larger}", *freer, "a term for a step or a spike")
+    levels = (
+        []
+        if curve.smooth.levels is None
+        else ["its factor among the terms, as each curve is centred"]
+    )
+    return _either(*levels, f"a larger k, such as {larger}", *freer, "a term for a step or a spike")
 
 
 def for_variance(cases: Cases) -> str:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from glmfast.design.columns import Factor
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.goodness import quantile_groups
 from glmfast.results.smooth_terms import SmoothCurve
 
-_MOST_BINS, _ROWS_OF_BIN = 600, 15
+_MOST_BINS, _ROWS_OF_BIN = 600, 8
 
 
 def missed_detail(cases: Cases, curve: SmoothCurve) -> tuple[float, float]:
@@ -21,10 +20,8 @@ def missed_detail(cases: Cases, curve: SmoothCurve) -> tuple[float, float]:
     columns: Any = curve.predictor.evaluate(cases.training.inputs[0].columns, cases.training.labels)
     variables, by = columns.columns.request[:2]
     factors = np.ones(len(cases.rows))
-    if isinstance(by, Factor):
-        factors = 1.0 * cases.of_rows(
-            by.codes == by.levels.index((curve.smooth.levels or ())[curve.level])
-        )
+    if curve.smooth.levels is not None:
+        factors = 1.0 * cases.of_rows(by.codes == by.levels.index(curve.smooth.levels[curve.level]))
     elif by is not None:
         factors = cases.of_rows(by)
     weights = cases.information * factors**2
@@ -49,10 +46,10 @@ def missed_detail(cases: Cases, curve: SmoothCurve) -> tuple[float, float]:
     # A direction that the fit has all but used up holds mostly the penalty's pull.
     kept = sizes > 0.3
     # The larger of the model's and the observed variance, so that a wrong spread is not a curve.
-    spreads = np.maximum(
-        np.bincount(codes, (cases.scores * factors) ** 2 / cases.counts, count)[used] / units**2,
-        scale,
-    )
+    means = np.zeros(count)
+    means[used] = sums / units
+    rests = cases.scores * factors - weights * means[codes]
+    spreads = np.maximum(np.bincount(codes, rests**2 / cases.counts, count)[used] / units**2, scale)
     statistic = float(
         np.sum((sums @ axes[:, kept]) ** 2 / sizes[kept] / (spreads @ axes[:, kept] ** 2))
     )

@@ -190,7 +190,7 @@ def _basis_sizes(cases: Cases) -> Problems:
                 f"the residuals still follow {curve.name!r}, by {size:.2g} standard deviations. It "
                 f"uses {own.edf:.1f} of its {len(curve.columns)} degrees of freedom."
             )
-            yield "basis", size, text, advice.for_basis(curve)
+            yield "basis", size, text, advice.for_basis(cases, curve)
 
 
 def _missed_share(cases: Cases, column: Floats) -> float:

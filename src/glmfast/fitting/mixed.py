@@ -22,7 +22,8 @@ from glmfast.fitting.mixed_requests import check_groups
 from glmfast.fitting.notes import solution_notes
 from glmfast.fitting.options import FitOptions
 from glmfast.fitting.preparation import refuse_empty_response
-from glmfast.fitting.restraints import curve_estimates, restraints_of, without_shared_lines
+from glmfast.fitting.restraints import curve_estimates, restraints_of
+from glmfast.fitting.smooth_notes import without_shared_lines
 from glmfast.fitting.wald_estimates import Inferred
 from glmfast.results.abilities import Kind
 from glmfast.results.changes import DesignChecksum

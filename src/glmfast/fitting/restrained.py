@@ -17,7 +17,8 @@ from glmfast.fitting.notes import column_notes
 from glmfast.fitting.options import FitOptions
 from glmfast.fitting.preparation import refuse_empty_response
 from glmfast.fitting.restrained_estimator import RestrainedEstimator, RestrainedModel
-from glmfast.fitting.restraints import curve_estimates, without_shared_lines
+from glmfast.fitting.restraints import curve_estimates
+from glmfast.fitting.smooth_notes import curve_notes, refuse_idle_bounds, without_shared_lines
 from glmfast.fitting.wald_estimates import infer
 from glmfast.results.abilities import Kind
 from glmfast.results.changes import DesignChecksum
@@ -47,6 +48,7 @@ def fit_restrained(
     except (InputError, OverflowError):
         prepared.refuse_bad_values()
         raise
+    refuse_idle_bounds(found, curves_of(prepared.encoding), prepared.encoding.column_names)
     parts = _parts(kind, found, asked, model, prepared, chosen)
     if isinstance(prepared.rows, Stream):
         cast(RestrainedEstimator, parts.estimator).gather_totals(None)
@@ -85,6 +87,7 @@ def _parts(
     notes += column_notes(
         replace(shaped, solution=told), chosen.settings, names, 0, can_be_firth=False
     )
+    notes += curve_notes(curves, found, inferred.estimates)
     if len(held):
         notes.append(
             Note(

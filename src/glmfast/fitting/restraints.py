@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.errors import InputError, Note, known_name, listing
+from glmfast.errors import InputError, known_name
 from glmfast.results.estimates import Estimates
 from glmfast.results.smooth_terms import CurveEstimates, SmoothCurve, curves_of, wald_test
 from glmfast.solver.cholesky import inverse_of_indefinite
-from glmfast.solver.rank import NullSpace
 from glmfast.solver.smoothing.penalty import Restraints, Roughness
 from glmfast.solver.solve import Solution
 
@@ -136,29 +134,3 @@ def curve_estimates(
         edf = max(float(np.sum(1 - lost[columns])), 0.0)
         found.append(CurveEstimates(edf, *test, tuple(map(float, given))))
     return tuple(found)
-
-
-def without_shared_lines(
-    solution: Solution, curves: Sequence[SmoothCurve], names: Sequence[str]
-) -> tuple[Solution, list[Note]]:
-    """For its notes. That a smooth's straight part repeats another term, as in s(x) + te(x, z), is
-    no fault, and holds for any new row too."""
-    aliased, is_shared, notes = solution.aliased, np.zeros(len(solution.aliased), bool), []
-    for curve in curves:
-        own = np.isin(aliased.columns, curve.columns)
-        sources = np.setdiff1d(
-            np.flatnonzero(aliased.directions[:, own].any(axis=1)), curve.columns
-        )
-        others = [names[k] for k in sources if names[k] != "Intercept"]
-        if others:
-            is_shared |= own
-            notes.append(
-                Note(
-                    f"{curve.name!r} shares a straight line with "
-                    f"{listing([repr(name) for name in others])}, so its edf and its test leave "
-                    "that out."
-                )
-            )
-    return replace(
-        solution, aliased=NullSpace(aliased.columns[~is_shared], aliased.directions[:, ~is_shared])
-    ), notes

@@ -17,7 +17,7 @@ from glmfast.design.coded import CodedColumns, bernstein
 from glmfast.design.columns import Factor, Level, Numbers, look_up, read_column
 from glmfast.design.inputs import RowLabels
 from glmfast.design.matrix import Design
-from glmfast.errors import InputError, Note
+from glmfast.errors import DataWarning, InputError, Note
 from glmfast.formulas.column_types import places_among
 from glmfast.formulas.piecewise import SplineColumns
 from glmfast.formulas.smooth_bases import MarginalBasis
@@ -32,6 +32,8 @@ from glmfast.formulas.smooth_learning import (
 
 # Of the density, along each variable of a curve and of a surface.
 _CELLS = {1: 48, 2: 16}
+_UNEVEN = 10_000  # the widest piece over the narrowest
+_HINTS = {"sp": " Write penalty= for it.", "fx": " Write penalty=0 for it."}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,13 @@ class Smooth:
         return self.state["levels"]
 
     @property
+    def is_centred(self) -> bool:
+        return self.state["is_centred"]
+
+    @property
     def roughness(self) -> Floats:
         """Of one level: a row for each variable."""
-        return self.state["roughness"][:, int(self.state["is_centred"]) :]
+        return self.state["roughness"][:, int(self.is_centred) :]
 
     @property
     def penalties(self) -> Sequence[float] | None:
@@ -102,12 +108,25 @@ class Smooth:
 
     def notes(self, text: str) -> list[Note]:
         sizes = [len(own.knots) if own.line is None else len(own) for own in self.bases]
-        if sizes == self.state["asked"]:
-            return []
-        found = sizes[0] if len(sizes) == 1 else tuple(sizes)
-        return [
-            Note(f"{text!r} has too few distinct values for its k, which was lowered to {found}.")
-        ]
+        notes = []
+        if sizes != self.state["asked"]:
+            found = sizes[0] if len(sizes) == 1 else tuple(sizes)
+            notes.append(
+                Note(
+                    f"{text!r} has too few distinct values for its k, which was lowered to {found}."
+                )
+            )
+        for knots in (basis.knots for basis in self.bases):
+            if (gaps := np.diff(knots)).max() > _UNEVEN * gaps.min():
+                far = knots[np.argmax(gaps) :][:2]
+                message = (
+                    f"{text!r} has a very skewed variable: one piece reaches from {far[0]:g} to "
+                    f"{far[1]:g}, and another is {gaps.min():g} wide. No single smoothness suits "
+                    "both, so the curve may be far too straight where most rows lie. Smooth its "
+                    "logarithm; or if the far value is a code for 'unknown', make it missing."
+                )
+                notes.append(Note(message, DataWarning))
+        return notes
 
     def columns(self, request: SmoothRequest) -> SmoothColumns:
         by, unseen, count = request.by, None, len(self.levels or [None])
@@ -152,11 +171,7 @@ class Smooth:
         """From its coefficients to those of the basis. A constant more or less changes no
         roughness."""
         curves = reduce(np.kron, self.state["curves"])
-        return (
-            curves[:, 1:] - self.state["means"] @ curves[:, 1:]
-            if self.state["is_centred"]
-            else curves
-        )
+        return curves[:, 1:] - self.state["means"] @ curves[:, 1:] if self.is_centred else curves
 
     def _parts(
         self, variables: Sequence[Floats], codes: Codes | None, count: int, values: Any
@@ -177,27 +192,12 @@ class Smooth:
         return parts, list(mixing.reshape(4, len(others) * pieces.width, -1))
 
 
-def s(
-    x: Any,
-    *others: Any,
-    k: Any = None,
-    bs: str = "cr",
-    by: Any = None,
-    shape: Any = None,
-    penalty: Any = None,
-    knots: Any = None,
-    _state: State,
-) -> Any:
-    return _evaluated(
-        request_of("s", x, *others, k=k, bs=bs, by=by, shape=shape, penalty=penalty, knots=knots),
-        _state,
-    )
+def s(x: Any, *others: Any, _state: State, **keywords: Any) -> Any:
+    return _evaluated(request_of("s", x, *others, **keywords), _state)
 
 
-def te(
-    x: Any, *others: Any, k: Any = None, by: Any = None, penalty: Any = None, _state: State
-) -> Any:
-    return _evaluated(request_of("te", x, *others, k=k, by=by, penalty=penalty), _state)
+def te(x: Any, *others: Any, _state: State, **keywords: Any) -> Any:
+    return _evaluated(request_of("te", x, *others, **keywords), _state)
 
 
 SMOOTHS = {"s": s, "te": te}
@@ -227,21 +227,20 @@ def _evaluated(request: SmoothRequest, state: State) -> Any:
     return Smooth(state).columns(request)
 
 
-def request_of(
-    name: str,
-    *variables: Any,
-    k: Any = None,
-    bs: str = "cr",
-    by: Any = None,
-    shape: Any = None,
-    penalty: Any = None,
-    knots: Any = None,
-) -> SmoothRequest:
+def request_of(name: str, *variables: Any, **keywords: Any) -> SmoothRequest:
+    known = ("k", "by", "penalty", *(("bs", "shape", "knots") if name == "s" else ()))
+    for word in (word for word in keywords if word not in known):
+        raise UnfitSmooth(
+            f"has no option {word}=.{_HINTS.get(word, '')} {name}() takes {', '.join(known)}."
+        )
+    k, by, bs = keywords.get("k"), keywords.get("by"), keywords.get("bs", "cr")
+    shape, penalty, knots = map(keywords.get, ("shape", "penalty", "knots"))
     if name == "s" and len(variables) == 2 and isinstance(variables[-1], Real) and k is None:
         k, variables = variables[-1], variables[:1]
     if len(variables) != (count := 1 if name == "s" else 2):
         raise UnfitSmooth(
-            f"has {len(variables)} variables. Write s(x) for a curve, and te(x, z) for a surface."
+            f"needs {count} variable{'s' if count > 1 else ''}. Write s(x) for a curve, and te(x, "
+            "z) for a surface."
         )
     try:
         checked = _options(count, k, bs, shape, penalty, knots)
@@ -283,6 +282,8 @@ def _options(count: int, k: Any, bs: str, shape: Any, penalty: Any, knots: Any) 
             raise InputError(f"{name} must be one number{', or two' if count > 1 else ''}.")
         return values
 
+    if bs == "re":
+        raise InputError("a random effect is written as (1 | g).")
     bs = options.one_of("bs", bs, ("cr", "ps", "cc"))
     if knots is not None:
         knots = [options.number("a knot", own) for own in np.ravel(knots)]

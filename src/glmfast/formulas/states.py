@@ -130,6 +130,11 @@ def _smooth(state: _State, options: _Options) -> bool:
         and (levels is None or len(set(levels)) == len(levels) > 0)
         and width * len(levels or [None]) <= MOST_COEFFICIENTS
         and type(state["is_centred"]) is bool
+        and state["shape"] in (None, "increasing", "decreasing")
+        and (
+            state["penalty"] is None
+            or (_is_finite(state["penalty"], 1) and np.shape(state["penalty"]) == (len(margins),))
+        )
     )
 
 

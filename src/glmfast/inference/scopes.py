@@ -100,9 +100,12 @@ class FormulaScope(Scope):
         new = {atom for term in self._products for atom in term}.difference(old.expressions)
         bound = {atom: Expression.bind(atom, frame, callers_names(None)) for atom in new}
         expressions = {**old.expressions, **bound}
-        check_smooths(
-            replace(old.formula, terms=tuple(self._products)), expressions, old.has_smooths
-        )
+        if not old.has_smooths and any(own.smooth_calls for own in bound.values()):
+            raise InputError(
+                "a scope can add smooths only to a fit that has one. Start from the largest model, "
+                "or from one with a smooth."
+            )
+        check_smooths(replace(old.formula, terms=tuple(self._products)), expressions, True)
         self._specification = replace(old, expressions=expressions, unused=labels.dropped())
         self._widest = read_formula(self._specification.with_terms(tuple(self._products)), frame)
         if lost := labels.n_used - self._widest.labels.n_used:

@@ -62,7 +62,8 @@ class Solution:
         count = len(self.coefficients) - len(self.aliased) + self.absorbed_rank
         if self.lost_df is None:
             return count
-        return count - (int(lost) if (lost := float(self.lost_df.sum())).is_integer() else lost)
+        lost = round(float(self.lost_df.sum()), 9)
+        return count - (int(lost) if lost.is_integer() else lost)
 
     def step_for(self, score: Floats) -> Floats:
         """information⁻¹ · score."""

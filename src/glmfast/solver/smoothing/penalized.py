@@ -107,7 +107,10 @@ class SmoothInformation:
         change = _least_distance(constraints @ root, -constraints @ (self.coefficients + step))
         whitened = root.T @ vector + change
         target = self.coefficients + root @ whitened
-        return _on_active(self.objective, target) - self.coefficients, float(whitened @ whitened)
+        target = _on_active(self.objective, target)
+        # What is left of a curve that is held flat is rounding error, of either sign.
+        target[constraints.any(axis=0) & (np.abs(target) < 1e-11 * np.abs(step).max())] = 0
+        return target - self.coefficients, float(whitened @ whitened)
 
     @cached_property
     def _exact(self) -> Cholesky:

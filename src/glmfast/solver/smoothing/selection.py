@@ -92,10 +92,15 @@ class Selection:
             limits[1, :-2] += math.log(len(self.rows) / len(sample))
             found = self._from([model.coefficients, *starts], model.origin, limits, True)
         if found is None:
-            raise Unfittable(
-                f"no start gives the smooths a fit under the {self.family.link.name} link. Choose "
-                "one that keeps every mean inside its range, such as the log or the logit."
-            )
+            cause = "the deviance is not finite. Look for far rows, or transform the variables."
+            if np.isfinite(self.family._ends).any():
+                cause = (
+                    "the best curve takes some mean to the edge of the range that the "
+                    f"{self.family.link.name} link allows. Choose a link that keeps every mean "
+                    "inside, or a spline without a penalty, such as cr(x, df=5, "
+                    "constraints='center')."
+                )
+            raise Unfittable(f"the smoothing parameters cannot be chosen: {cause}")
         return found
 
     def _from(
@@ -110,6 +115,11 @@ class Selection:
             model, distance = point.model, point.distance
             history.distances.append(distance)
             history.deviances.append(model.deviance)
+            if (
+                self.scale is None
+                and model.deviance <= 1e-26 * point.descent.point.summary.weighted_eta2
+            ):
+                return Selected(point, history, True)  # an exact fit, which any λ gives
             start = None  # a rough fit, as of a sample, looks for other minima only once
             if not has_looked or (distance <= wanted and wanted < 1):
                 start = model.elsewhere(model.minimum(model.origin, np.zeros(2)))
@@ -152,13 +162,11 @@ class Selection:
         shape = self._nuisance.first_shape
         summary = Objective(rows, self._family_at(shape)).summarize(start, Information.expected)
         information = np.abs(summary.information.diagonal())
-        ratios = [
-            np.log(
-                np.maximum(information[own > 0], 1e-12 * information[own > 0].max() + 1e-300)
-                / own[own > 0]
-            )
-            for own in self.roughness.free
-        ]
+        ratios = []
+        for own in self.roughness.free:
+            # A curve has no information at all if every row of its level is separated.
+            sizes = information[own > 0] if information[own > 0].any() else information.mean()
+            ratios.append(np.log(np.maximum(sizes, 1e-12 * np.max(sizes)) / own[own > 0]))
         spread = min(summary.deviance, summary.pearson) / rows.totals.n_observations
         scale = math.log(self.scale or max(spread, 1e-280))
         # An exact fit would have no end of φ.

@@ -34,6 +34,7 @@ class RestrainedSolution(NamedTuple):
     shaped: ShapedSolution  # its inverse information has the penalty in it
     restraints: Restraints  # with every λ held
     weights: Floats  # the λ that were estimated
+    free: Solution | None = None  # without the shapes and the bounds, if λ was chosen on that
 
 
 def solve_restrained(
@@ -51,6 +52,7 @@ def solve_restrained(
     if len(roughness.free) or (family._shape_unknown and roughness.fixed.any()):
         chosen = _choose(rows, family, restraints, settings, guess, scale, restricted)
         restraints, solution = chosen.restraints, chosen.shaped.solution
+        chosen = chosen._replace(free=solution)
         family, guess = chosen.shaped.family, solution.coefficients
         is_within = np.all((guess >= restraints.lower) & (guess <= restraints.upper))
         if is_within and np.all(restraints.shapes @ guess >= 0) and not len(solution.separated):
