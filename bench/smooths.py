@@ -15,8 +15,9 @@ BAM = """
 suppressMessages(library(mgcv))
 given <- commandArgs(TRUE)
 data <- read.csv(given[1], stringsAsFactors = TRUE)
-seconds <- system.time(fit <- bam(as.formula(given[2]), given[3], data, discrete = TRUE, nthreads =
-2)) cat(seconds[["elapsed"]], deviance(fit))
+model <- as.formula(given[2])
+seconds <- system.time(fit <- bam(model, given[3], data, discrete = TRUE, nthreads = 2))
+cat(seconds[["elapsed"]], deviance(fit))
 """
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import glmfast as gf
-from glmfast.solver.mixed import solve
+from glmfast.solver.mixed import search, solve
 from tests.abilities.twins import derivatives
 from tests.mixed.problems import load
 
@@ -211,3 +211,14 @@ def test_known_variances_give_a_meta_analysis():
     assert_allclose(
         fit.llf, stats.norm.logpdf(y, fit.params.item(), np.sqrt(variances + sd**2)).sum()
     )
+
+
+@pytest.mark.parametrize("structure", STRUCTURES[:3])
+@pytest.mark.parametrize(("response", "family", "options"), [MODELS[k] for k in (2, 4, 5, 6, 8)])
+def test_the_formula_of_the_information_is_what_differences_give(
+    monkeypatch, structure, response, family, options
+):
+    formula = f"{response} ~ x + C(day) + {structure}"
+    exact = gf.glm(formula, DATA, family, **options)
+    monkeypatch.setattr(search, "has_formula", lambda _: False)
+    assert_allclose(exact.bse, gf.glm(formula, DATA, family, **options).bse, rtol=5e-5)

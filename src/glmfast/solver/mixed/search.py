@@ -18,7 +18,8 @@ from glmfast._types import Floats
 from glmfast.solver.cholesky import Cholesky, shifted
 from glmfast.solver.mixed.blocks import NotDefinite
 from glmfast.solver.mixed.criterion import Criterion, Evaluation
-from glmfast.solver.mixed.modes import ModeSystem
+from glmfast.solver.mixed.curvature import coefficient_information, has_formula
+from glmfast.solver.mixed.modes import Border, ModeSystem
 from glmfast.solver.mixed.structure import summed_outer, times_each
 from glmfast.solver.newton import History, Settings
 from glmfast.solver.passes import has_wall
@@ -52,7 +53,7 @@ class Climb:
             History(),
         )
         self._tolerance, self.distance = math.inf, math.inf  # of the point's modes; to the peak
-        self._slopes: Floats | None = None
+        self._border: Border | None = None  # of the coefficients, at the last rough information
         self.n_failures = 0  # of points without modes
         self._information = self._rough_information()
 
@@ -136,8 +137,8 @@ class Climb:
                 np.zeros(self.criterion.pattern.structure.size),
             ),
         ]
-        if self._slopes is not None and (change := (parameters - point.parameters)[:count]).any():
-            starts.insert(0, point.modes - np.einsum("ij,j", self._slopes, change))
+        if self._border is not None and (change := (parameters - point.parameters)[:count]).any():
+            starts.insert(0, point.modes - np.einsum("ij,j", self._border.slopes, change))
         if self.is_blocked:
             return None
         found = self.criterion.at(parameters, starts, tolerance, point.found.system)
@@ -205,7 +206,8 @@ class Climb:
         criterion, point = self.criterion, self.point
         system, structure, blocks = point.found.system, criterion.pattern.structure, []
         if criterion.n_coefficients:
-            _, self._slopes, information = system.border_of(criterion.rows.design)
+            self._border = system.border_of(criterion.rows.design)
+            information = self._border.information
             if not Cholesky.of(information).smallest_pivot > 0:
                 information = criterion.rows.design.gram(np.abs(system.weights) / system.scale)
             blocks.append(information)
@@ -240,6 +242,13 @@ class Climb:
         known = criterion.n_coefficients if point.objective.family._linear else 0
         width = point.objective.rows.n_columns
         whitened, drifts = np.eye(len(rough)), np.zeros((width, len(rough)))
+        if not known and self._border is not None and has_formula(criterion):
+            known = criterion.n_coefficients
+            with np.errstate(all="ignore"):
+                exact = coefficient_information(criterion.rows.design, point, self._border)
+            whitened[:known, :known] = (
+                directions[:known, :known].T @ exact @ directions[:known, :known]
+            )
         for k in range(known, len(rough)):
             beside = self._at(point.parameters + _DIFFERENCE * directions[:, k], _TIGHTEST_MODES)
             if beside is None:
