@@ -128,6 +128,15 @@ def test_refits_keep_to_the_bounds():
     assert gf.step(fit).params.get("age", 0) == 0
 
 
+def test_what_needs_the_error_of_a_coefficient_on_its_bound_says_so():
+    fit = gf.glm("claims ~ age + region", DATA, "poisson", bounds={"age": (0, None)})
+    with pytest.warns(gf.DataWarning, match="on a bound"):
+        assert gf.anova(fit, test="wald")["pvalue"].isna().tolist() == [True, False]
+    for call in (gf.vif, gf.condition_number, lambda own: own.wald_test("age = 0")):
+        with pytest.raises(gf.InputError, match="on a bound"):
+            call(fit)
+
+
 def test_a_bound_tames_a_separation_and_alpha_follows():
     rows = DATA.assign(none=(DATA["spread"] == 0) & (DATA.index < 30))
     fit = gf.glm("spread ~ none + age", rows, "negative_binomial", bounds={"none": (-1, 1)})

@@ -128,6 +128,13 @@ class Cases(FittedRows):
         sums = self.design.transposed_times(self.information * column)
         return self.design.times(self.solution.inverse_information @ sums)
 
+    def require_none_on_bound(self) -> None:
+        self.require(
+            not self.solution.at_bounds,
+            "a fit with no coefficient on a bound",
+            "the fit without bounds",
+        )
+
     def require_maximum_likelihood(self) -> None:
         self.require(
             self.fit.converged

@@ -34,11 +34,7 @@ def vif(fit: Fit) -> pd.DataFrame:
         "a finite estimate of every coefficient",
         "a model without the columns in fit.aliased and fit.separated",
     )
-    cases.require(
-        not cases.solution.at_bounds,
-        "a fit with no coefficient on a bound",
-        "the fit without bounds",
-    )
+    cases.require_none_on_bound()
     if not cases.has_intercept:
         warn(
             "Without an intercept, inflation factors also reflect the columns' means.", DataWarning
@@ -89,6 +85,7 @@ def condition_number(fit: Fit) -> float:
     True
     """
     cases = Cases(fit, "gf.condition_number")
+    cases.require_none_on_bound()
     if cases.is_aliased.any():
         return np.inf
     gram = cases.rows.design.gram(cases.information)

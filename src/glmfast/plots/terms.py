@@ -26,6 +26,7 @@ def added_variable(fit: Fit, term: str, *, ax: Any = None) -> Any:
     >>> drawn = gf.plots.added_variable(fit, "x1")
     """
     cases = Cases(fit, "gf.plots.added_variable")
+    cases.require_none_on_bound()
     position, _ = _single_column(cases, term)
     basis, inverse = cases.solution.basis, cases.solution.inverse_information
     # A column of the inverse information holds the regression of that column on the others.

@@ -19,7 +19,8 @@ class SingularCovariance(InputError):
     def __init__(self, df: int) -> None:
         super().__init__(
             f"the covariance is singular or indefinite for these {df} restrictions, as it is when "
-            "there are too few clusters, or they rest on a single one. Test fewer at once."
+            "there are too few clusters, or they rest on a single one, or a coefficient sits on a "
+            "bound. Test fewer at once."
         )
         self.df = df
 
@@ -128,6 +129,8 @@ class DenseCovariance(Covariance):
         # covariance would square that.
         rows = self.basis.contrasts_to_working(contrasts) * scales
         lengths = np.linalg.norm(rows, axis=1)
+        if not lengths.all():  # of a coefficient on a bound
+            raise SingularCovariance(len(contrasts))
         left, singular, right = np.linalg.svd(rows / lengths[:, np.newaxis], full_matrices=False)
         df = int(np.count_nonzero(singular > 1e-13 * singular[0]))
         misses = misses / lengths
