@@ -31,8 +31,8 @@ from glmfast.solver.dispersion import best_dispersion
 from glmfast.solver.firth import solve_firth
 from glmfast.solver.passes import leverages, row_terms
 from glmfast.solver.rows import Rows
-from glmfast.solver.shape import estimate_shape
-from glmfast.solver.solve import ShapedSolution, solve
+from glmfast.solver.shape import solve_shaped
+from glmfast.solver.solve import ShapedSolution
 from glmfast.solver.stream import AnyRows
 
 if TYPE_CHECKING:
@@ -50,9 +50,7 @@ def solve_model(
     if chosen.firth:
         return ShapedSolution(solve_firth(rows, family, chosen.settings, start), family)
     refuse_empty_response(rows, family, response_name)
-    if family._shape_unknown:
-        return estimate_shape(rows, family, chosen.settings, start)
-    return ShapedSolution(solve(rows, family, chosen.settings, start, constant), family)
+    return solve_shaped(rows, family, chosen.settings, start, constant)
 
 
 def glm_scores(shaped: ShapedSolution, with_leverages: bool, observed: bool, rows: Rows) -> Scores:
@@ -184,9 +182,7 @@ class GLMEstimator(Estimator):
         return kind(self._rows, family, self.solution, self.settings, for_score)
 
     def solve_alike(self, rows: Rows, family: Family, guess: Floats) -> ShapedSolution:
-        if family._shape_unknown:
-            return estimate_shape(rows, family, self.settings, guess)
-        return ShapedSolution(solve(rows, family, self.settings, guess), family)
+        return solve_shaped(rows, family, self.settings, guess)
 
     def replicates(
         self, counts: Floats | None, responses: Floats | None, threads: int | None

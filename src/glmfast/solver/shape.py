@@ -21,3 +21,16 @@ def estimate_shape(
     """At the highest peak of the profile likelihood, which can have several."""
     estimate = estimate_alpha if isinstance(family, NegativeBinomial) else estimate_power
     return estimate(rows, family, settings, guess, solver)
+
+
+def solve_shaped(
+    rows: AnyRows,
+    family: Family,
+    settings: Settings,
+    guess: Floats | None,
+    constant: int | None = None,
+) -> ShapedSolution:
+    """`solve`, with the family's shape estimated if it is unknown."""
+    if family._shape_unknown:
+        return estimate_shape(rows, family, settings, guess)
+    return ShapedSolution(solve(rows, family, settings, guess, constant), family)

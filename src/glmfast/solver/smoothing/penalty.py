@@ -15,10 +15,6 @@ class Roughness(NamedTuple):
     free: Floats  # a row for each smoothing parameter λ that is to be estimated
     fixed: Floats
 
-    @classmethod
-    def none(cls, n_columns: int) -> Roughness:
-        return cls(np.empty((0, n_columns)), np.zeros(n_columns))
-
     @property
     def is_penalized(self) -> Mask:
         return (self.fixed > 0) | self.free.any(axis=0)

@@ -20,13 +20,13 @@ from glmfast.solver.nuisance import Nuisance
 from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
-from glmfast.solver.shape import estimate_shape
+from glmfast.solver.shape import estimate_shape, solve_shaped
 from glmfast.solver.smoothing.bounds import solve_bounded
 from glmfast.solver.smoothing.penalized import SmoothDeviance, descend, shrinkage
 from glmfast.solver.smoothing.penalty import Restraints
 from glmfast.solver.smoothing.selection import Selection
 from glmfast.solver.smoothing.unpenalized import solve_unpenalized
-from glmfast.solver.solve import ShapedSolution, Solution, solve
+from glmfast.solver.solve import ShapedSolution, Solution
 from glmfast.solver.stream import AnyRows
 
 
@@ -177,9 +177,7 @@ def _solve_columns(
     if not len(columns):
         return _without_columns(rows, family, settings)
     if not (own.roughness.fixed.any() or len(own.shapes)):
-        if family._shape_unknown:
-            return estimate_shape(rows, family, settings, guess)
-        return ShapedSolution(solve(rows, family, settings, guess), family)
+        return solve_shaped(rows, family, settings, guess)
     if family._shape_unknown:  # of shapes without any penalty
         known = estimate_shape(rows, family, settings, guess)
         return replace(
