@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import glmfast as gf
 from tests.abilities.twins import derivatives
@@ -303,10 +303,80 @@ def test_the_interval_of_a_slope_covers_also_at_a_correlation_of_one():
     assert sum(covered) >= 27
 
 
-def test_the_interval_of_three_distinct_groups_stays_far_from_zero():
-    rows = SLEPT[SLEPT["Subject"].isin([308, 309, 337])]
-    table = gf.variance_components(gf.glm("Reaction ~ Days + (1 | Subject)", rows))
-    # lme4's profile of the full likelihood gives 34.6 to 204, which no Wald interval matches.
-    assert (
-        34.6 / 2 < table["lower"].iloc[0] < table["estimate"].iloc[0] < 204 < table["upper"].iloc[0]
-    )
+@pytest.mark.filterwarnings("ignore::glmfast.BoundaryWarning")
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (
+            lambda: real("sleep by ML").fit(),
+            [[14.3815, 37.7160], [3.80116, 8.75337], [-0.48150, 0.68499], [22.8983, 28.8580]],
+        ),
+        (
+            lambda: gf.glm(
+                "Reaction ~ Days + (1 | Subject)",
+                SLEPT[SLEPT["Subject"].isin([308, 309, 337])],
+                reml=False,
+            ),
+            [[34.6180, 203.749], [29.9077, 51.2019]],
+        ),
+        (
+            lambda: gf.glm("Yield ~ (1 | Batch)", load("Dyestuff2"), reml=False),
+            [[0, 2.08404], [2.89283, 4.81583]],
+        ),
+        (
+            lambda: gf.glm("diameter ~ (1 | sample) + (1 | plate)", load("Penicillin"), reml=False),
+            [[1.09579, 3.55629], [0.633566, 1.18210], [0.485845, 0.629453]],
+        ),
+        (
+            lambda: gf.glm(
+                "I(incidence / size) ~ C(period) + (1 | herd)",
+                load("cbpp"),
+                "binomial",
+                var_weights="size",
+            ),
+            [[0.346094, 1.09988]],
+        ),
+    ],
+    ids=["slope", "three groups", "at zero", "crossed", "binomial"],
+)
+def test_profile_intervals_are_those_of_lme4(model, expected):
+    found = gf.variance_components(model(), method="profile")
+    assert_allclose(found[["lower", "upper"]], expected, rtol=2e-4)
+
+
+def test_the_profile_of_a_correlation_reaches_one_and_inverts_a_dense_likelihood():
+    rows = SLEPT[SLEPT["Subject"].isin([308, 309, 310, 330, 337])]
+    fit = gf.glm("Reaction ~ Days + (Days | Subject)", rows, reml=False)
+    lower, upper = gf.variance_components(fit, method="profile").iloc[2][["lower", "upper"]]
+    z, y = np.column_stack([np.ones(10), np.arange(10)]), rows["Reaction"].to_numpy().reshape(5, 10)
+
+    def deviance(free):
+        sds = np.exp(free[2:])
+        between = np.outer(sds[:2], sds[:2]) * [[1, lower], [lower, 1]]
+        spread = z @ between @ z.T + sds[2] ** 2 * np.eye(10)
+        return -2 * stats.multivariate_normal(z @ free[:2], spread).logpdf(y).sum()
+
+    least = optimize.minimize(deviance, [*fit.params, 3.5, 2, 3.2]).fun
+    assert upper == 1
+    assert_allclose(least + 2 * fit.llf, stats.chi2.ppf(0.95, 1), atol=1e-3)
+    with pytest.raises(gf.InputError, match="no training rows"):
+        gf.variance_components(fit.without_data(), method="profile")
+
+
+def test_far_apart_levels_have_right_errors_or_are_refused():
+    rng, g = np.random.default_rng(0), np.arange(150) // 5
+    effects, noise = rng.normal(size=30), rng.normal(size=150)
+    fit = gf.glm("y ~ (1 | g)", {"y": 1e6 * effects[g] + noise, "g": g})
+    sd, row = 1e6 * effects.std(ddof=1), gf.variance_components(fit).iloc[0]
+    assert_allclose([row["estimate"], fit.bse.iloc[0]], [sd, sd / 30**0.5], rtol=2e-3)
+    assert_allclose(row["se"], sd / 58**0.5, rtol=0.03)
+    with pytest.raises(gf.InputError, match="lost in rounding"):
+        gf.glm("y ~ (1 | g)", {"y": 1e7 * effects[g] + noise, "g": g}, reml=False)
+
+
+def test_counts_of_millions_without_overdispersion_converge_to_the_poisson_fit():
+    rng, g = np.random.default_rng(1), np.arange(150) // 5
+    x = rng.normal(size=150)
+    rows = {"y": rng.poisson(np.exp(16 + 0.3 * x + rng.normal(size=30)[g])), "x": x, "g": g}
+    fit, plain = (gf.glm("y ~ x + (1 | g)", rows, own) for own in ("negative_binomial", "poisson"))
+    assert fit.converged and fit.family.alpha < 1e-8 and -1e-4 < fit.llf - plain.llf < 2

@@ -84,9 +84,9 @@ def fit_mixed(
     problem = MixedProblem.of(rows, factors)
     problem.require_room([own.grouping.name for own in encodings])
     try:
-        found = problem.solve(
+        found = problem.climb(
             rows, family, integration, chosen.settings, restraints.roughness, start
-        )
+        ).solution()
     except SeparatedResponse as error:
         raise _separation(error, names) from None
     except (InputError, OverflowError):
@@ -121,7 +121,9 @@ def fit_mixed(
         prepared, model, fitted, shaped, at_scale, inferred, notes, shaped.standard_error
     )
     facts = facts._replace(scale_estimated=integration.scale is None)
-    solved = Solved(problem, integration, restraints.roughness, replace(found, factors=estimates))
+    solved = Solved(
+        problem, integration, restraints.roughness, replace(found, factors=estimates), transforms
+    )
     estimator = MixedEstimator(given, solved, chosen, facts, model)
     parts = glm_parts(prepared, shaped, inferred, facts, estimator, training)
     return replace(

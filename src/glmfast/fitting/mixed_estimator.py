@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,10 +21,12 @@ from glmfast.fitting.restraints import restraints_of
 from glmfast.results.covariance import Covariance, DenseCovariance
 from glmfast.results.estimator import Estimator, Trial
 from glmfast.results.facts import Facts
+from glmfast.results.random_effects import Component
 from glmfast.results.refitting import Refit, Refitter
 from glmfast.results.smooth_terms import curves_of, n_integrated
 from glmfast.results.training import Training
 from glmfast.solver.basis import Basis
+from glmfast.solver.mixed.profiles import VarianceProfiles
 from glmfast.solver.mixed.solve import Integration, MixedProblem, MixedSolution
 from glmfast.solver.mixed.structure import times_small
 from glmfast.solver.newton import Settings
@@ -42,6 +44,7 @@ class Solved(NamedTuple):
     integration: Integration
     roughness: Roughness
     found: MixedSolution  # with the effects of the formula's own columns
+    transforms: Sequence[Floats]  # from the solver's effects to those
 
 
 class MixedEstimator(Estimator):
@@ -94,6 +97,25 @@ class MixedEstimator(Estimator):
             self._given.rows, self._unrestricted, self.settings, self, self._solved.roughness
         )
 
+    def variance_limits(self, components: Sequence[Component], critical: float) -> Iterator[Floats]:
+        problem, integration, roughness, _, transforms = self._solved
+        peak = problem.climb(
+            self._given.rows, self._model.family, integration, self.settings, roughness
+        )
+        profiles, vanishing = VarianceProfiles(peak, critical), set()
+        for own in components:
+            if not own.effects:
+                yield profiles.of_residual()
+            elif not own.is_correlation:
+                limits = profiles.of_deviation(own.factor, transforms[own.factor], *own.effects)
+                if limits[0] == 0:
+                    vanishing.add((own.factor, *own.effects))
+                yield limits
+            elif any((own.factor, effect) in vanishing for effect in own.effects):
+                yield np.array([-1.0, 1.0])  # beside a variance of zero, all fit alike
+            else:
+                yield profiles.of_correlation(own.factor, transforms[own.factor], *own.effects)
+
     def redrawn(self, generator: np.random.Generator, eta: Floats) -> Floats:
         eta = self._fixed_part.copy()
         pairs = zip(self._given.inputs[0].random, self._solved.found.factors, strict=True)
@@ -106,19 +128,18 @@ class MixedEstimator(Estimator):
         self, counts: Floats | None, responses: Floats | None, threads: int | None
     ) -> Floats:
         assert responses is not None
-        estimable, (problem, integration, roughness, _) = (
-            self.solution.aliased.other_columns,
-            self._solved,
-        )
+        estimable = self.solution.aliased.other_columns
+        problem, integration, roughness, *_ = self._solved
         rows = self._given.rows.select(estimable)
         rows = rows.using_threads(threads or rows.design.threads)
         draws = np.full((len(responses), len(estimable)), np.nan)
         for draw, response in zip(draws, responses, strict=True):
             try:
                 own = replace(rows, response=response)
-                found = problem.solve(
+                peak = problem.climb(
                     own, self._model.family, integration, self.settings, roughness.select(estimable)
-                ).shaped.solution
+                )
+                found = peak.solution().shaped.solution
             except InputError:
                 continue
             if found.converged:
@@ -149,9 +170,10 @@ class MixedEstimator(Estimator):
     def likeliest(self, rows: Rows, settings: Settings, roughness: Roughness) -> ShapedSolution:
         """Of other fixed terms."""
         integration = self._solved.integration._replace(restricted=False)
-        return self._solved.problem.solve(
+        peak = self._solved.problem.climb(
             rows, self._model.family, integration, settings, roughness
-        ).shaped
+        )
+        return peak.solution().shaped
 
     @cached_property
     def _unrestricted(self) -> ShapedSolution:

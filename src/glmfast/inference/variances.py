@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from glmfast import options
+from glmfast._types import Floats
+from glmfast.errors import ConvergenceWarning, InputError, listing, warn
+from glmfast.progress import advance, tracking
 from glmfast.results.estimates import critical_value
 from glmfast.results.fit import Fit, parts_of
+from glmfast.results.parts import Parts
 from glmfast.results.random_effects import Component
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def variance_components(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
+def variance_components(
+    fit: Fit, alpha: float = 0.05, method: str = "wald", *, progress: bool | str = "auto"
+) -> pd.DataFrame:
     """A row for each standard deviation and correlation: `estimate`, `se`, `lower`, `upper`.
 
     A Gaussian model's last row is the residual standard deviation. An estimate on the edge of its
@@ -27,6 +36,11 @@ def variance_components(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
         A model with random terms.
     alpha
         One minus the level of the intervals.
+    method
+        ``"wald"`` is immediate, and needs no rows. ``"profile"`` inverts the likelihood-ratio test,
+        which is better with few groups.
+    progress
+        As in `GLM.fit`.
 
     Examples
     --------
@@ -37,6 +51,7 @@ def variance_components(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """
     import pandas as pd
 
+    method = options.one_of("method", method, ("wald", "profile"))
     parts = parts_of(fit, "gf.variance_components")
     effects, critical = parts.random, critical_value(alpha, None)
     assert effects is not None
@@ -49,9 +64,30 @@ def variance_components(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
             (_of_correlation if own.is_correlation else _of_deviation)(own, critical)
             for own in components
         ]
-    return pd.DataFrame(
+    table = pd.DataFrame(
         rows, [own.name for own in components], ["estimate", "se", "lower", "upper"]
     )
+    if method == "profile":
+        table[["lower", "upper"]] = _profiled(parts, components, critical, progress)
+    return table
+
+
+def _profiled(
+    parts: Parts, components: Sequence[Component], critical: float, progress: bool | str
+) -> Floats:
+    parts.trained("the profiles of the variances")
+    if not parts.facts.converged:
+        raise InputError("the fit did not converge, so its likelihood has no profile to follow.")
+    limits = []
+    with tracking("Profiling", "variances", progress, len(components)):
+        for own in parts.estimator.variance_limits(components, critical):
+            limits.append(own)
+            advance("variances")
+    lost = [repr(own.name) for own in compress(components, np.isnan(np.sum(limits, axis=1)))]
+    if lost:
+        message = f"The profile of {listing(lost)} could not be followed, so a limit is NaN."
+        warn(message, ConvergenceWarning)
+    return np.array(limits)
 
 
 def _of_deviation(own: Component, critical: float) -> tuple[float, ...]:

@@ -14,6 +14,7 @@ from glmfast.design.inputs import Inputs, Term
 from glmfast.errors import InputError, NotApplicable
 from glmfast.families import Family
 from glmfast.results.covariance import Covariance
+from glmfast.results.random_effects import Component
 from glmfast.results.refitting import Refitter
 from glmfast.results.training import Training
 from glmfast.solver.newton import Settings
@@ -104,6 +105,10 @@ class Estimator:
 
     def solve_alike(self, rows: Rows, family: Family, guess: Floats) -> ShapedSolution:
         """Of the fit's columns and perhaps further ones, with its penalty and its bounds."""
+        raise NotImplementedError
+
+    def variance_limits(self, components: Sequence[Component], critical: float) -> Iterator[Floats]:
+        """For each, where the root of its likelihood-ratio statistic reaches the critical value."""
         raise NotImplementedError
 
     def redrawn(self, generator: Generator, eta: Floats) -> Floats:

@@ -48,7 +48,12 @@ class Component(NamedTuple):
     error: float
     n_levels: int = 0
     expected_error: float = 0.0  # of the variance
-    is_correlation: bool = False
+    factor: int = 0
+    effects: tuple[int, ...] = ()  # of that factor: one for a deviation, and none for the residual
+
+    @property
+    def is_correlation(self) -> bool:
+        return len(self.effects) == 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +70,7 @@ class RandomEffects:
         return sum(int(np.count_nonzero(own.free)) for own in self.encodings)
 
     def components(self) -> Iterator[Component]:
-        for encoding, own in zip(self.encodings, self.factors, strict=True):
+        for factor, (encoding, own) in enumerate(zip(self.encodings, self.factors, strict=True)):
             group, names, count = encoding.grouping.name, encoding.names, len(own.modes)
             for k, name in enumerate(names):
                 yield Component(
@@ -74,10 +79,14 @@ class RandomEffects:
                     own.errors[k, k],
                     count,
                     own.expected_errors[k],
+                    factor,
+                    (k,),
                 )
             for j, k in np.argwhere(np.triu(encoding.free.T, 1)):
                 name = f"{group}: cor({names[j]}, {names[k]})"
-                yield Component(name, own.correlations[j, k], own.errors[j, k], is_correlation=True)
+                yield Component(
+                    name, own.correlations[j, k], own.errors[j, k], factor=factor, effects=(j, k)
+                )
 
     def described(self) -> Lines:
         return [(f"Groups: {e.grouping.name}", f"{len(e.grouping):,}") for e in self.encodings]

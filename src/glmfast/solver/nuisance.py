@@ -33,7 +33,9 @@ class Nuisance:
     """The parameters are the logarithm of the dispersion, then the shape's, if they are estimated.
 
     α is a square and the Tweedie power a sine, so that the ends of their ranges are ordinary
-    points. The dispersion is taken at the mean response, where it hardly depends on the power.
+    points. The square is of a sinh, since α acts by its logarithm once it outweighs the Poisson's
+    own variance. The dispersion is taken at the mean response, where it hardly depends on the
+    power.
     """
 
     rows: AnyRows
@@ -51,7 +53,7 @@ class Nuisance:
     @property
     def first_shape(self) -> float:
         """The parameter to start from: α is 0.3, and the power 1.5."""
-        return 0.3**0.5 if self.has_shape and not self.family._has_dispersion else 0.0
+        return self._of_alpha(0.3) if self.has_shape and not self.family._has_dispersion else 0.0
 
     @property
     def first_family(self) -> Family:
@@ -65,7 +67,9 @@ class Nuisance:
         if self.has_shape and family._has_dispersion:
             family = family._with(var_power=1.5 + _HALF_RANGE * math.sin(values[-1]))
         elif self.has_shape:
-            family = family._with(alpha=float(values[-1]) ** 2)
+            family = family._with(
+                alpha=math.sinh(min(abs(values[-1]), 100)) ** 2 * self._alpha_unit
+            )
         if self.scale is not None:
             return Spread(family, self.scale)
         return Spread(family, math.exp(min(values[0], 700)) * self._unit(family))
@@ -73,7 +77,7 @@ class Nuisance:
     def values_of(self, scale: float, shape: float) -> Floats:
         """`shape` is α, or a number from -1 to 1 for the power."""
         own = (
-            [math.asin(shape) if self.family._has_dispersion else shape**0.5]
+            [math.asin(shape) if self.family._has_dispersion else self._of_alpha(shape)]
             if self.has_shape
             else []
         )
@@ -124,8 +128,17 @@ class Nuisance:
             found.append(float(Amounts.of(self.rows).counts.sum()))
         elif self.has_shape:
             own = float(np.einsum("i,i", weights, weights / self.rows.prior_weights)) / 2
-            found.append(4 * values[-1] ** 2 * own + 2 * own**0.5)
+            own *= self._alpha_unit**2
+            found.append(math.sinh(2 * values[-1]) ** 2 * own + 2 * own**0.5)
         return np.array(found)
+
+    @property
+    def _alpha_unit(self) -> float:
+        """The α that would double the variance of large counts."""
+        return 1 / max(self.rows.totals.mean_response, 1.0)
+
+    def _of_alpha(self, alpha: float) -> float:
+        return math.asinh(math.sqrt(alpha / self._alpha_unit))
 
     def _unit(self, family: Family) -> float:
         if not self.has_shape:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -37,6 +38,21 @@ class Evaluation(NamedTuple):
     pearson: float
 
 
+class Spring(NamedTuple):
+    """A quadratic penalty that pulls some function of the parameters toward a target."""
+
+    measure: Callable[[Floats], tuple[float, Floats]]  # the function and its gradient
+    target: float
+    stiffness: float
+
+    def at(self, parameters: Floats) -> tuple[float, Floats, Floats]:
+        """The penalty, its gradient and its information."""
+        value, slope = self.measure(parameters)
+        force = self.stiffness * (value - self.target)
+        information = self.stiffness * np.outer(slope, slope)
+        return force * (value - self.target) / 2, force * slope, information
+
+
 @dataclass(frozen=True, eq=False)
 class Criterion:
     """Its parameters are the coefficients, the free entries of each Λ, a τ for each smoothing
@@ -53,6 +69,7 @@ class Criterion:
     restricted: bool = False
     n_nodes: int = 1
     units: Floats = field(default_factory=lambda: np.empty(0))
+    spring: Spring | None = None
 
     @cached_property
     def has_coefficient_modes(self) -> bool:
@@ -113,6 +130,9 @@ class Criterion:
             return None
         with np.errstate(all="ignore"):
             value, gradient = self._differentiated(parameters, objective, descent)
+            if self.spring is not None:
+                penalty, pull, _ = self.spring.at(parameters)
+                value, gradient = value + penalty, gradient + pull
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return None
         summary, modes = descent.point.summary, descent.point.coefficients + descent.step.change

@@ -21,7 +21,7 @@ from glmfast.solver.mixed.criterion import Criterion, Evaluation
 from glmfast.solver.mixed.curvature import coefficient_information, has_formula
 from glmfast.solver.mixed.modes import Border, ModeSystem
 from glmfast.solver.mixed.structure import summed_outer, times_each
-from glmfast.solver.newton import History, Settings
+from glmfast.solver.newton import ROUNDING, History, Settings
 from glmfast.solver.passes import has_wall
 
 # In rough standard errors: the step of the differences; the distance within which BFGS takes over.
@@ -55,13 +55,13 @@ class Climb:
         self._tolerance, self.distance = math.inf, math.inf  # of the point's modes; to the peak
         self._border: Border | None = None  # of the coefficients, at the last rough information
         self.n_failures = 0  # of points without modes
-        self._information = self._rough_information()
+        self.information = self._rough_information()
 
     def approach(self, distance: float, learning: bool = True) -> bool:
         """Whether it came within that many standard errors of the peak."""
         while True:
             gradient = self.point.gradient
-            step, decrement = shifted(Cholesky.of, self._information).solve(-gradient)
+            step, decrement = shifted(Cholesky.of, self.information).solve(-gradient)
             self.distance = math.sqrt(max(decrement, 0.0))
             if self.distance <= distance:
                 return True
@@ -74,9 +74,9 @@ class Climb:
                 # Its value may have been off by what its modes lacked.
                 if self._tolerance <= _TIGHTEST_MODES or not self._sharpen():
                     return False
-                self._information = self._rough_information() if learning else self._information
+                self.information = self._rough_information() if learning else self.information
             elif learning and self.distance > _NEAR and self.history.iterations < 8:
-                self._information = self._rough_information()
+                self.information = self._rough_information()
             elif learning:
                 self._learn(
                     self.point.parameters - earlier.parameters, self.point.gradient - gradient
@@ -84,12 +84,12 @@ class Climb:
 
     def finish(self, handover: float) -> tuple[PeakShape | None, bool]:
         """The curvature, from within `handover` of the peak, and whether it has converged there."""
-        tolerance, curvature = self.settings.tolerance, None
+        tolerance, curvature = max(self.settings.tolerance, self.rounding), None
         for _ in range(12):
             self.approach(max(handover, tolerance))
             if not self._sharpen() or (curvature := self._curvature()) is None:
                 break
-            self._information, origin = curvature.information, self.point
+            self.information, origin = curvature.information, self.point
             if curvature.downhill is not None and self._leave_saddle(curvature.downhill):
                 continue
             allowed = self.history.iterations + 6
@@ -106,7 +106,8 @@ class Climb:
                 return curvature, True
             if self.point is origin or self.history.iterations >= settings.max_iterations:
                 # Rounding in the gradient can keep the last digits out of reach.
-                return curvature, self.distance <= max(tolerance, 1e-3) and self.point is origin
+                reachable = max(tolerance, 3 * self.rounding, 1e-3)
+                return curvature, self.distance <= reachable and self.point is origin
             handover = min(handover, self.distance / 10) if not is_there else handover
         return curvature, False
 
@@ -122,6 +123,13 @@ class Climb:
     def is_blocked(self) -> bool:
         """By the edge of the range of means, on which some level's mode would have to lie."""
         return self.n_failures > _MOST_FAILURES and has_wall(self.point.objective.family)
+
+    @property
+    def rounding(self) -> float:
+        """The error of the gradient, in standard errors. Where a level's rows tell its effect far
+        more sharply than the effects spread, their scores cancel."""
+        sharpest = max(float(own.max()) for own in self.point.found.system.transformed.own)
+        return ROUNDING * sharpest
 
     @property
     def _noise(self) -> float:
@@ -189,14 +197,14 @@ class Climb:
 
     def _learn(self, move: Floats, change: Floats) -> None:
         """Powell's damping keeps the information definite where the curvature is not."""
-        expected = self._information @ move
+        expected = self.information @ move
         predicted, actual = float(move @ expected), float(move @ change)
         if not predicted > 0:
             return
         if actual < 0.2 * predicted:
             change = expected + (change - expected) * 0.8 * predicted / (predicted - actual)
-        self._information = (
-            self._information
+        self.information = (
+            self.information
             + np.outer(change, change / (move @ change))
             - np.outer(expected, expected / predicted)
         )
@@ -231,6 +239,8 @@ class Climb:
             criterion.nuisance_of(point.parameters), system.weights
         )
         found = scipy.linalg.block_diag(*blocks, np.diag(own))
+        if criterion.spring is not None:
+            found += criterion.spring.at(point.parameters)[2]
         if not np.isfinite(found).all():
             raise NotDefinite
         return found
@@ -249,12 +259,13 @@ class Climb:
             whitened[:known, :known] = (
                 directions[:known, :known].T @ exact @ directions[:known, :known]
             )
+        step = max(_DIFFERENCE, 10 * self.rounding)
         for k in range(known, len(rough)):
-            beside = self._at(point.parameters + _DIFFERENCE * directions[:, k], _TIGHTEST_MODES)
+            beside = self._at(point.parameters + step * directions[:, k], _TIGHTEST_MODES)
             if beside is None:
                 return None
-            whitened[:, k] = (beside.gradient - point.gradient) @ directions / _DIFFERENCE
-            drifts[:, k] = (beside.modes[:width] - point.modes[:width]) / _DIFFERENCE
+            whitened[:, k] = (beside.gradient - point.gradient) @ directions / step
+            drifts[:, k] = (beside.modes[:width] - point.modes[:width]) / step
         whitened[known:, :known] = whitened[:known, known:].T
         spread, axes = np.linalg.eigh((whitened + whitened.T) / 2)
         ways, back = directions @ axes, rough @ directions @ axes

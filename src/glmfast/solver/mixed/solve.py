@@ -36,6 +36,8 @@ MOST_CROSSED_EFFECTS = 10_000
 _FEW_ROWS = 3000
 # Setting a parameter to the end of its range may cost this much of twice the log-likelihood.
 _AT_END = 1e-7
+# In standard errors. Beyond it, those of the estimates would be off by more than a few per cent.
+_MOST_ROUNDING = 0.03
 _EXACT = (
     "the terms and the random effects fit every row exactly, so the likelihood has no peak. Check "
     "whether the response was computed from them."
@@ -100,90 +102,23 @@ class MixedSolution:
     smoothing: SmoothingEstimates | None
 
 
-@dataclass(frozen=True, eq=False)
-class MixedProblem:
-    """The rows with a weight, in the order of the largest factor. It serves any columns."""
+class Peak(NamedTuple):
+    """Where the search has ended."""
 
-    order: Indices
-    pattern: BlockPattern
-    places: Sequence[int]  # of its factors among those given
+    climb: Climb
+    shape: PeakShape | None
+    starts: Starts
+    plain: Solution  # the fit without random effects, marked with the search's convergence
+    places: Sequence[int]  # of the solver's factors among those given
 
-    @classmethod
-    def of(cls, rows: Rows, factors: Sequence[RandomFactor]) -> MixedProblem:
-        places = sorted(
-            range(len(factors)), key=lambda k: (-factors[k].levels.n_levels, -factors[k].width)
-        )
-        order = _core.sort_rows(factors[places[0]].levels)[0]
-        if rows.totals.n_rows < len(rows):
-            order = order[rows.prior_weights[order] > 0]
-        structure = RandomStructure([factors[k].take(order) for k in places], rows.design.n_threads)
-        return cls(order, BlockPattern(structure), places)
-
-    def require_room(self, names: Sequence[str]) -> None:
-        pattern = self.pattern
-        crossed = " and ".join(repr(names[self.places[k]]) for k in pattern.border_factors)
-        remedy = "Merge rare levels, drop random slopes, or absorb a factor after a |."
-        if pattern.n_border > MOST_CROSSED_EFFECTS:
-            raise InputError(
-                f"beside the largest grouping, {names[self.places[0]]!r}, the crossed ones may "
-                f"have {MOST_CROSSED_EFFECTS:,} effects, but {crossed} have {pattern.n_border:,}. "
-                f"{remedy}"
-            )
-        if not has_memory(size := 40 * pattern.n_places):
-            raise out_of_memory(size, f"crossing {crossed} with the other groupings", remedy)
-
-    def solve(
-        self,
-        given: Rows,
-        family: Family,
-        integration: Integration,
-        settings: Settings,
-        roughness: Roughness,
-        start: Floats | None = None,
-    ) -> MixedSolution:
-        """Raises SeparatedResponse."""
-        rows, plain = self._plain_fit(given, family, roughness, start)
-        nuisance, roughness = (
-            Nuisance(rows, family, integration.scale),
-            roughness.select(plain.basis.kept),
-        )
-        criterion = Criterion(
-            rows, self.pattern, nuisance, roughness, integration.restricted, integration.n_nodes
-        )
-        is_small, starts = len(rows) <= _FEW_ROWS, Starts.of(criterion, plain)
-        climb = _best_climb(starts.criterion, starts, settings, is_small)
-        curvature, converged = None, False
-        with suppress(NotDefinite, np.linalg.LinAlgError):
-            curvature, converged = climb.finish(1e-4 if is_small else 3e-3)
-        if curvature is not None and converged:
-            _settle_at_ends(climb, curvature)
-        elif not converged:
-            _refuse_hopeless(climb, starts.scale)
-        climb.history.distances.append(climb.distance)
-        return self._concluded(climb, curvature, replace(plain, converged=converged))
-
-    def _plain_fit(
-        self, given: Rows, family: Family, roughness: Roughness, start: Floats | None
-    ) -> tuple[Rows, Solution]:
-        """It finds the rank and any separation. The rows are in its basis."""
-        known = Nuisance(given, family, 1.0).first_family
-        rows = given.take(self.order)
-        if not rows.design.coded and rows.n_columns <= 64:  # its passes are many, and it is small
-            rows = rows.with_design(
-                Design(len(rows), (rows.design.to_dense(),), threads=rows.design.threads)
-            )
-        plain = solve_unpenalized(rows, known, roughness.is_penalized, start)
-        if plain.n_separated_rows:
-            raise SeparatedResponse(plain)
-        if start is not None:
-            plain = replace(plain, coefficients=plain.aliased.fold(start))
-        return rows.in_basis(plain.basis), plain
-
-    def _concluded(
-        self, climb: Climb, curvature: PeakShape | None, plain: Solution
-    ) -> MixedSolution:
+    def solution(self) -> MixedSolution:
+        climb, curvature, plain = self.climb, self.shape, self.plain
         criterion, point = climb.criterion, climb.point
-        objective, system, structure = point.objective, point.found.system, self.pattern.structure
+        objective, system, structure = (
+            point.objective,
+            point.found.system,
+            criterion.pattern.structure,
+        )
         width, count = criterion.rows.n_columns, len(point.parameters)
         covariance = np.full((count, count), np.nan) if curvature is None else curvature.covariance
         coefficients = point.parameters[:width]
@@ -235,6 +170,85 @@ class MixedProblem:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class MixedProblem:
+    """The rows with a weight, in the order of the largest factor. It serves any columns."""
+
+    order: Indices
+    pattern: BlockPattern
+    places: Sequence[int]  # of its factors among those given
+
+    @classmethod
+    def of(cls, rows: Rows, factors: Sequence[RandomFactor]) -> MixedProblem:
+        places = sorted(
+            range(len(factors)), key=lambda k: (-factors[k].levels.n_levels, -factors[k].width)
+        )
+        order = _core.sort_rows(factors[places[0]].levels)[0]
+        if rows.totals.n_rows < len(rows):
+            order = order[rows.prior_weights[order] > 0]
+        structure = RandomStructure([factors[k].take(order) for k in places], rows.design.n_threads)
+        return cls(order, BlockPattern(structure), places)
+
+    def require_room(self, names: Sequence[str]) -> None:
+        pattern = self.pattern
+        crossed = " and ".join(repr(names[self.places[k]]) for k in pattern.border_factors)
+        remedy = "Merge rare levels, drop random slopes, or absorb a factor after a |."
+        if pattern.n_border > MOST_CROSSED_EFFECTS:
+            raise InputError(
+                f"beside the largest grouping, {names[self.places[0]]!r}, the crossed ones may "
+                f"have {MOST_CROSSED_EFFECTS:,} effects, but {crossed} have {pattern.n_border:,}. "
+                f"{remedy}"
+            )
+        if not has_memory(size := 40 * pattern.n_places):
+            raise out_of_memory(size, f"crossing {crossed} with the other groupings", remedy)
+
+    def climb(
+        self,
+        given: Rows,
+        family: Family,
+        integration: Integration,
+        settings: Settings,
+        roughness: Roughness,
+        start: Floats | None = None,
+    ) -> Peak:
+        """Raises SeparatedResponse."""
+        rows, plain = self._plain_fit(given, family, roughness, start)
+        nuisance, roughness = (
+            Nuisance(rows, family, integration.scale),
+            roughness.select(plain.basis.kept),
+        )
+        criterion = Criterion(
+            rows, self.pattern, nuisance, roughness, integration.restricted, integration.n_nodes
+        )
+        is_small, starts = len(rows) <= _FEW_ROWS, Starts.of(criterion, plain)
+        climb = _best_climb(starts.criterion, starts, settings, is_small)
+        curvature, converged = None, False
+        with suppress(NotDefinite, np.linalg.LinAlgError):
+            curvature, converged = climb.finish(1e-4 if is_small else 3e-3)
+        _refuse_hopeless(climb, starts.scale, converged)
+        if curvature is not None and converged:
+            _settle_at_ends(climb, curvature)
+        climb.history.distances.append(climb.distance)
+        return Peak(climb, curvature, starts, replace(plain, converged=converged), self.places)
+
+    def _plain_fit(
+        self, given: Rows, family: Family, roughness: Roughness, start: Floats | None
+    ) -> tuple[Rows, Solution]:
+        """It finds the rank and any separation. The rows are in its basis."""
+        known = Nuisance(given, family, 1.0).first_family
+        rows = given.take(self.order)
+        if not rows.design.coded and rows.n_columns <= 64:  # its passes are many, and it is small
+            rows = rows.with_design(
+                Design(len(rows), (rows.design.to_dense(),), threads=rows.design.threads)
+            )
+        plain = solve_unpenalized(rows, known, roughness.is_penalized, start)
+        if plain.n_separated_rows:
+            raise SeparatedResponse(plain)
+        if start is not None:
+            plain = replace(plain, coefficients=plain.aliased.fold(start))
+        return rows.in_basis(plain.basis), plain
+
+
 def _error_roots(factor: RandomFactor, products: Floats) -> Floats:
     changes = factor.root_slopes
     sizes, axes = np.linalg.eigh(
@@ -268,12 +282,18 @@ def _best_climb(criterion: Criterion, starts: Starts, settings: Settings, is_sma
     return best()
 
 
-def _refuse_hopeless(climb: Climb, first_scale: float) -> None:
+def _refuse_hopeless(climb: Climb, first_scale: float, converged: bool) -> None:
     objective = climb.point.objective
-    if objective.scale < 1e-16 * first_scale:
-        raise Unfittable(_EXACT)
-    if climb.n_failures and has_wall(objective.family):
+    if not converged and climb.n_failures and has_wall(objective.family):
         raise _on_edge(objective.family)
+    if not converged and objective.scale < 1e-16 * first_scale:
+        raise Unfittable(_EXACT)
+    if climb.rounding > _MOST_ROUNDING:
+        raise Unfittable(
+            "the levels differ millions of times more than the errors of their effects, so the "
+            "likelihood of their variance is lost in rounding. Nothing would be shrunk anyway: "
+            "write the grouping among the terms, or absorb it after a |."
+        )
 
 
 def _on_edge(family: Family) -> Unfittable:

@@ -81,6 +81,17 @@ class Starts:
             sds = [np.where(gone, np.maximum(2 * own, total), own / 50) for own, gone in pairs]
             yield self._parameters(sds, _shapes(self.criterion.nuisance.family)[0])
 
+    def nudged(self, parameters: Floats) -> Floats:
+        """With each Λ a little larger in every direction, and so of full rank."""
+        criterion, found = self.criterion, parameters.copy()
+        factors = criterion.pattern.structure.factors
+        for factor, root, span, sds in zip(
+            factors, criterion.roots(parameters), criterion.spans, self.sds, strict=True
+        ):
+            values, vectors = np.linalg.eigh(root @ root + np.diag(sds / 10) ** 2)
+            found[span] = (vectors * np.sqrt(values) @ vectors.T)[factor.free]
+        return found
+
     def _parameters(self, sds: Sequence[Floats], shape: float, freedom: float = 1.0) -> Floats:
         criterion = self.criterion
         pairs = zip(sds, criterion.pattern.structure.factors, strict=True)
