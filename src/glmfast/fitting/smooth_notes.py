@@ -71,7 +71,8 @@ def curve_notes(
     for curve in curves:
         columns = curve.columns[is_regular := estimates.is_regular[curve.columns]]
         own, smooth = covariance[np.ix_(columns, columns)], curve.smooth
-        if found.free is not None and len(smooth.constraints) and len(columns):
+        is_shaped = len(smooth.constraints) and len(columns)
+        if found.free is not None and is_shaped and not solution.on_boundary:
             change = (solution.coefficients - found.free.coefficients)[columns]
             if (
                 scipy.special.chdtrc(len(columns), change @ inverse_of_indefinite(own) @ change)

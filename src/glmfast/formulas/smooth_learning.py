@@ -20,6 +20,9 @@ from glmfast.formulas.smooth_bases import MarginalBasis
 # Of one smooth: its coefficients, with those of all levels of `by`; the same for a surface.
 MOST_COEFFICIENTS, MOST_OF_SURFACE = 1000, 250
 MOST_KNOTS = 300
+# As in mgcv, a bend with less than this share of the roughest one's penalty has none. Only a very
+# skewed variable has such bends, and its likelihood would otherwise flatten them all.
+_FAINTEST = float(np.finfo(float).eps) ** 0.66
 # Of the distinct values in a source, which is read in parts.
 _MOST_KEPT = 50_000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -165,7 +168,11 @@ def _roughness(bases: list[MarginalBasis], values: list[Floats]) -> Floats:
     for basis, own in zip(bases, values, strict=True):
         some = np.append(own[:: len(own) * len(basis) // 100_000 + 1], own[-1])
         unit *= np.abs(basis.at(some)).sum(axis=1).max() ** 2
-        weights.append(basis.natural[1] / (np.linalg.norm(basis.root.T @ basis.root, 1) or 1.0))
+        sizes = basis.natural[1]
+        weights.append(
+            np.where(sizes > _FAINTEST * sizes.max(), sizes, 0)
+            / (np.linalg.norm(basis.root.T @ basis.root, 1) or 1.0)
+        )
     ones = [np.ones(len(basis)) for basis in bases]
     return unit * np.array(
         [reduce(np.kron, [*ones[:k], own, *ones[k + 1 :]]) for k, own in enumerate(weights)]

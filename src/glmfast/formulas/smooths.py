@@ -122,7 +122,7 @@ class Smooth:
                 message = (
                     f"{text!r} has a very skewed variable: one piece reaches from {far[0]:g} to "
                     f"{far[1]:g}, and another is {gaps.min():g} wide. No single smoothness suits "
-                    "both, so the curve may be far too straight where most rows lie. Smooth its "
+                    "both, so the curve may be too straight where most rows lie. Smooth its "
                     "logarithm; or if the far value is a code for 'unknown', make it missing."
                 )
                 notes.append(Note(message, DataWarning))

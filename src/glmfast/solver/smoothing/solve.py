@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import inverse_of_indefinite
 from glmfast.solver.newton import Descent, History, Outcome, Settings
 from glmfast.solver.nuisance import Nuisance
-from glmfast.solver.passes import Information, Objective
+from glmfast.solver.passes import Information, Objective, has_wall
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
 from glmfast.solver.shape import estimate_shape, solve_shaped
@@ -48,6 +49,63 @@ def solve_restrained(
 ) -> RestrainedSolution:
     """λ, and with smooths a family's shape, are chosen without the constraints and the bounds.
     `scale` is None if φ is to be estimated with them."""
+    solver = partial(_solve_inside, settings=settings, scale=scale, restricted=restricted)
+    try:
+        found = solver(rows, family, restraints, guess)
+    except Unfittable:
+        if (on_edge := _solve_on_edge(solver, rows, family, restraints)) is None:
+            raise
+        return on_edge
+    if found.shaped.solution.converged:
+        return found
+    return _solve_on_edge(solver, rows, family, restraints) or found
+
+
+def _solve_on_edge(
+    solver: Callable[..., RestrainedSolution], rows: AnyRows, family: Family, restraints: Restraints
+) -> RestrainedSolution | None:
+    """If the best curve takes some mean to the end of its range. Laplace's approximation fails
+    there. Responses that are drawn a little toward their mean keep the optimum inside, as a barrier
+    would, so λ is chosen on those. Then they are let go."""
+    if not has_wall(family):
+        return None
+    mean = rows.totals.mean_response
+    try:
+        first = last = solver(rows.mapped(partial(_drawn_in, mean, 1e-2)), family, restraints, None)
+        for share in 10.0 ** -np.arange(3, 10):
+            drawn, guess = rows.mapped(partial(_drawn_in, mean, share)), last.shaped.solution
+            last = solver(drawn, first.shaped.family, first.restraints, guess.coefficients)
+    except Unfittable:
+        return None
+    solution = last.shaped.solution
+    gaps = partial(_nearest_to_ends, family._ends, solution.coefficients)
+    if not (first.shaped.solution.converged and rows.reduce(gaps, min) < 1e-5):
+        return None
+    return first._replace(
+        shaped=replace(first.shaped, solution=replace(solution, on_boundary=True))
+    )
+
+
+def _drawn_in(mean: float, share: float, rows: Rows) -> Rows:
+    return replace(rows, response=rows.response + share * (mean - rows.response))
+
+
+def _nearest_to_ends(ends: tuple[float, float], coefficients: Floats, rows: Rows) -> float:
+    """The least distance of η from an end of its range, as a share of the greatest."""
+    eta = rows.linear_predictor(coefficients)[rows.prior_weights > 0]
+    gaps = [np.abs(eta - end) for end in ends if math.isfinite(end) and len(eta)]
+    return min((float(own.min() / own.max()) for own in gaps), default=1.0)
+
+
+def _solve_inside(
+    rows: AnyRows,
+    family: Family,
+    restraints: Restraints,
+    guess: Floats | None,
+    settings: Settings,
+    scale: float | None,
+    restricted: bool,
+) -> RestrainedSolution:
     roughness, chosen = restraints.roughness, None
     if len(roughness.free) or (family._shape_unknown and roughness.fixed.any()):
         chosen = _choose(rows, family, restraints, settings, guess, scale, restricted)
