@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
 # Builds a manylinux wheel from the sdist, and runs the example with it outside the checkout.
+# It checks the packaging. The tests have had the optimised core, which takes minutes to compile.
 set -euo pipefail
 pip install --quiet auditwheel build patchelf
 folder=${SCRATCH:-$(mktemp -d)}/wheel
 
-python -m build -Csetup-args=-Dwerror=true --outdir "$folder" . >/dev/null
+python -m build -Csetup-args=-Dwerror=true -Csetup-args=-Doptimization=0 --outdir "$folder" . >/dev/null
 cp examples/flights.py "$folder"
 cd "$folder"
 auditwheel repair --wheel-dir repaired glmfast-*.whl
