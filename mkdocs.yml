@@ -11,6 +11,8 @@ nav:
   - fitting.md
   - inference.md
   - effects.md
+  - tariffs.md
+  - reports.md
   - diagnostics.md
   - gallery.md
   - hard-fits.md

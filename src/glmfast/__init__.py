@@ -3,6 +3,7 @@
 from glmfast import families, plots
 from glmfast import joint as joint
 from glmfast.design.arrays import add_constant
+from glmfast.diagnostics.agreement import actual_expected, evaluate
 from glmfast.diagnostics.collinearity import condition_number, vif
 from glmfast.diagnostics.goodness import (
     auc,
@@ -31,9 +32,12 @@ from glmfast.inference.displays import effects
 from glmfast.inference.fixed_effects import fixed_effects
 from glmfast.inference.intervals import confint
 from glmfast.inference.margins import marginal_effects
+from glmfast.inference.means import contrasts, marginal_means
 from glmfast.inference.proportional_odds import proportional_odds_test
 from glmfast.inference.quasi_variances import quasi_variances
+from glmfast.inference.relativities import relativities
 from glmfast.inference.selection import step
+from glmfast.inference.side_by_side import table
 from glmfast.inference.smooths import smooths
 from glmfast.inference.variances import random_effects, variance_components
 from glmfast.inference.vuong import vuong
@@ -61,6 +65,7 @@ __all__ = [
     "RankWarning",
     "SeparationWarning",
     "__version__",
+    "actual_expected",
     "add_constant",
     "anova",
     "auc",
@@ -72,11 +77,13 @@ __all__ = [
     "condition_number",
     "conditional_logit",
     "confint",
+    "contrasts",
     "delta_method",
     "dfbeta",
     "distributional",
     "effects",
     "elastic_net",
+    "evaluate",
     "families",
     "fit_groups",
     "fit_responses",
@@ -89,6 +96,7 @@ __all__ = [
     "link_test",
     "load",
     "marginal_effects",
+    "marginal_means",
     "multinomial",
     "ordinal",
     "outlier_test",
@@ -98,10 +106,12 @@ __all__ = [
     "quasi_variances",
     "random_effects",
     "ratios",
+    "relativities",
     "residuals",
     "show_config",
     "smooths",
     "step",
+    "table",
     "variance_components",
     "vif",
     "vuong",

@@ -260,6 +260,61 @@ def _marginal_effects(table, t):
     assert_estimates(table, effects, t)
 
 
+def standardised(t, params):
+    return np.array([t.at(params, DATA.assign(g=level)).mean().mean(axis=0) for level in "abc"])
+
+
+@cell("gf.marginal_means", lambda fit: gf.marginal_means(fit, "g"))
+def _marginal_means(table, t):
+    assert_estimates(table, lambda params: standardised(t, params), t)
+    grid = np.array([[1, x, 1 / 3, 1 / 3, X[:, 4].mean()] for x in (1, 2)])
+    found = gf.marginal_means(t.fit, {"x": [1, 2]}, over="grid")
+    assert_estimates(found, lambda params: t.at(params, grid).mean(), t)
+
+
+@cell("gf.contrasts", lambda fit: gf.contrasts(fit, "g", kind="ratio"))
+def _contrasts(table, t):
+    assert_estimates(table, lambda b: standardised(t, b)[1:] / standardised(t, b)[0], t)
+
+
+@cell("gf.relativities")
+def _relativities(table, t):
+    own = table[table["variable"] == of_x(t.fit)[:-1] + "g"]
+    place = place_of_x(t)
+    assert_allclose(own["estimate"], np.exp([0, *t.params[place + 1 : place + 3]]))
+    assert own["exposure"].tolist() == DATA["g"].value_counts()[list("abc")].tolist()
+
+
+@cell("gf.actual_expected", lambda fit: gf.actual_expected(fit, "event"))
+def _actual_expected(table, t):
+    for name, values in (("actual", t.observed), ("expected", t.mean)):
+        assert_allclose(table[name], pd.DataFrame(values).groupby(DATA["event"]).sum().stack())
+
+
+@cell("gf.evaluate", lambda fit: gf.evaluate(fit, DATA))
+def _evaluate(scores, t):
+    assert_allclose(scores, gf.evaluate(t.fit), rtol=1e-7)
+    assert_allclose(scores["deviance"], np.sum(t.fit.resid_deviance**2))
+    gain = scores["deviance"] / (1 / scores["deviance_explained"] - 1)
+    null = (
+        t.refit("1", "~ 1").llf
+        if t.name != "penalized"
+        else stats.poisson.logpmf(t.y, t.y.mean()).sum()
+    )
+    assert_allclose(gain, 2 * (t.llf() - null), rtol=1e-6)
+
+
+@cell("gf.table", lambda fit: gf.table(fit, digits=8))
+def _table(table, t):
+    cells = table.as_frame()["(1)"]
+    shown = [
+        float(own.split()[0])
+        for own in cells[: cells.index.get_loc("Response") - (t.name != "glm")]
+        if "base" not in own
+    ]
+    assert_allclose(sorted(shown), sorted(t.params), rtol=1e-6, atol=1e-8)
+
+
 def typical(xs):
     return np.array([[1, x, *X.mean(axis=0)[2:]] for x in xs])
 
@@ -439,12 +494,66 @@ equals(
 )
 equals(
     "gf.plots.scale_location",
-    lambda t: (deviance_residuals(t) / np.sqrt(1 - (t.name == "glm" and leverage(t))))[:12],
+    lambda t: (
+        abs(gf.residuals(t.fit, "quantile", seed=gf.plots.canvas.SEED))[:12]
+        if np.mean(t.y == 0) > 0.1
+        else deviance_residuals(t)[:12]
+    ),
     lambda fit: points(gf.plots.scale_location(fit))[1, :12] ** 2,
 )
 equals(
+    "gf.plots.residuals_rows",
+    lambda t: [np.arange(12), deviance_residuals(t)[:12]],
+    lambda fit: abs(points(gf.plots.residuals_rows(fit))[:, :12]),
+)
+equals(
+    "gf.plots.residuals_predictors",
+    lambda t: [X[:12, 1], deviance_residuals(t)[:12]],
+    lambda fit: abs(points(gf.plots.residuals_predictors(fit).axes[0])[:, :12]),
+)
+equals(
+    "gf.plots.fitted_curve",
+    lambda t: t.at(data=typical([X[:, 1].min()])).mean().ravel(),
+    lambda fit: [line.get_ydata()[0] for line in gf.plots.fitted_curve(fit, "x").lines],
+)
+equals(
+    "gf.plots.actual_expected",
+    lambda t: [pd.Series(own).groupby(DATA["event"]).mean() for own in (t.mean, t.y)],
+    lambda fit: [line.get_ydata() for line in gf.plots.actual_expected(fit, "event").lines],
+)
+equals(
+    "gf.plots.lift",
+    lambda t: [own[np.argsort(t.mean)].reshape(10, -1).mean(axis=1) for own in (t.mean, t.y)],
+    lambda fit: [line.get_ydata() for line in gf.plots.lift(fit).lines],
+)
+equals(
+    "gf.plots.lorenz",
+    lambda t: t.y[np.argsort(t.mean)].cumsum() / t.y.sum(),
+    lambda fit: gf.plots.lorenz(fit).lines[1].get_ydata()[1:],
+)
+equals(
+    "gf.plots.influence",
+    lambda t: np.sort(cooks_distance(t))[-300:] / cooks_distance(t).max(),
+    lambda fit: np.sort(gf.plots.influence(fit).collections[0].get_sizes()) / 500,
+)
+equals(
+    "gf.plots.dfbeta",
+    lambda t: gf.dfbeta(t.fit, True)["x"],
+    lambda fit: points(gf.plots.dfbeta(fit).axes[0])[1],
+)
+
+
+@cell("gf.plots.box_tidwell", lambda fit: gf.plots.box_tidwell(fit, "x"))
+def _box_tidwell(ax, t):
+    x, y = points(ax)
+    assert_allclose(
+        (x @ y) ** 2 / (x @ x), peer(t).score_test(special.xlogy(X[:, [1]], X[:, [1]]))[0], 1e-4
+    )
+
+
+equals(
     "gf.plots.qq",
-    lambda t: np.sort(gf.residuals(t.fit, "quantile", seed=0)),
+    lambda t: np.sort(gf.residuals(t.fit, "quantile", seed=gf.plots.canvas.SEED)),
     lambda fit: points(gf.plots.qq(fit))[1],
 )
 equals(

@@ -38,9 +38,10 @@ def test_draws_on_the_given_axes_and_leaves_styles_alone(name):
     if name in ("random_effects", "smooths"):
         rows = {"y": [1, 3, 4, 8, 9, 11], NAME: [0, 0, 1, 1, 2, 2]}
         fit = gf.glm(f"y ~ s(`{NAME}`)" if name == "smooths" else f"y ~ (1 | `{NAME}`)", rows)
-    terms = [NAME] * (
-        name in ("added_variable", "component_residual", "ceres", "effects", "profile")
-    )
+    of_one = "actual_expected added_variable ceres component_residual effects fitted_curve profile"
+    terms = [NAME] * (name in [*of_one.split(), "residuals_predictors"])
+    if name == "box_tidwell":
+        fit, terms = gf.glm(f"y ~ `{NAME}`", {"y": [1, 3, 4, 8], NAME: [1, 2, 3, 5]}), [NAME]
     assert getattr(gf.plots, name)(fit, *terms, ax=ax) is ax
     figure.savefig(io.BytesIO())  # fails if the name is read as mathematics
     assert ax.has_data()

@@ -123,6 +123,16 @@ class NewRows:
     offset: Floats | None  # every offset and log exposure together
     groups: tuple[Codes, ...] = ()  # the level of each grouping factor, or -1 for an unseen one
     random: tuple[GroupedRows, ...] = ()
+    before_effects: NewRows | None = None
+
+    @property
+    def given_offset(self) -> Floats | None:
+        return (self.before_effects or self).offset
+
+    def with_effects(self, effects: Floats) -> NewRows:
+        """Those of the groups enter as a further offset."""
+        offset = effects if self.offset is None else effects + self.offset
+        return replace(self, offset=offset, before_effects=self)
 
 
 class Encoding(Protocol):

@@ -73,11 +73,6 @@ class Cases(FittedRows):
         return self.distribution.has_whole_trials(self.rows)
 
     @cached_property
-    def information(self) -> Floats:
-        """The working weights, frequencies included."""
-        return row_terms(self.rows, self.family, self.eta, "information")[0]
-
-    @cached_property
     def scores(self) -> Floats:
         return row_terms(self.rows, self.family, self.eta, "score")[0]
 

@@ -13,8 +13,10 @@ from glmfast.caching import cached_property
 from glmfast.design.inputs import Term
 from glmfast.errors import InputError, known_name
 from glmfast.results.abilities import Trait
+from glmfast.results.cells import term_named
 from glmfast.results.dispersions import warn_of_dispersion
 from glmfast.results.fit import Fit, parts_of
+from glmfast.solver.passes import row_terms
 
 _PROPORTIONS = ("binomial", "quasibinomial")
 
@@ -67,6 +69,11 @@ class FittedRows:
     def pearson(self) -> Floats:
         return self.residuals("pearson")
 
+    @cached_property
+    def information(self) -> Floats:
+        """The working weights of a family, frequencies included."""
+        return row_terms(self.rows, self.parts.family.family, self.eta, "information")[0]
+
     def standardized(self, residuals: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return residuals / np.sqrt(self.fit.scale)
@@ -100,7 +107,7 @@ class FittedRows:
         return {str(term.name): term for term in self.parts.terms if term.factors}
 
     def term(self, name: str) -> Term:
-        return self.terms[known_name("term", name, self.terms)]
+        return self.terms[known_name("term", term_named(self.parts, name).name, self.terms)]
 
     def component(self, term: Term) -> Floats:
         """A term's centred share of the linear predictor."""
@@ -120,6 +127,14 @@ class FittedRows:
     def is_binary(self) -> bool:
         y = self.rows.response
         return self.is_proportion and bool(np.all((y == 0) | (y == 1) | (self.counts == 0)))
+
+    @cached_property
+    def is_coarse(self) -> bool:
+        """Whether many responses lie at an end of their range, so that residuals form bands."""
+        y = self.rows.response
+        if not self.parts.has(Trait.MEAN) or self.distribution.name == "gaussian":
+            return False
+        return self.mean((y == 0) | ((y == 1) & self.is_proportion)) > 0.1
 
     @cached_property
     def is_count(self) -> bool:

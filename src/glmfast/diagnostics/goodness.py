@@ -103,6 +103,14 @@ def quantile_groups(values: Floats, weights: Floats, groups: int) -> Indices:
     return np.searchsorted(cuts[cuts < len(distinct) - 1], codes)
 
 
+def rank_groups(ranks: Indices, sizes: Floats, groups: int) -> Indices:
+    """The same from ranks, where the sizes may have any unit. The codes leave none out."""
+    sums = np.bincount(ranks, sizes)
+    middles = (sums.cumsum() - sums / 2) / (sums.sum() or 1.0)
+    of_rank = np.minimum((middles * groups).astype(np.int64), groups - 1)
+    return np.unique(of_rank, return_inverse=True)[1][ranks]
+
+
 def hosmer_lemeshow(fit: Fit, groups: int = 10) -> pd.DataFrame:
     """Observed against expected events in groups of fitted probability. Ties are not split.
 

@@ -83,20 +83,26 @@ def box_tidwell(fit: Fit, terms: str | list[str] | None = None) -> pd.DataFrame:
     names = cases.terms if terms is None else [terms] if isinstance(terms, str) else terms
     added, positions = {}, []
     for name in dict.fromkeys(names):
-        columns = cases.term(name).columns
-        x = cases.rows.design.column(columns[0])
-        # Zeros are allowed: x·log(x) tends to 0 there.
-        if len(columns) == 1 and x.min() >= 0 and np.any((x > x.min()) & (x < x.max())):
-            added[name] = scipy.special.xlogy(x, x)
-            positions.append(columns[0])
-        elif terms is not None:
-            raise InputError(
-                f"{name!r} is not a single column of three or more values, none negative. "
-                "Use gf.plots.component_residual."
-            )
+        if (column := constructed_column(cases, name, terms is not None)) is not None:
+            added[name] = column
+            positions.append(cases.term(name).columns[0])
     cases.require(bool(added), "a numeric term without negative values", "gf.link_test")
     table = _test_added(cases, added)
     return table.assign(power=1 + table["estimate"] / cases.solution.coefficients[positions])
+
+
+def constructed_column(cases: Cases, term: str, is_required: bool) -> Floats | None:
+    """x·log(x). Zeros are allowed, as it tends to 0 there."""
+    first, *others = cases.term(term).columns
+    x = cases.rows.design.column(first)
+    if not others and x.min() >= 0 and np.any((x > x.min()) & (x < x.max())):
+        return scipy.special.xlogy(x, x)
+    if is_required:
+        raise InputError(
+            f"{term!r} is not a single column of three or more values, none negative. "
+            "Use gf.plots.component_residual."
+        )
+    return None
 
 
 def _test_added(cases: Cases, added: dict[str, Floats]) -> pd.DataFrame:

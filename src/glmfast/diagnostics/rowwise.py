@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmfast import options
+from glmfast._types import Floats
 from glmfast.diagnostics import outliers
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.fitted_rows import FittedRows
@@ -108,18 +109,23 @@ def dfbeta(fit: Fit, standardized: bool = False) -> pd.DataFrame:
     standardized = options.flag("standardized", standardized)
     cases = Cases(fit, "gf.dfbeta")
     _note_full_leverage(cases)
+    changes = coefficient_changes(cases, slice(None), standardized)
+    return pd.DataFrame(changes, cases.index, list(cases.parts.labels), copy=False)
+
+
+def coefficient_changes(cases: Cases, positions: Any, standardized: bool) -> Floats:
     basis, inverse = cases.solution.basis, cases.solution.inverse_information
-    changes = cases.design.times(basis.to_model(inverse).T)
+    changes = cases.design.times(basis.to_model(inverse)[positions].T)
     pull = np.sqrt(cases.rows.per_observation(cases.information)) * cases.deviance / cases.slack
     # Under a falling link, a response above its mean pulls the linear predictor down.
     pull *= np.sign(cases.family.link.inverse_deriv(cases.eta))
-    changes[:, ~cases.is_regular] = np.nan
+    changes[:, ~cases.is_regular[positions]] = np.nan
     if standardized:
         with np.errstate(all="ignore"):
             pull /= cases.deleted_sigma
-        changes /= np.sqrt(basis.covariance_to_model(inverse).diagonal())
+        changes /= np.sqrt(basis.covariance_to_model(inverse).diagonal())[positions]
     changes *= pull[:, np.newaxis]
-    return pd.DataFrame(changes, cases.index, list(cases.parts.labels), copy=False)
+    return changes
 
 
 def outlier_test(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:

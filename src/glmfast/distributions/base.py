@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.random import Generator
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Mask
 from glmfast.families.links import Link
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
@@ -50,7 +50,7 @@ class Distribution:
     link: Link  # of the first formula
     is_discrete = True
     is_categorical = False  # whether the response is a class, however that is coded
-    inflates_zeros = False
+    has_zero_part = inflates_zeros = False
     dispersion = 1.0  # by which the variance is multiplied
     # The parameters that are in no linear predictor, such as thresholds. They are the model's last.
     own: Floats = np.empty(0)
@@ -74,6 +74,11 @@ class Distribution:
         return separated.generic_direction()
 
     # Means.
+
+    @property
+    def is_proportion(self) -> bool:
+        """Whether the mean lies between 0 and 1."""
+        return self.is_categorical
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -104,6 +109,10 @@ class Distribution:
         return rows.observation_counts
 
     # Responses.
+
+    def allows(self, response: Floats) -> Mask:
+        """Of new rows. A family has its own rule."""
+        return response >= 0
 
     def observed(self, rows: Rows) -> Floats:
         """The response, in the shape of the mean."""

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.random import Generator
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Mask
 from glmfast.distributions.base import Distribution, MeanSums, Nesting, Quantity, Tails
 from glmfast.distributions.count_terms import ZERO, count_terms
 from glmfast.distributions.joint import JointDistribution
@@ -31,6 +31,7 @@ class CountDistribution(JointDistribution):
     """A count part under the log link, and a zero part under the logit."""
 
     prefixes, link = ("count_", "zero_"), links.Log()
+    has_zero_part = True
     form_schema = Section(family=one_of("poisson", "negative_binomial"), largest=COUNT)
 
     def __init__(self, family: str, largest: int) -> None:
@@ -132,6 +133,9 @@ class CountDistribution(JointDistribution):
         stacked = super().stacked(eta)
         np.maximum(stacked[0], _LEAST_LOG_MEAN, out=stacked[0])
         return stacked
+
+    def allows(self, response: Floats) -> Mask:
+        return (response >= 0) & (response % 1 == 0)
 
     def signed_deviances(self, rows: Rows, eta: Floats) -> Floats:
         y, peaks = rows.response, np.zeros(len(rows))  # a zero can be made certain

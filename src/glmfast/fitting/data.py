@@ -21,6 +21,7 @@ from glmfast.results.training import Training
 from glmfast.solver.rows import Clusters
 from glmfast.solver.solve import Solution
 from glmfast.solver.stream import AnyRows
+from glmfast.sources.base import Source
 
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
@@ -60,6 +61,8 @@ Conclude = Callable[[FitOptions], Any]
 
 
 class ModelData:
+    source: Source | None = None  # of a formula whose data are read in parts
+
     def concluding(
         self, parts_of: Callable[[Prepared, FitOptions], Any], prepared: Prepared
     ) -> Conclude:

@@ -69,7 +69,7 @@ def _parts(shaped: ShapedSolution, model: Any, prepared: Prepared, chosen: FitOp
         check = design_check(rows, shaped.family, solution, chosen.settings.tolerance)
         training = Training((rows,), (prepared.inputs,), (check,), specifications, model._data)
     else:
-        training = Training((rows,), (), (), specifications)
+        training = Training((rows,), (), (), specifications, source=model._data.source)
     conclude = model._data.concluding(partial(_parts, shaped, model), prepared)
     estimator = GLMEstimator(training, shaped, chosen, facts, model, conclude)
     return glm_parts(prepared, shaped, inferred, facts, estimator, training)

@@ -55,7 +55,9 @@ def fit_formulas(
     for text, shifts in formulas:
         vectors = given_vectors(**shifts, **weights)
         specification = specify(text, frame, scope, vectors, given.get("missing", "drop"), limit)
-        specifications.append(replace(specification, classes=classes))
+        specifications.append(
+            replace(specification, classes=classes, has_log_link="exposure" in shifts)
+        )
     model = JointModel(kind, prepare, tuple(specifications), frame)
     return model.fit(**{name: given[name] for name in given if name not in _DATA_OPTIONS})
 

@@ -100,7 +100,7 @@ def _parts(
     facts = glm_facts(prepared, model, rows, shaped, chosen, inferred, notes, error)
     facts = facts._replace(at_bounds=solution.at_bounds)
     specifications = () if model._specification is None else (model._specification,)
-    training = Training((rows,), (), (), specifications)
+    training = Training((rows,), (), (), specifications, source=model._data.source)
     if isinstance(rows, Rows) and prepared.inputs is not None:
         checks = (DesignChecksum.of(rows.design).check,)
         training = Training((rows,), (prepared.inputs,), checks, specifications, model._data)

@@ -62,13 +62,15 @@ def _fingerprint(rows: Rows) -> tuple[Any, ...]:
 class StreamedFormula(_Streamed):
     """It is surveyed when a fit is asked for, since the cluster ids decide which rows are used."""
 
+    source: Source
+
     def __init__(self, specification: Specification, source: Source, family: Family) -> None:
         for role, given in specification.vectors.items():
             if not isinstance(given, str):
                 raise InputError(
                     f"with data that are read in parts, {role} must be a column's name."
                 )
-        self._specification, self._source, self._family = specification, source, family
+        self._specification, self.source, self._family = specification, source, family
 
     def prepared(
         self, groups: Sequence[Any] = (), threads: int | None = None, memory: float = 0
@@ -78,9 +80,9 @@ class StreamedFormula(_Streamed):
         if not all(isinstance(name, str) for name in groups):
             raise InputError("with data that are read in parts, the groups must be columns' names.")
         specification = replace(self._specification, carried=tuple(groups))
-        source = CheckedSource(self._source, specification.column_names, memory)
+        source = CheckedSource(self.source, specification.column_names, memory)
         recipe, survey, sample, notes = learn_recipe(specification, source)
-        reader = _Reader(recipe, self._family, threads or self._source.threads, tuple(groups))
+        reader = _Reader(recipe, self._family, threads or self.source.threads, tuple(groups))
         width, name = len(recipe.encoding.column_names), specification.formula.response_name
         rows, row_notes = _stream(reader, source, sample, survey.n_used, width)
         return Prepared(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from glmfast.caching import cached_property
 from glmfast.design.text import quoted
@@ -27,9 +27,13 @@ class Code(ast.NodeTransformer):
         The other names, and whether each is called.
     operands
         Those of them that stand where a column could.
+    coded
+        What stands inside any calls of the `coders`, which only say how a factor is coded.
     """
 
-    def __init__(self, text: str, is_column: Callable[[str], bool]) -> None:
+    def __init__(
+        self, text: str, is_column: Callable[[str], bool], coders: Collection[str] = ("C",)
+    ) -> None:
         self._unquoted, self._is_column = Unquoted(text), is_column
         self.columns: dict[str, str] = {}
         self.uses: dict[str, int] = {}
@@ -50,11 +54,15 @@ class Code(ast.NodeTransformer):
             raise InputError(f"{text[:200]!r} cannot be read as an expression: {error}") from None
         for name in filter(is_column, self._local):
             raise InputError(f"{text!r} uses the column name {name!r} for a variable of its own.")
-        body = self.tree.body
-        is_factor = isinstance(body, ast.Call) and dotted(body.func) == "C" and bool(body.args)
+        self.coded = self.tree.body
+        while (
+            isinstance(call := self.coded, ast.Call) and dotted(call.func) in coders and call.args
+        ):
+            self.coded = call.args[0]
+        is_factor = self.coded is not self.tree.body
         self.needs_integers = is_factor or any(isinstance(node, _BITWISE) for node in nodes)
         by_placeholder = {placeholder: name for name, placeholder in self.columns.items()}
-        self.factor_of = by_placeholder.get(dotted(body.args[0]) or "") if is_factor else None
+        self.factor_of = by_placeholder.get(dotted(self.coded) or "") if is_factor else None
 
     def spelled(self, node: ast.AST) -> str:
         text = ast.unparse(node)
@@ -118,7 +126,7 @@ class Code(ast.NodeTransformer):
                 self.free_names[name] = True
             case _:
                 node.func = self.visit(node.func)
-        outer, is_factor = self._in_option, dotted(node.func) == "C"
+        outer, is_factor = self._in_option, dotted(node.func) in ("C", "cut", "lump")
         for position, argument in enumerate(node.args):
             self._in_option = outer or (is_factor and position > 0)
             node.args[position] = self.visit(argument)

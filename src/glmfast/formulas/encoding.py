@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmfast._types import Floats, Mask
 from glmfast.design.arrays import read_shift, require_shift
-from glmfast.design.columns import Column, Factor, Numbers, check_together
+from glmfast.design.columns import Column, Factor, Level, Numbers, check_together
 from glmfast.design.frames import Frame
 from glmfast.design.inputs import GroupedRows, NewRows, RowLabels, Term, Variable
 from glmfast.design.matrix import Design
@@ -27,7 +27,8 @@ from glmfast.formulas.surprises import unfilled_note
 
 @dataclass(frozen=True, eq=False)
 class FormulaEncoding:
-    """`shifts` has the column of a given "offset" or "exposure", or None if it was an array."""
+    """`shifts` has the column of a given "offset" or "exposure", or None if it was an array.
+    `weights` has the same for the two kinds of weights."""
 
     formula: str
     layout: Layout
@@ -36,6 +37,9 @@ class FormulaEncoding:
     groupings: tuple[GroupingFactor, ...] = ()
     random: tuple[RandomEncoding, ...] = ()
     reads_groups: bool = True  # of the random terms. If not, every level is unseen.
+    # What it takes to read the response and the weights of new rows, as a score of them does.
+    weights: Mapping[str, str | None] = field(default_factory=dict)
+    outcomes: tuple[Level, ...] | None = None  # of a response of two levels; the event is last
 
     labelled = True
 

@@ -26,6 +26,7 @@ from glmfast.errors import InputError
 from glmfast.formulas import dates, sizes, surprises
 from glmfast.formulas.code import Code, calls_in, dotted
 from glmfast.formulas.column_types import ColumnType, Mismatch, Use, type_of
+from glmfast.formulas.factors import OUTSIDE, Categorical, Findings, UnfitFactor
 from glmfast.formulas.parsing import Atom
 from glmfast.formulas.piecewise import SplineColumns
 from glmfast.formulas.smooth_learning import UnfitSmooth
@@ -35,8 +36,6 @@ from glmfast.formulas.turns import turn_with_pandas
 from glmfast.formulas.vocabulary import (
     KNOWN,
     RESERVED,
-    Categorical,
-    Findings,
     first_unsafe,
     is_stateful,
 )
@@ -124,8 +123,21 @@ class Expression:
 
     @property
     def plain_column(self) -> str | None:
-        """The column, if this is one as it is or inside C(...)."""
+        """The column, if this is one as it is or inside C(...) or lump(...)."""
         return self.code.factor_of if self.atom.is_code else self.text
+
+    @cached_property
+    def banded_column(self) -> str | None:
+        """The column, if this is cut(...) of one as it is."""
+        match self.code.coded if self.atom.is_code else None:
+            case ast.Call(_, [ast.Name(), *_]) as call if self.function_of(call) is KNOWN["cut"]:
+                return self.columns[0] if len(self.columns) == 1 else None
+        return None
+
+    @property
+    def variable(self) -> str:
+        """What a report calls it."""
+        return self.plain_column or self.banded_column or self.text
 
     def evaluate(self, columns: Mapping[str, Column], labels: RowLabels) -> Value:
         """On rows without a missing value. A transform must not make one."""
@@ -152,7 +164,7 @@ class Expression:
             result = self.run(typed, operands)
         except sizes.TooLarge as error:
             raise InputError(f"{self.text!r} is too large: {error}") from None
-        except UnfitSmooth as error:
+        except (UnfitSmooth, UnfitFactor) as error:
             raise InputError(f"{self.text!r} {error}") from None
         except Exception as error:
             for name, column in typed.items():
@@ -166,6 +178,7 @@ class Expression:
         value = self._read_result(result, labels.n_used)
         if self.types:
             return value
+        self._refuse_outside(value, typed, labels)
         # Levels are matched by their names, so a column that is only coded needs no type.
         types = {
             name: type_of(column)
@@ -196,7 +209,8 @@ class Expression:
 
     @cached_property
     def code(self) -> Code:
-        return Code(self.text, self.columns.__contains__)
+        coders = ("C",) if "lump" in self.own else ("C", "lump")
+        return Code(self.text, self.columns.__contains__, coders)
 
     @cached_property
     def filled_columns(self) -> list[str]:
@@ -363,6 +377,20 @@ class Expression:
                 f"{self.text!r} is missing or infinite in {count:,} of the rows; the first is "
                 f"{found}, in row {labels.position(row)}{where}. Remove or correct those rows"
                 f"{', or change the transform' * self.atom.is_code}."
+            )
+
+    def _refuse_outside(
+        self, value: Value, columns: Mapping[str, Column], labels: RowLabels
+    ) -> None:
+        """In new rows it is an unseen level."""
+        if isinstance(value, Numeric) or value.factor.levels[-1:] != (OUTSIDE,):
+            return
+        if (wrong := value.factor.codes == len(value.factor.levels) - 1).any():
+            row = int(np.argmax(wrong))
+            inputs = [f"{quoted(name)} is {_shown(columns[name], row)}" for name in self.columns]
+            raise InputError(
+                f"{self.text!r} has no band for {labels.some(wrong)}, where "
+                f"{' and '.join(inputs)}. Widen the edges; they may be -np.inf and np.inf."
             )
 
     def __getstate__(self) -> dict[str, Any]:

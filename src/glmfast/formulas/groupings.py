@@ -168,6 +168,8 @@ def _as_factor(
     value = expression.evaluate(columns, labels)
     if isinstance(value, Numeric) and value.fields is not None:
         raise InputError(f"{expression.text!r} gives several columns, so it cannot be a grouping.")
+    if not isinstance(value, Numeric):
+        value.refuse_sizing(expression.text)
     if is_training:
         if not is_row_by_row(expression, value, columns):
             raise InputError(

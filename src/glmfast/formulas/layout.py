@@ -129,10 +129,13 @@ class Layout:
             n_rows, tuple(dense), tuple(coded), mapping=_mapping(places, [None, *mixings])
         )
 
-    def dense_rows(self, matrices: Mapping[Atom, Floats], n_rows: int) -> Floats:
-        """A few rows of the design from `Predictor.as_matrix`, in which levels may be mixed."""
+    def dense_rows(
+        self, matrices: Mapping[Atom, Floats], n_rows: int, term: Product | None = None
+    ) -> Floats:
+        """A few rows of the design, or of one term, from `Predictor.as_matrix`. Levels may be
+        mixed."""
         parts = [np.empty((n_rows, 0))]
-        for block in self._all_blocks():
+        for block in self._all_blocks() if term is None else self.blocks[term]:
             part = np.ones((n_rows, 1))
             for (atom, _), coding in zip(block, self._codings(block), strict=True):
                 part = np.einsum("ij,ik->ijk", coding.apply(matrices[atom]), part).reshape(

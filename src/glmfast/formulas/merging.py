@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from glmfast.design.columns import Factor, Level, sorted_levels
+from glmfast.design.columns import Column, Factor, Level, Numbers, Other, sorted_levels
 from glmfast.design.inputs import refuse_too_wide
 from glmfast.errors import InputError
 from glmfast.formulas.column_types import (
@@ -16,9 +18,10 @@ from glmfast.formulas.column_types import (
     ColumnType,
     NumberType,
     TextType,
+    places_among,
 )
 from glmfast.formulas.expressions import Numeric, Value
-from glmfast.formulas.vocabulary import Findings
+from glmfast.formulas.factors import Findings
 
 # Each can hold the values of those before it.
 _NUMBER_TYPES = ("bool", "uint64", "int64", "float64")
@@ -31,21 +34,42 @@ def merged_value(text: str, first: Value, second: Value, limit: int) -> Value:
         return replace(second if first.is_discrete else first, findings=findings)
     if isinstance(first, Numeric) or isinstance(second, Numeric):
         raise InputError(f"{text!r} gives other columns in one part of the data than in another.")
-    factor = _merged_factor(text, first.factor, second.factor, limit)
-    return replace(first, factor=factor, findings=findings)
+    factor = _merged_factor(text, first.factor, second.factor, None if first.lumping else limit)
+    sizes = None if first.sizes is None else Counter(first.sizes) + Counter(second.sizes)
+    return replace(first, factor=factor, findings=findings, sizes=sizes)
+
+
+def joined_column(pieces: Sequence[Any]) -> Column:
+    """All rows of a column, from those in each part."""
+    if all(isinstance(own, Numbers) for own in pieces):
+        has_gaps = any(own.gaps is not None for own in pieces)
+        return Numbers(
+            np.concatenate([own.as_floats() if has_gaps else own.values for own in pieces])
+        )
+    if all(isinstance(own, Other) for own in pieces):
+        return Other(pd.concat([own.series for own in pieces], ignore_index=True), pieces[0].kind)
+    factors = [own.as_factor() for own in pieces]
+    levels: Sequence[Level] = ()
+    for own in factors:
+        levels = _agreed_order(levels, own.levels) or sorted_levels({*levels, *own.levels})
+    codes = [np.append(places_among(levels, own.levels), -1)[own.codes] for own in factors]
+    return Factor(
+        np.concatenate(codes).astype(np.int32), tuple(levels), getattr(pieces[0], "declared", True)
+    )
 
 
 def finest_unit(units: Collection[str]) -> str:
     return max(units, key=_UNITS.index)
 
 
-def _merged_factor(text: str, first: Factor, second: Factor, limit: int) -> Factor:
+def _merged_factor(text: str, first: Factor, second: Factor, limit: int | None) -> Factor:
     used, declared = {*first.used_levels, *second.used_levels}, first.declared and second.declared
-    refuse_too_wide({text: len(used) - 1}, limit)
+    if limit is not None:
+        refuse_too_wide({text: len(used) - 1}, limit)
     # Text from rows that are left out may show why a column is not numbers.
     known = {*first.levels, *second.levels}
     agreed = _agreed_order(first.levels, second.levels)
-    levels = agreed or sorted_levels(used if declared or len(known) > limit else known)
+    levels = agreed or sorted_levels(used if declared or len(known) > (limit or 0) else known)
     if {type(level) for level in (*first.levels, *second.levels)} == {int, float}:
         levels = _of_one_type(levels)
     codes = np.flatnonzero([level in used for level in levels])

@@ -17,8 +17,8 @@ from glmfast.formulas import row_dependence, smooths, untyped
 from glmfast.formulas.column_types import places_among
 from glmfast.formulas.contrasts import Coding, codings
 from glmfast.formulas.expressions import Expression, Numeric, Value
+from glmfast.formulas.factors import Categorical
 from glmfast.formulas.piecewise import SplineColumns
-from glmfast.formulas.vocabulary import Categorical
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Predictor:
     full: Coding
     reduced: Coding | None
     row_by_row: bool = True  # false where a row's value depends on the other rows
+    other: Level | None = None  # of lump(...): the level that takes in those that it lacks
 
     @property
     def sums_to_zero(self) -> bool:
@@ -91,7 +92,7 @@ class Predictor:
             return replace(value, columns=columns), unseen
         if isinstance(value, Numeric) or self.levels is None:
             return value, np.zeros(0, bool)
-        codes = look_up(places_among(self.levels, value.factor.levels), value.factor.codes)
+        codes = look_up(self._places(value.factor), value.factor.codes)
         baseline = self.levels.index(self.levels_from_baseline[0])
         factor = Factor(np.where(codes < 0, baseline, codes), self.levels, True)
         return Categorical(factor), codes < 0
@@ -99,7 +100,7 @@ class Predictor:
     def codes(self, factor: Factor, labels: RowLabels, picks: Indices | None = None) -> Codes:
         """Each row's place among the levels, or among the picked ones with -1 for the others."""
         assert self.levels is not None
-        table = places_among(self.levels, factor.levels)
+        table = self._places(factor)
         if table.min() < 0 and (unseen := (table < 0) & factor.is_used).any():
             raise _unseen(self.expression, self.levels, factor, unseen, labels)
         if picks is not None:
@@ -110,6 +111,16 @@ class Predictor:
         if len(codes) > 10_000 and codes.dtype == table.dtype and np.all(np.diff(table) == 1):
             return factor.shifted(int(table[0]))  # as when the first level is the baseline
         return look_up(table, codes)
+
+    def _places(self, factor: Factor) -> Codes:
+        assert self.levels is not None
+        table = places_among(self.levels, factor.levels)
+        if self.other is not None:
+            # A column that has turned from numbers to text must not pass for rare levels.
+            kinds = {isinstance(level, str) for level in self.levels if level != self.other}
+            is_alike = [not kinds or isinstance(level, str) in kinds for level in factor.levels]
+            table[(table < 0) & np.array(is_alike)] = self.levels.index(self.other)
+        return table
 
 
 def learn(expression: Expression, value: Value, row_by_row: bool = True) -> Predictor:
@@ -122,12 +133,18 @@ def learn(expression: Expression, value: Value, row_by_row: bool = True) -> Pred
         picks = np.arange(len(names))
         reduced = Coding(names[1:], picks[1:]) if value.spans_intercept else None
         return Predictor(expression, None, Coding(names, picks), reduced, row_by_row)
-    levels = levels_of(value, text)
-    full, reduced = codings(value.contrasts, levels, text, value.spans_intercept)
-    return Predictor(expression, levels, full, reduced, row_by_row)
+    levels, contrasts, other = value.settled(_used_levels(value, text))
+    full, reduced = codings(contrasts, levels, text, value.spans_intercept)
+    return Predictor(expression, levels, full, reduced, row_by_row, other)
 
 
 def levels_of(value: Categorical, text: str) -> tuple[Level, ...]:
+    """Of a response."""
+    value.refuse_sizing(text)
+    return _used_levels(value, text)
+
+
+def _used_levels(value: Categorical, text: str) -> tuple[Level, ...]:
     """Those that have rows, in the order that was asked for."""
     used = value.factor.used_levels
     if value.levels is None:
@@ -155,5 +172,6 @@ def _unseen(
     return InputError(
         f"{expression.plain_column or expression.text!r} has the level {level!r} in row "
         f"{labels.position(row)}, which the model was not fitted on; {np.count_nonzero(wrong):,} "
-        f"of the rows have such a level. {did_you_mean(level, levels)}"
+        f"of the rows have such a level. {did_you_mean(level, levels)} With unseen='nan' or "
+        "unseen='baseline', predict goes on all the same."
     )

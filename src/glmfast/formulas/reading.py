@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from glmfast import options
-from glmfast._types import Mask
+from glmfast._types import Floats, Mask
 from glmfast.design import tables
 from glmfast.design.arrays import compare_indexes, read_vector
 from glmfast.design.columns import Column, Numbers, check_together
@@ -34,7 +35,8 @@ from glmfast.formulas.encoding import (
     incomplete,
     single_column,
 )
-from glmfast.formulas.expressions import Expression, Value
+from glmfast.formulas.expressions import Expression, Numeric, Value
+from glmfast.formulas.factors import Categorical
 from glmfast.formulas.groupings import learn_groupings
 from glmfast.formulas.layout import Layout
 from glmfast.formulas.parsing import Atom, Formula, Product, parse, spell
@@ -43,7 +45,6 @@ from glmfast.formulas.random_terms import MOST_EFFECTS, EffectColumns, RandomEnc
 from glmfast.formulas.responses import read_classes, read_response, response_levels
 from glmfast.formulas.splines import far_knot
 from glmfast.formulas.surprises import unfilled_note
-from glmfast.formulas.vocabulary import Categorical
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,7 @@ class Specification:
     classes: bool = False  # whether the response is one of several classes
     may_be_penalized: bool = False  # an elastic net has no X'WX, and so not its limit
     is_conditional: bool = False  # whether strata take the intercept's place
+    has_log_link: bool = False  # so that an offset is the logarithm of an exposure
 
     def refuse_width(self, widths: Mapping[str, int]) -> None:
         if self.may_be_penalized:
@@ -197,6 +199,7 @@ def read_formula(
     for atom, value in values.items():
         if isinstance(value, Categorical) and atom not in formula.offsets:
             refuse_disguised(value.factor, atom.text, labels)
+    values = with_level_sizes(values, specification, columns, vectors, labels)
     row_by_row = {
         atom: is_row_by_row(expressions[atom], values[atom], columns)
         for atom in (*specification.predictor_atoms, *formula.offsets)
@@ -226,6 +229,7 @@ def read_formula(
         )
         return replace(inputs, classes=classes, ordered=ordered)
     outcomes, response_notes = response_levels(formula, values)
+    encoding = replace(encoding, outcomes=outcomes)
     response = read_response(formula, outcomes, values, labels)
     inputs = assemble(
         formula, encoding, response, columns, values, vectors, labels, (*response_notes, *notes)
@@ -314,6 +318,33 @@ def complete_rows(
     return columns, vectors, labels
 
 
+def with_level_sizes(
+    values: dict[Atom, Value],
+    specification: Specification,
+    columns: Mapping[str, Column],
+    vectors: Mapping[str, Variable],
+    labels: RowLabels,
+) -> dict[Atom, Value]:
+    """For the factors that ask: each level's exposure, times its weights and its trials."""
+    asking = {a: v for a, v in values.items() if isinstance(v, Categorical) and v.needs_sizes}
+    if not asking:
+        return values
+    formula, expressions = specification.formula, specification.unlearnt()
+
+    def numbers(atoms: Sequence[Atom]) -> list[Floats]:
+        found = [expressions[atom].evaluate(columns, labels) for atom in atoms]
+        return [c.values for own in found if isinstance(own, Numeric) for c in own.columns]
+
+    factors = [own.values for role, own in vectors.items() if role != "offset"]
+    if specification.has_log_link and "exposure" not in vectors:
+        offsets = numbers(formula.offsets) + [v.values for r, v in vectors.items() if r == "offset"]
+        factors += [np.exp(own) for own in offsets]
+    if len(counts := numbers(formula.response)) > 1:
+        factors.append(np.sum(counts, axis=0))
+    by_row = reduce(np.multiply, factors) if factors else None
+    return values | {atom: value.with_sizes(by_row) for atom, value in asking.items()}
+
+
 def learn_encoding(
     specification: Specification,
     expressions: Mapping[Atom, Expression],
@@ -325,7 +356,12 @@ def learn_encoding(
     formula, limit = specification.formula, specification.max_coefficients
     for atom in specification.predictor_atoms:
         # Before the contrasts, some of which take memory by the square of the levels.
-        if isinstance(value := values[atom], Categorical) and len(value.factor.levels) > limit:
+        value = values[atom]
+        if (
+            isinstance(value, Categorical)
+            and not value.lumping
+            and len(value.factor.levels) > limit
+        ):
             specification.refuse_width({atom.text: len(value.factor.used_levels) - 1})
     learnt = {atom: learn(expressions[atom], values[atom], ok) for atom, ok in row_by_row.items()}
     predictors = {atom: learnt[atom] for atom in specification.predictor_atoms}
@@ -338,11 +374,9 @@ def learn_encoding(
     if len(set(names := layout.column_names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
         raise InputError(f"two coefficients would be named {twice!r}. Rename a column or a level.")
-    shifts = {
-        role: given if isinstance(given, str) else None
-        for role, given in specification.vectors.items()
-        if role in ("offset", "exposure")
-    }
+    named = {role: v if isinstance(v, str) else None for role, v in specification.vectors.items()}
+    shifts = {role: name for role, name in named.items() if role in ("offset", "exposure")}
+    weights = {role: name for role, name in named.items() if role not in shifts}
     offsets = tuple(learnt[atom] for atom in formula.offsets)
     notes = [
         *specification.notes,
@@ -354,7 +388,7 @@ def learn_encoding(
         unfilled = [n for n in expression.filled_columns if with_gaps is None or n in with_gaps]
         if unfilled and specification.dropping:
             notes.append(unfilled_note(atom.text, unfilled, "is dropped"))
-    return FormulaEncoding(formula.text, layout, offsets, shifts), notes
+    return FormulaEncoding(formula.text, layout, offsets, shifts, weights=weights), notes
 
 
 def assemble(
@@ -419,5 +453,8 @@ def _notes_on(predictor: Predictor, value: Value) -> Iterator[Note]:
         )
     if (smooth := predictor.expression.smooth) is not None:
         yield from smooth.notes(text)
+    if predictor.other is not None and isinstance(value, Categorical):
+        rare = [repr(k) for k in value.factor.used_levels if k not in (predictor.levels or ())]
+        yield Note(f"{text!r} merges {listing(rare)}, and any new level, into {predictor.other!r}.")
     if not predictor.row_by_row:
         yield Note(f"{text!r} depends on all rows at once, so the model cannot predict new rows.")

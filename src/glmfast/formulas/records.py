@@ -46,6 +46,10 @@ def to_record(encoding: FormulaEncoding) -> dict[str, Any]:
         "offsets": [_predictor_record(predictor) for predictor in encoding.offsets],
         "shifts": dict(encoding.shifts),
     }
+    if encoding.weights:
+        record["weights"] = dict(encoding.weights)
+    if encoding.outcomes is not None:
+        record["outcomes"] = to_plain(list(encoding.outcomes))
     if encoding.layout.absorbs_intercept:
         record["absorbs_intercept"] = True
     if encoding.groupings:
@@ -82,8 +86,17 @@ def from_record(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Form
     random = tuple(
         _random(*pair, functions) for pair in zip(saved, formula.random_by_group, strict=True)
     )
+    outcomes = tuple(from_plain(record["outcomes"])) if "outcomes" in record else None
+    require(outcomes is None or len(set(outcomes)) == len(outcomes) == 2, _DISAGREEMENT)
     return FormulaEncoding(
-        record["formula"], layout, offsets, dict(record["shifts"]), groupings, random
+        record["formula"],
+        layout,
+        offsets,
+        dict(record["shifts"]),
+        groupings,
+        random,
+        weights=dict(record.get("weights", {})),
+        outcomes=outcomes,
     )
 
 
@@ -148,6 +161,7 @@ def _predictor_record(predictor: Predictor) -> dict[str, Any]:
         "levels": None if predictor.levels is None else to_plain(list(predictor.levels)),
         "full": _coding_record(predictor.full),
         "reduced": predictor.reduced and _coding_record(predictor.reduced),
+        **({} if predictor.other is None else {"other": to_plain(predictor.other)}),
     }
 
 
@@ -192,7 +206,9 @@ def _predictor(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Predi
     cause = f"the columns of {expression.text!r} do not fit it"
     full = _coding(record["full"], count, cause)
     reduced = record["reduced"] and _coding(record["reduced"], count, cause)
-    predictor = Predictor(expression, levels, full, reduced, record["row_by_row"])
+    other = from_plain(record.get("other"))
+    require(other is None or other in (levels or ()), cause)
+    predictor = Predictor(expression, levels, full, reduced, record["row_by_row"], other)
     require(count and _has_its_columns(predictor), cause)
     return predictor
 

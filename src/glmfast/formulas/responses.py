@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from glmfast._types import Floats
 from glmfast.design.columns import Level
+from glmfast.design.frames import Frame
 from glmfast.design.inputs import RowLabels, Variable
 from glmfast.design.text import similar_levels
-from glmfast.errors import DataWarning, InputError, Note, listing
-from glmfast.formulas.encoding import as_floats, as_variable, single_column
+from glmfast.errors import DataWarning, InputError, Note, did_you_mean, listing
+from glmfast.formulas.column_types import places_among
+from glmfast.formulas.encoding import any_missing, as_floats, as_variable, single_column
 from glmfast.formulas.expressions import Expression, Numeric, Value
-from glmfast.formulas.parsing import Atom, Formula
+from glmfast.formulas.factors import Categorical
+from glmfast.formulas.parsing import Atom, Formula, parse
 from glmfast.formulas.predictors import levels_of
-from glmfast.formulas.vocabulary import Categorical
+from glmfast.formulas.row_dependence import read_from_code
 
 _MOST_CLASSES = 200
 
@@ -66,6 +71,79 @@ def read_response(
             f"{len(parts)} columns. For counts of several classes, use gf.multinomial."
         )
     return Variable(name, parts[0] if len(parts) == 1 else np.column_stack(parts))
+
+
+@dataclass(frozen=True)
+class ResponseRecipe:
+    """Reads the response of new rows as that of the fitted ones was read."""
+
+    formula: str
+    scope: Mapping[str, Any]
+    is_trusted: bool  # and not from a file
+    outcomes: tuple[Level, ...] | None
+    classes: Sequence[Any] | None
+
+    def columns(self, frame: Frame) -> list[str]:
+        return [name for own in self._bound(frame)[1] for name in own.columns]
+
+    def read(self, frame: Frame, labels: RowLabels) -> Floats:
+        """For the rows in use, with NaN where it is missing."""
+        formula, expressions = self._bound(frame)
+        columns = {name: frame.column(name) for own in expressions for name in own.columns}
+        gaps = any_missing(column.missing() for column in columns.values())
+        used = np.flatnonzero(~labels.dropped())
+        places = np.arange(len(used)) if gaps is None else np.flatnonzero(~gaps[used])
+        if not len(places):
+            return np.full(len(used), np.nan)
+        labels = labels.take(places)
+        columns = {name: column.take(used[places]) for name, column in columns.items()}
+        values = {own.atom: own.evaluate(columns, labels) for own in expressions}
+        first = values[formula.response[0]]
+        if (
+            len(values) == 1
+            and (self.classes or self.outcomes)
+            and not getattr(first, "fields", None)
+        ):
+            found = self._places(first, formula.response_name, labels)
+        elif self.classes is not None:
+            found = read_classes(formula, {own.atom: own for own in expressions}, values, labels)[
+                0
+            ].values
+        elif isinstance(first, Categorical):
+            found = single_column(first, formula.response_name, labels)  # which says what is wrong
+        else:
+            found = read_response(formula, None, values, labels).values
+        whole = np.full((len(used), *found.shape[1:]), np.nan)
+        whole[places] = found
+        return whole
+
+    def _places(self, value: Value, name: str, labels: RowLabels) -> Floats:
+        factor = value.columns[0].as_factor() if isinstance(value, Numeric) else value.factor
+        known = self.classes or self.outcomes or ()
+        places = places_among(known, factor.levels)[factor.codes]
+        if (wrong := places < 0).any():
+            level = factor.levels[factor.codes[np.argmax(wrong)]]
+            raise InputError(
+                f"{name!r} has a value that the model was not fitted on in {labels.some(wrong)}: "
+                f"{level!r}. {did_you_mean(level, known)}"
+            )
+        return places.astype(np.float64)
+
+    def _bound(self, frame: Frame) -> tuple[Formula, list[Expression]]:
+        formula = parse(self.formula, lambda _: [])
+        expressions = [Expression.bind(atom, frame, self.scope) for atom in formula.response]
+        for own in expressions:
+            if not self.is_trusted and (part := own.unsafe_part()) is not None:
+                raise InputError(
+                    f"the response uses {part!r}, which a model without its rows may not run. Fit "
+                    "it with a column for the response."
+                )
+            if own.stateful_calls or (own.atom.is_code and read_from_code(own) is False):
+                raise InputError(
+                    f"{own.text!r} depends on all rows at once, so it would mean something else "
+                    "for new rows. Make a column of it, and fit again."
+                )
+        return formula, expressions
 
 
 def read_classes(

@@ -23,7 +23,7 @@ from glmfast.formulas.vocabulary import KNOWN, METHODS, is_stateful
 
 _ELEMENTWISE = (KNOWN["I"], KNOWN["cbind"], np.clip, np.round, np.where)
 # These take one value per row, and then options such as knots.
-_WITH_OPTIONS = (KNOWN["C"], np.digitize, np.interp, np.isin)
+_WITH_OPTIONS = (KNOWN["C"], KNOWN["cut"], KNOWN["lump"], np.digitize, np.interp, np.isin)
 _WITH_SEVERAL_COLUMNS = {"bs", "cbind", "cc", "cr", "cs", "poly", "s", "te"}
 _ACROSS_ROWS = {
     *("all", "any", "argmax", "argmin", "argsort", "average", "count", "cummax", "cummin"),

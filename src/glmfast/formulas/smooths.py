@@ -19,6 +19,7 @@ from glmfast.design.inputs import RowLabels
 from glmfast.design.matrix import Design
 from glmfast.errors import DataWarning, InputError, Note
 from glmfast.formulas.column_types import places_among
+from glmfast.formulas.factors import Categorical
 from glmfast.formulas.piecewise import SplineColumns
 from glmfast.formulas.smooth_bases import MarginalBasis
 from glmfast.formulas.smooth_learning import (
@@ -259,8 +260,12 @@ def request_of(name: str, *variables: Any, **keywords: Any) -> SmoothRequest:
 
 def _column(given: Any) -> Any:
     """Floats or a factor. None for anything else."""
-    if isinstance(factor := getattr(given, "factor", None), Factor):
-        return factor
+    if isinstance(given, Categorical):
+        if given.needs_sizes:
+            raise UnfitSmooth(
+                "cannot have lump(...) or base='largest' for by. Make a column first."
+            )
+        return given.factor
     if getattr(given, "ndim", 0) != 1:
         return None
     if given.dtype == np.float64:

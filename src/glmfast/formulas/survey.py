@@ -17,6 +17,7 @@ from glmfast.errors import InputError, Note
 from glmfast.formulas import learning
 from glmfast.formulas.encoding import FormulaEncoding, incomplete
 from glmfast.formulas.expressions import Expression, Numeric, Value
+from glmfast.formulas.factors import Categorical
 from glmfast.formulas.merging import finest_unit, merged_value
 from glmfast.formulas.parsing import Atom
 from glmfast.formulas.predictors import is_row_by_row
@@ -25,10 +26,10 @@ from glmfast.formulas.reading import (
     assemble,
     complete_rows,
     learn_encoding,
+    with_level_sizes,
 )
 from glmfast.formulas.responses import read_response, response_levels
 from glmfast.formulas.smooth_learning import UnfitSmooth
-from glmfast.formulas.vocabulary import Categorical
 from glmfast.sources.base import Place, Source
 from glmfast.sources.checked import CheckedSource
 from glmfast.sources.sampling import sampled_rows
@@ -41,7 +42,6 @@ class Recipe:
     specification: Specification
     expressions: Mapping[Atom, Expression]
     encoding: FormulaEncoding
-    outcomes: tuple[Level, ...] | None
     units: Mapping[str, str]
 
     def __call__(self, part: Mapping[str, Column], place: Place) -> Inputs | None:
@@ -50,7 +50,7 @@ class Recipe:
             return None
         values = {atom: e.evaluate(columns, labels) for atom, e in self.expressions.items()}
         formula = self.specification.formula
-        response = read_response(formula, self.outcomes, values, labels)
+        response = read_response(formula, self.encoding.outcomes, values, labels)
         return assemble(formula, self.encoding, response, columns, values, vectors, labels)
 
 
@@ -134,7 +134,7 @@ def learn_recipe(
     refuse_identifiers(encoding.terms, survey.n_used, specification.max_coefficients)
     outcomes, response_notes = response_levels(formula, values)
     return (
-        Recipe(specification, expressions, encoding, outcomes, units),
+        Recipe(specification, expressions, replace(encoding, outcomes=outcomes), units),
         survey,
         sample,
         response_notes + notes,
@@ -174,7 +174,7 @@ def _look(
 ) -> Any:
     if part is None:
         return None
-    columns, _, labels = _complete_rows(specification, units, part, place)
+    columns, vectors, labels = _complete_rows(specification, units, part, place)
     kinds = {name: (_kind(column), place.name) for name, column in columns.items() if len(column)}
     filled = {name for expression in expressions.values() for name in expression.filled_columns}
     survey = Survey(
@@ -206,7 +206,8 @@ def _look(
             )
         if isinstance(value, Categorical) and len(value.factor.levels) > survey.limit:
             refuse_disguised(value.factor, atom.text, labels)
-        survey.values[atom] = _without_rows(value)
+        sized = with_level_sizes({atom: value}, specification, columns, vectors, labels)
+        survey.values[atom] = _without_rows(sized[atom])
     if not sampling:
         return survey
     rows = sampled_rows(labels.n_used, len(columns), place)

@@ -4,49 +4,16 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from glmfast.design.columns import Factor, read_column
-from glmfast.errors import Note
-from glmfast.formulas.column_types import ColumnType
+from glmfast.formulas.factors import categorical, cut, lump
 from glmfast.formulas.smooths import SMOOTHS
 
 # No float has more than 1,024 bits, so a longer whole number is of no use to a model.
 _MOST_BITS = 4096
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What code met in the training rows. It travels with the value, even from a Dask worker."""
-
-    types: Mapping[str, ColumnType]
-    notes: tuple[Note, ...]
-
-
-@dataclass(frozen=True)
-class Categorical:
-    """A factor, and how it is to be coded."""
-
-    factor: Factor
-    contrasts: Any = None
-    levels: Any = None
-    spans_intercept: bool = True
-    findings: Findings | None = None
-
-    is_discrete = True
-
-
-def _categorical(
-    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
-) -> Categorical:
-    """formulaic's C, but it keeps codes where that would make dummies."""
-    return Categorical(
-        read_column(data, "the argument of C").as_factor(), contrasts, levels, spans_intercept
-    )
 
 
 def _side_by_side(*columns: Any) -> Any:
@@ -55,7 +22,7 @@ def _side_by_side(*columns: Any) -> Any:
 
 # These mean the same whatever the caller has defined.
 RESERVED = {
-    "C": _categorical,
+    "C": categorical,
     "I": TRANSFORMS["I"],
     "offset": TRANSFORMS["I"],
     "cbind": _side_by_side,
@@ -68,6 +35,8 @@ KNOWN: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC.split()},
     **{name: getattr(np, name) for name in ("abs", "cos", "expm1", "log1p", "sin", "sqrt")},
     **{kind.__name__: kind for kind in (bool, float, int, str)},
+    "cut": cut,
+    "lump": lump,
     **SMOOTHS,
     **RESERVED,
 }

@@ -16,6 +16,7 @@ from glmfast.errors import ConvergenceWarning, DataWarning, InputError, listing,
 from glmfast.inference.significance import Test, refitter_of
 from glmfast.progress import advance, tracking
 from glmfast.results import wald
+from glmfast.results.abilities import Trait
 from glmfast.results.covariance import SingularCovariance
 from glmfast.results.estimates import Estimates
 from glmfast.results.fit import Fit, parts_of
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TYPES = {"1": 1, "2": 2, "3": 3, "I": 1, "II": 2, "III": 3}
-# A term's degrees of freedom and gain, from the columns that are absent without it and with it.
+# The columns that are absent without a term and with it; and from those, its df and its gain.
+_Absent = tuple[frozenset[int], frozenset[int]]
 Gain = Callable[[frozenset[int], frozenset[int]], tuple[int, float]]
 
 
@@ -39,6 +41,10 @@ def anova(
     progress: bool | str = "auto",
 ) -> pd.DataFrame:
     """Test each term: a row per term, with `df`, `statistic` and `pvalue`.
+
+    A test that refits also has the term's fall in `deviance`, and `df_resid` and `deviance_resid`:
+    for type 1 those of the model up to that term, and otherwise of the model without it. Without a
+    family, or with random terms, the deviance is −2 times the log-likelihood.
 
     Smooths come last, always with the test of `smooths`.
 
@@ -59,8 +65,8 @@ def anova(
     >>> import glmfast as gf
     >>> fit = gf.glm("y ~ g", {"y": [1, 3, 4, 8, 9, 7], "g": list("aabbcc")}, "poisson")
     >>> gf.anova(fit).round(4)
-       df  statistic  pvalue
-    g   2      7.955  0.0187
+       df  statistic  pvalue  deviance  df_resid  deviance_resid
+    g   2      7.955  0.0187     7.955         5         10.6114
     """
     parts = parts_of(fit, "gf.anova(test='score')" if test == "score" else "gf.anova")
     kind = _TYPES[options.one_of("type", str(type), _TYPES)]
@@ -74,11 +80,17 @@ def anova(
     if kind == 3:
         _warn_of_contrasts(parts, terms)
     singular: list[frozenset[int]] = []
+    pairs, model = _compared_columns(terms, kind), None
     if chosen.name == "wald":
         gain = _wald_gain(parts.estimates, singular)
     else:
-        gain = _refitted_gain(refitter_of(parts, "gf.anova", chosen.name == "score"), chosen.name)
-    table = _test_terms(terms, kind, chosen, gain, progress)
+        refitter = refitter_of(parts, "gf.anova", chosen.name == "score")
+        model = cache(lambda absent: refitter.only(_present(refitter, absent)))
+        gain = _refitted_gain(refitter, model, chosen.name)
+    table = _test_terms(terms, pairs, chosen, gain, progress)
+    if model is not None:
+        refits = [(model(without), model(beside)) for without, beside in pairs]
+        table = table.assign(**_deviances(parts, model(frozenset()), refits, kind))
     if singular:
         untested = [repr(name) for name in table.index[table["statistic"].isna()]]
         warn(
@@ -90,27 +102,54 @@ def anova(
     if parts.smooths:
         import pandas as pd
 
-        smooths = smooth_table(parts.curves, parts.smooths)[table.columns]
+        smooths = smooth_table(parts.curves, parts.smooths)[["df", "statistic", "pvalue"]]
         return pd.concat([table, smooths]) if len(table) else smooths
     return table
 
 
+def _compared_columns(terms: Sequence[Term], kind: int) -> list[_Absent]:
+    pairs = []
+    for position, term in enumerate(terms):
+        if kind == 1:
+            absent = terms[position + 1 :]
+        else:
+            absent = [other for other in terms if kind == 2 and other.factors > term.factors]
+        others = frozenset(column for other in absent for column in other.columns)
+        pairs.append((others.union(term.columns), others))
+    return pairs
+
+
 def _test_terms(
-    terms: Sequence[Term], kind: int, test: Test, gain: Gain, progress: bool | str
+    terms: Sequence[Term], pairs: Sequence[_Absent], test: Test, gain: Gain, progress: bool | str
 ) -> pd.DataFrame:
     import pandas as pd
 
     rows = []
     with tracking("Testing", "terms", progress, len(terms)):
-        for position, term in enumerate(terms):
-            if kind == 1:
-                absent = terms[position + 1 :]
-            else:
-                absent = [other for other in terms if kind == 2 and other.factors > term.factors]
-            others = frozenset(column for other in absent for column in other.columns)
-            rows.append(test.row(*gain(others.union(term.columns), others)))
+        for pair in pairs:
+            rows.append(test.row(*gain(*pair)))
             advance("terms")
     return pd.DataFrame(rows, [term.name for term in terms], ["df", "statistic", "pvalue"])
+
+
+def _deviances(
+    parts: Parts, whole: Refit, refits: Sequence[tuple[Refit, Refit]], kind: int
+) -> dict[str, list[float]]:
+    """From each term's smaller and larger model."""
+
+    def deviance(refit: Refit) -> float:
+        return refit.deviance if refit.converged and math.isfinite(refit.deviance) else math.nan
+
+    columns = {"deviance": [deviance(smaller) - deviance(larger) for smaller, larger in refits]}
+    if parts.smooths or not parts.estimator.maximizes_likelihood:  # their criterion has a penalty
+        return columns
+    shown = [larger if kind == 1 else smaller for smaller, larger in refits]
+    lowest = parts.facts.deviance if parts.has(Trait.FAMILY) else -2 * parts.estimator.llf
+    shift = lowest - whole.deviance if parts.random is None else 0.0
+    return columns | {
+        "df_resid": [parts.facts.df_resid + whole.rank - own.rank for own in shown],
+        "deviance_resid": [deviance(own) + shift for own in shown],
+    }
 
 
 def _wald_gain(estimates: Estimates, singular: list[frozenset[int]]) -> Gain:
@@ -131,14 +170,11 @@ def _wald_gain(estimates: Estimates, singular: list[frozenset[int]]) -> Gain:
     return gain
 
 
-def _refitted_gain(refitter: Refitter, test: str) -> Gain:
-    def present(absent: frozenset[int]) -> Indices:
-        return np.delete(np.arange(len(refitter.whole.coefficients)), sorted(absent))
+def _present(refitter: Refitter, absent: frozenset[int]) -> Indices:
+    return np.delete(np.arange(len(refitter.whole.coefficients)), sorted(absent))
 
-    @cache
-    def model(absent: frozenset[int]) -> Refit:
-        return refitter.only(present(absent))
 
+def _refitted_gain(refitter: Refitter, model: Callable[[frozenset[int]], Refit], test: str) -> Gain:
     def gain(without: frozenset[int], beside: frozenset[int]) -> tuple[int, float]:
         smaller, larger = model(without), model(beside)
         df = larger.rank - smaller.rank
@@ -149,7 +185,7 @@ def _refitted_gain(refitter: Refitter, test: str) -> Gain:
             )
             return df, math.nan
         if test == "score":
-            return df, refitter.score_statistic(present(beside), smaller)
+            return df, refitter.score_statistic(_present(refitter, beside), smaller)
         return df, smaller.deviance - larger.deviance
 
     return gain

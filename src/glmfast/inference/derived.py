@@ -12,6 +12,7 @@ from glmfast.errors import InputError
 from glmfast.inference.intervals import confint
 from glmfast.results.estimates import estimate_table
 from glmfast.results.fit import Fit, parts_of
+from glmfast.results.parts import Parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,17 +92,21 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
     [2.0, 3.0]
     """
     parts = parts_of(fit, "gf.ratios")
-    link, shown = parts.distribution.link.name, ~parts.is_in_smooth
-    if link not in ("logit", "log", "cloglog", "power(0)"):
-        raise InputError(
-            f"coefficients under the {link} link are not logarithms of ratios. Use "
-            "gf.marginal_effects, or the logit or log link."
-        )
+    require_ratios(parts, "ratios")
+    shown = ~parts.is_in_smooth
     with np.errstate(over="ignore"):
         table, values = np.exp(confint(fit, method, alpha)), np.exp(np.asarray(fit.params)[shown])
     ratio = {"estimate": values, "se": values * np.asarray(fit.bse)[shown]}
     tests = {"statistic": np.asarray(fit.tvalues)[shown], "pvalue": np.asarray(fit.pvalues)[shown]}
     return table.assign(**ratio, **tests)[[*ratio, *tests, "lower", "upper"]]
+
+
+def require_ratios(parts: Parts, what: str) -> None:
+    if (link := parts.distribution.link.name) not in ("logit", "log", "cloglog", "power(0)"):
+        raise InputError(
+            f"coefficients under the {link} link are not logarithms of {what}. Use "
+            "gf.marginal_effects or gf.contrasts, or the logit or log link."
+        )
 
 
 def _as_vector(result: Any) -> Floats:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from glmfast import options
 from glmfast._types import Mask
 from glmfast.design.inputs import NewRows, RowLabels
 from glmfast.distributions.linear_predictor import moved_rows
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _POINTS = 50
-_MOST_CELLS = 50_000_000  # of the grid's design
+MOST_CELLS = 50_000_000  # of the grid's design
 
 
 def effects(
@@ -71,32 +70,21 @@ def effects(
 
     parts = parts_of(fit, "gf.effects")
     formulas = fitted_formulas(parts, "gf.effects")
-    if offset is not None and len(parts.predictors[0].positions) > 1:
-        raise InputError("a model with a predictor for each class takes no offset.")
-    population = Population(formulas, typical=True)
-    if not isinstance(variables, Mapping):
-        several = isinstance(variables, list | tuple)
-        variables = dict.fromkeys(variables if several else [variables])  # type: ignore[list-item]
-    asked = {population.require(name): given for name, given in variables.items()}
+    population = Population(formulas, typical=True).with_offset(parts, offset)
+    asked = population.read_variables(variables)
     axes = {
         name: _values(population, name, given, first=position == 0)
         for position, (name, given) in enumerate(asked.items())
     }
     size = math.prod(map(len, axes.values())) if axes else 0
-    if not 0 < size * len(parts.labels) <= _MOST_CELLS:
+    if not 0 < size * len(parts.labels) <= MOST_CELLS:
         raise InputError(f"gf.effects needs a grid of a sensible size, not of {size:,} rows.")
     points = zip(*itertools.product(*axes.values()), strict=True)
     grid = dict(zip(axes, map(list, points), strict=True))
     population = replace(population, fixed=grid, n_typical=size).avoiding_separation()
     scenarios = population.scenarios({})
-    if offset is None:
-        for name in grid:
-            population.warn_of_held_offset(name)
-    else:
-        shift, training = options.number("offset", offset), parts.training
-        if training is not None and training.level_effects is not None:
-            shift += formulas[0].variables.mean(training.level_effects)
-        scenarios[0] = replace(scenarios[0], offset=shift)
+    for name in grid:
+        population.warn_of_held_offset(name)
     moving = [
         f.relative(s.design, f.separated, True) for s, f in zip(scenarios, formulas, strict=True)
     ]
@@ -160,15 +148,10 @@ def _warn_of_gaps(grid: Mapping[str, Sequence[Any]], unknown: Mask, infinite: Ma
 
 
 def _values(population: Population, name: str, given: Any, first: bool) -> Sequence[Any]:
-    if given is not None:
-        return list(given) if np.ndim(given) else [given]
-    variables, *_ = readers = population.readers(name)
-    if levels := next(filter(None, (own.levels(name) for own in readers)), None):
-        return levels
-    numbers = variables.numbers(name)[variables.shares > 0]
-    distinct = np.unique(numbers)
-    if len(distinct) <= (10 if first else 4):
-        return distinct.tolist()
-    if first:
-        return np.linspace(distinct[0], distinct[-1], _POINTS).tolist()
-    return np.unique(np.quantile(numbers, [0.1, 0.5, 0.9], method="nearest")).tolist()
+    if (values := population.values_to_show(name, given, 10 if first else 4)) is not None:
+        is_number = given is None and population.levels(name) is None
+        return list(map(float, values)) if is_number else values
+    if not first:
+        return population.outer_and_middle(name)
+    numbers = population.numbers(name)
+    return np.linspace(numbers.min(), numbers.max(), _POINTS).tolist()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,10 @@ class FittedFormula:
     @property
     def all_variables(self) -> list[Variables]:
         return [self.variables, *(own for brackets in self.random for own in brackets)]
+
+    def with_variables(self, change: Callable[[Variables], Variables]) -> FittedFormula:
+        random = [list(map(change, brackets)) for brackets in self.random]
+        return replace(self, variables=change(self.variables), random=random)
 
     def anchor(self, direction: Floats, typical: bool) -> Floats:
         """What the effects of each row's levels, or the typical ones, take up of a direction."""

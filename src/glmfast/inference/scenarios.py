@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Indices
 from glmfast.caching import cached_property
 from glmfast.design.arrays import ArrayEncoding
 from glmfast.design.inputs import Encoding, RowLabels
@@ -55,6 +56,17 @@ class Variables:
         other.shares = shares
         return other
 
+    def take(self, rows: Indices, shares: Floats) -> Self:
+        other = self.with_shares(shares)
+        other.design = self.design.take(rows)
+        other.offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
+        return other
+
+    @property
+    def works_row_by_row(self) -> bool:
+        """Whether its terms mean the same on some of the rows."""
+        return True
+
     @cached_property
     def names(self) -> Sequence[str]:
         return list(self._linear)
@@ -75,8 +87,16 @@ class Variables:
         """Of a variable that is discrete by its type, or by that of an atom."""
         return None
 
+    def coder(self, name: str) -> Predictor | None:
+        """The factor whose levels stand for a variable's."""
+        return None
+
     def numbers(self, name: str) -> Floats:
         return self.design.column(self._linear[name])
+
+    def places(self, name: str, levels: Sequence[Any]) -> Any:
+        """Of each row among a variable's levels."""
+        return np.searchsorted(levels, self.numbers(name))
 
     def mean(self, values: Floats | float) -> float:
         return float(np.sum(self.shares * values))
@@ -98,7 +118,7 @@ class Variables:
             design = design.with_columns(np.full(design.n_rows, as_floats(name, values)))
         return Scenario(design.select(order) if assignments else design, self.offset)
 
-    def typical(self, assignments: Assignments, n_rows: int) -> Scenario:
+    def typical(self, assignments: Assignments, n_rows: int, balanced: bool = False) -> Scenario:
         """Rows with the variables that are not set at their means."""
         matrix = np.tile(self.design.transposed_times(self.shares), (n_rows, 1))
         for name, values in assignments.items():
@@ -138,6 +158,21 @@ class FormulaVariables(Variables):
         super().__init__(encoding, design, offset, shares)
         self._columns, self._in_terms, self._labels = columns, in_terms, RowLabels(design.n_rows)
         self._values: dict[Predictor, Value] = {}
+        self._example_rows: dict[Predictor, Indices] = {}
+        self._whole: FormulaVariables | None = None  # if these are only some of its rows
+
+    def take(self, rows: Indices, shares: Floats) -> Self:
+        other = super().take(rows, shares)
+        other._columns = {
+            name: own.take(rows) for name, own in self._columns.items() if self.reads(name)
+        }
+        other._labels, other._values = RowLabels(len(rows)), {}
+        other._whole = self
+        return other
+
+    @property
+    def works_row_by_row(self) -> bool:
+        return all(predictor.row_by_row for predictor in self.encoding.predictors)
 
     @cached_property
     def names(self) -> Sequence[str]:
@@ -153,9 +188,8 @@ class FormulaVariables(Variables):
         from glmfast.design.columns import Factor
 
         column = self._columns[name]
-        for predictor in self._users(name):
-            if predictor.levels is not None and predictor.expression.plain_column == name:
-                return predictor.levels_from_baseline if baseline_first else predictor.levels
+        if (predictor := self.coder(name)) is not None:
+            return predictor.levels_from_baseline if baseline_first else predictor.levels
         if isinstance(column, Factor):
             return column.used_levels
         return None if self._stays_numeric(name) else self.few_values(name)
@@ -166,17 +200,31 @@ class FormulaVariables(Variables):
         terms = [term for term in layout.terms if atom.text in term.factors]
         if others or len(terms) != 1 or len(terms[0].factors) > 1 or predictor.levels is None:
             return None
-        if predictor.expression.plain_column != name or name in self.encoding.shifts.values():
+        if predictor is not self.coder(name) or name in self.encoding.shifts.values():
             return None
         places = {level: place for place, level in enumerate(predictor.levels)}
+        if not all(level in places for level in levels):
+            return None
         return layout.level_effects(atom)[[places[level] for level in levels]], [*terms[0].columns]
 
-    def few_values(self, name: str) -> Sequence[Level] | None:
+    def few_values(self, name: str, most: int = _MOST_STEPS) -> Sequence[Level] | None:
         """The distinct numbers, if they are few enough to be taken as levels."""
         if not self.holds_numbers(name):
             return None
-        levels = self._columns[name].as_factor().levels
-        return levels if len(levels) <= _MOST_STEPS else None
+        column = self._columns[name]
+        if len(column.take(np.arange(min(len(column), 1000))).as_factor().levels) > most:
+            return None
+        levels = column.as_factor().levels
+        return levels if len(levels) <= most else None
+
+    def places(self, name: str, levels: Sequence[Any]) -> Any:
+        from glmfast.formulas.column_types import places_among
+
+        if (coder := self.coder(name)) is not None:
+            value: Any = self._value(coder)
+            return coder.codes(value.factor, self._labels)
+        factor = self._columns[name].as_factor()
+        return places_among(levels, factor.levels)[factor.codes]
 
     def holds_numbers(self, name: str) -> bool:
         from glmfast.design.columns import Numbers
@@ -217,13 +265,15 @@ class FormulaVariables(Variables):
         old, new = self._offsets(assignments, columns, self._labels)
         return Scenario(self.encoding.layout.design(values, self._labels), self.offset - old + new)
 
-    def typical(self, assignments: Assignments, n_rows: int) -> Scenario:
-        """A factor that is not set is mixed in the proportions of its levels."""
+    def typical(self, assignments: Assignments, n_rows: int, balanced: bool = False) -> Scenario:
+        """A factor that is not set is mixed in the proportions of its levels, or evenly."""
         columns, labels = self._typical_columns(assignments, n_rows), RowLabels(n_rows)
         weights = {}
         for atom, predictor in self.encoding.layout.predictors.items():
             numeric = all(map(self._stays_numeric, predictor.expression.columns))
-            if numeric or _touched(predictor, assignments):
+            if balanced:
+                weights[atom] = self._balanced(predictor, assignments, columns, labels)
+            elif numeric or _touched(predictor, assignments):
                 weights[atom] = predictor.as_matrix(predictor.evaluate(columns, labels), labels)
             else:
                 mean = predictor.mean(self._value(predictor), self._labels, self.shares)
@@ -235,6 +285,67 @@ class FormulaVariables(Variables):
         old, new = self._offsets({*assignments, *at_means}, columns, labels)
         matrix = self.encoding.layout.dense_rows(weights, n_rows)
         return Scenario(Design(n_rows, (matrix,)), self.mean(self.offset - old) + new)
+
+    def _balanced(
+        self,
+        predictor: Predictor,
+        assignments: Assignments,
+        columns: Mapping[str, Column],
+        labels: RowLabels,
+    ) -> Floats:
+        """Its mean over all levels of what it reads and is not set. Other numbers are at their
+        means."""
+        from glmfast.design.columns import Numbers
+
+        free = [name for name in predictor.expression.columns if name not in assignments]
+        if len(free) == 1 and predictor is self.coder(free[0]) and predictor.levels:
+            return np.full((labels.n_used, len(predictor.levels)), 1 / len(predictor.levels))
+        axes, columns = {}, dict(columns)
+        for name in free:
+            is_number = self.holds_numbers(name) and self.coder(name) is None
+            levels = self.few_values(name, 2) if is_number else self.levels(name)
+            if levels is not None:
+                axes[name] = levels
+            elif is_number:
+                columns[name] = Numbers(np.full(labels.n_used, self.mean(self.numbers(name))))
+        total, count = np.zeros(()), 0
+        for point in itertools.product(*axes.values()):
+            own = columns | self._set(dict(zip(axes, point, strict=True)), labels.n_used)
+            total, count = (
+                total + predictor.as_matrix(predictor.evaluate(own, labels), labels),
+                count + 1,
+            )
+        return total / count
+
+    def coder(self, name: str) -> Predictor | None:
+        """Bands and merged levels stand for it only if nothing else reads it."""
+        users = self._users(name)
+        for predictor in (own for own in users if own.levels is not None):
+            expression = predictor.expression
+            is_exact = expression.plain_column == name and predictor.other is None
+            is_only = len(users) == 1 and name not in self.encoding.shifts.values()
+            if is_exact or (is_only and expression.variable == name):
+                return predictor
+        return None
+
+    def _examples(self, name: str, levels: Sequence[Any]) -> Indices | None:
+        """A row of each level, if they are bands or merged ones, which are no values themselves."""
+        predictor = self.coder(name)
+        if predictor is None or not (
+            predictor.other is not None or predictor.expression.banded_column
+        ):
+            return None
+        places = {level: place for place, level in enumerate(predictor.levels or ())}
+        if not all(level in places for level in levels):
+            if unknown := [k for k in levels if isinstance(k, str) and self.holds_numbers(name)]:
+                hint = did_you_mean(unknown[0], places)
+                raise InputError(f"{name!r} has no level {unknown[0]!r}. {hint}")
+            return None
+        if predictor not in self._example_rows:
+            value: Any = self._value(predictor)
+            rows = self._example_rows[predictor] = np.zeros(len(places), np.int64)
+            rows[predictor.codes(value.factor, self._labels)] = np.arange(self.design.n_rows)
+        return self._example_rows[predictor][[places[level] for level in levels]]
 
     @cached_property
     def _linear(self) -> dict[str, int]:
@@ -283,20 +394,26 @@ class FormulaVariables(Variables):
 
         from glmfast.design.columns import Factor, Numbers, read_column
 
+        if self._whole is not None:
+            return self._whole._set(assignments, n_rows)
         columns: dict[str, Column] = {}
         for name, values in assignments.items():
             if not self.reads(name):
                 continue
             given = values if np.ndim(values) else [values]
             old = self._columns[name]
-            if isinstance(old, Numbers) and self.levels(name) is None:
+            is_continuous = isinstance(old, Numbers) and self.levels(name) is None
+            if is_continuous:
                 column: Column = Numbers(as_floats(name, given))
-            else:
+            elif (examples := self._examples(name, given)) is not None:
+                column = old.take(examples)
+            elif not isinstance(old, Factor):
                 column = read_column(list(given), name)
-            if isinstance(old, Factor):
+            else:
                 places = {level: code for code, level in enumerate(old.levels)}
+                used = set(old.used_levels)
                 for level in given:
-                    if level not in old.used_levels:
+                    if level not in used:
                         hint = did_you_mean(level, old.used_levels)
                         raise InputError(f"{name!r} has no level {level!r}. {hint}")
                 column = replace(old, codes=np.array([places[level] for level in given]))
@@ -308,7 +425,8 @@ class FormulaVariables(Variables):
         from glmfast.design.columns import Numbers
 
         column = self._columns[name]
-        if isinstance(column, Numbers) and self.levels(name) is None:
+        is_banded = any(own.expression.banded_column for own in self._users(name))
+        if isinstance(column, Numbers) and (is_banded or self.levels(name) is None):
             return Numbers(np.full(n_rows, self.mean(column.values)))
         codes = column.as_factor().codes
         row = np.argmax(codes == np.bincount(codes, self.shares).argmax())

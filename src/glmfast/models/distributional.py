@@ -11,7 +11,7 @@ import scipy
 from numpy.random import Generator
 
 from glmfast import options
-from glmfast._types import Floats
+from glmfast._types import Floats, Mask
 from glmfast.design.inputs import Inputs
 from glmfast.distributions.base import MeanSums, Quantity, Tails
 from glmfast.distributions.joint import JointDistribution, UnboundedLikelihood
@@ -116,6 +116,10 @@ class Beta(JointDistribution):
     def from_form(cls, form: Mapping[str, Any]) -> Beta:
         return cls(form["link"])
 
+    @property
+    def is_proportion(self) -> bool:
+        return True
+
     def described(self) -> list[tuple[str, str]]:
         return [("Family", self.title), ("Link", self.link.name), ("Precision's link", "log")]
 
@@ -183,6 +187,9 @@ class Beta(JointDistribution):
     def variance(self, eta: Floats) -> Floats:
         mu = self.mean(eta)
         return mu * (1 - mu) * scipy.special.expit(-eta[1])
+
+    def allows(self, response: Floats) -> Mask:
+        return (response > 0) & (response < 1)
 
     def signed_deviances(self, rows: Rows, eta: Floats) -> Floats:
         """A row's best mean solves ψ(a) − ψ(b) = logit y, and lies between y and a half."""

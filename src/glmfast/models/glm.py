@@ -179,6 +179,7 @@ class GLM:
             takes_groupings=source is None,
             takes_smooths=True,
         )
+        specification = replace(specification, has_log_link=family.link.name == "log")
         if source is None:
             specification = replace(specification, may_be_penalized=may_be_penalized)
             return cls._of_specification(specification, frame, family)

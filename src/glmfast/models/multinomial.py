@@ -162,8 +162,10 @@ class MultinomialFit(ClassFit):
         table = predictor.coefficients(parts.estimates.reported)
         return pd.DataFrame(table, list(predictor.encoding.column_names), others)
 
-    def predict(self, new: Any = None, *, which: str = "probabilities") -> Any:  # type: ignore[override]
+    def predict(  # type: ignore[override]
+        self, new: Any = None, *, which: str = "probabilities", unseen: str = "raise"
+    ) -> Any:
         """For new rows, or else the fitted ones: the ``"probabilities"`` of each class, the
         likeliest ``"class"``, the ``"mean"`` of classes that are numbers, or the ``"linear"`` log
-        odds."""
-        return self._predict(which, new)
+        odds. `unseen` is as in `Fit.predict`."""
+        return self._predict(which, new, None, unseen)

@@ -268,9 +268,14 @@ class OrdinalFit(ClassFit):
         return self.params.iloc[1 - len(self.classes) :]
 
     def predict(  # type: ignore[override]
-        self, new: Any = None, *, which: str = "probabilities", offset: Any = None
+        self,
+        new: Any = None,
+        *,
+        which: str = "probabilities",
+        offset: Any = None,
+        unseen: str = "raise",
     ) -> Any:
         """For new rows, or else the fitted ones: the ``"probabilities"`` of each class, their
         ``"cumulative"`` sums, the likeliest ``"class"``, the ``"mean"`` of classes that are
-        numbers, or the ``"linear"`` x'β."""
-        return self._predict(which, new, offset)
+        numbers, or the ``"linear"`` x'β. `unseen` is as in `Fit.predict`."""
+        return self._predict(which, new, offset, unseen)

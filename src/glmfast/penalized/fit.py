@@ -89,9 +89,9 @@ class PenalizedFit(Fit):
         parts.trained("refit")
         return self.model._with_terms(kept).fit(**fit_options)
 
-    def summary(self) -> Summary:  # type: ignore[override]
+    def summary(self, *, fold: bool = True) -> Summary:  # type: ignore[override]
         """The penalty, and the coefficients that are not zero."""
-        return super().summary()
+        return super().summary(fold=fold)
 
     def __repr__(self) -> str:
         count = np.count_nonzero(self._parts.estimates.coefficients)

@@ -157,6 +157,8 @@ class Path:
         )
         covariance = Covariance() if variances is None else DiagonalOnly(np.sqrt(scale * variances))
         nothing = NullSpace.empty(len(coefficients))
+        specification = self.model._specification
+        specifications = () if specification is None else (specification,)
         return Parts(
             PenalizedFit._kind,
             encoding.column_names,
@@ -165,7 +167,7 @@ class Path:
             Estimates(coefficients, covariance, nothing, nothing),
             facts,
             PenalizedEstimator(rows, family),
-            Training((rows,), (prepared.inputs,), (data.watch_design,)),
+            Training((rows,), (prepared.inputs,), (data.watch_design,), specifications, data),
         )
 
     def __iter__(self) -> Iterator[PenalizedFit]:

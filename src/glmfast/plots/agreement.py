@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -46,36 +45,6 @@ def draw_binned_residuals(cases: FittedRows, ax: Any) -> Any:
     return ax
 
 
-def calibration(fit: Fit, *, ax: Any = None) -> Any:
-    """The observed against the fitted mean, in ten groups of about equal weight.
-
-    Classes have a curve each, in fewer groups below 500 observations.
-
-    Examples
-    --------
-    >>> import glmfast as gf
-    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
-    >>> drawn = gf.plots.calibration(fit)
-    """
-    return draw_calibration(FittedRows(fit, "gf.plots.calibration"), ax)
-
-
-def draw_calibration(cases: FittedRows, ax: Any) -> Any:
-    ax = canvas.axes(ax, "Calibration", "Fitted mean", "Observed mean")
-    pairs = zip(*np.atleast_2d(cases.mu, cases.distribution.observed(cases.rows)), strict=True)
-    groups = 10 if cases.mu.ndim == 1 else int(np.clip(cases.rows.totals.weight // 50, 3, 10))
-    curves = [canvas.binned_means(*pair, cases.rows.prior_weights, groups)[:2] for pair in pairs]
-    ends = [min(x[0] for x, _ in curves), max(x[-1] for x, _ in curves)]
-    ax.plot(ends, ends, "--", color=canvas.GUIDE, linewidth=0.8)
-    lines = [
-        ax.plot(x, y, "o-", color=color, markersize=4)[0]
-        for (x, y), color in zip(curves, cycle(canvas.GROUPS))
-    ]
-    if 1 < len(lines) <= len(canvas.GROUPS):
-        canvas.legend(ax, lines, cases.distribution.outcomes)
-    return ax
-
-
 def roc(fit: Fit, *, ax: Any = None) -> Any:
     """The ROC curve of a binomial fit, with its area.
 
@@ -92,7 +61,7 @@ def draw_roc(cases: FittedRows, ax: Any) -> Any:
     x, y = roc_curve(cases)
     title = f"ROC, area {area_under(x, y):.3f}"
     ax = canvas.axes(ax, title, "False positive rate", "True positive rate")
-    kept = np.unique(np.linspace(0, len(x) - 1, canvas.MOST_POINTS).astype(int))
+    kept = canvas.thinned(len(x))
     ax.plot([0, 1], [0, 1], "--", color=canvas.GUIDE, linewidth=0.8)
     ax.plot(x[kept], y[kept], color=canvas.POINTS)
     return ax

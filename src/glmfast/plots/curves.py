@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from glmfast._types import Floats
-from glmfast.errors import InputError, known_name
+from glmfast.errors import known_name
 from glmfast.plots import canvas
 from glmfast.results.estimates import critical_value
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.parts import Parts
 from glmfast.results.smooth_terms import SmoothCurve
-
-_MOST_PANELS = 36
 
 
 def smooths(
@@ -41,16 +38,8 @@ def smooths(
     if terms is not None:
         names = [terms] if isinstance(terms, str) else terms
         shown = [k for name in names for k in known[known_name("smooth", name, known)]]
-    if not 0 < len(shown) <= (most := _MOST_PANELS if ax is None else 1):
-        raise InputError(
-            f"there are {len(shown)} smooths to draw, and room for {most}. Name some with terms=."
-        )
-    critical, drawn, panels = critical_value(alpha, parts.estimates.df), ax, [ax]
-    if ax is None:
-        across = math.ceil(len(shown) ** 0.5) if len(shown) != 3 else 3
-        down = math.ceil(len(shown) / across)
-        drawn = canvas.pyplot().figure(figsize=(4.4 * across, 3.4 * down), layout="constrained")
-        panels = [drawn.add_subplot(down, across, k + 1) for k in range(len(shown))]
+    critical = critical_value(alpha, parts.estimates.df)
+    drawn, panels = canvas.panels(len(shown), ax, "terms")
     for k, panel in zip(shown, panels, strict=True):
         curve, title = parts.curves[k], f"{parts.curves[k].name}, edf {parts.smooths[k].edf:.1f}"
         labels = [*curve.predictor.expression.smooth_variables, "Effect on the link's scale"]

@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from glmfast.errors import InputError, known_name
-from glmfast.inference import displays
-from glmfast.inference.fitted_formulas import fitted_formulas
+from glmfast import options
+from glmfast.errors import InputError
+from glmfast.inference.derived import require_ratios
 from glmfast.inference.intervals import Profile, critical_root
 from glmfast.inference.significance import refitter_of
 from glmfast.plots import canvas
 from glmfast.results.abilities import Trait
+from glmfast.results.cells import reported_terms, short_names, term_named
 from glmfast.results.fit import Fit, parts_of
-
-_STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "x"))  # of a line, and of a point
 
 
 def coefficients(
-    fit: Fit, alpha: float = 0.05, *, terms: str | Sequence[str] | None = None, ax: Any = None
+    fit: Fit,
+    alpha: float = 0.05,
+    *,
+    terms: str | Sequence[str] | None = None,
+    ratios: bool = False,
+    ax: Any = None,
 ) -> Any:
     """Estimates with Wald intervals, of the named terms or of all but the intercept and smooths.
 
-    A penalised fit has no intervals.
+    A term may be named by its column. `ratios` shows exp of each on a logarithmic axis. A penalised
+    fit has no intervals.
 
     Examples
     --------
@@ -33,94 +38,64 @@ def coefficients(
     >>> drawn = gf.plots.coefficients(fit)
     """
     parts = parts_of(fit, "gf.plots.coefficients")
-    known = {term.name: term for term in parts.terms}
-    if terms is None:
-        terms = [
-            name
-            for name, term in known.items()
-            if term.factors and not parts.is_in_smooth[term.columns[0]]
+    if ratios := options.flag("ratios", ratios):
+        require_ratios(parts, "ratios")
+    chosen = [own for own in parts.terms if own.factors and not parts.is_in_smooth[own.columns[0]]]
+    if ratios:  # those of a spline's columns mean nothing
+        curves = {own.positions[0] for own in reported_terms(parts) if own.is_curve}
+        chosen = [own for own in chosen if own.columns[0] not in curves]
+    if terms is not None:
+        chosen = [
+            term_named(parts, name) for name in ([terms] if isinstance(terms, str) else terms)
         ]
-    shown: list[int] = []
-    for name in [terms] if isinstance(terms, str) else terms:
-        shown += known[known_name("term", name, known)].columns
-    shown = shown or np.flatnonzero(~parts.is_in_smooth).tolist()
-    lower, upper = parts.estimates.limits(alpha)[shown].T
-    regular = parts.estimates.is_regular[shown]
+    shown = [k for own in chosen for k in own.columns] or np.flatnonzero(
+        ~parts.is_in_smooth
+    ).tolist()
+    regular, short = parts.estimates.is_regular[shown], short_names(parts)
     names = [
-        canvas.literal(parts.labels[column]) + ("" if finite else " (no estimate)")
+        canvas.tick_name(short[column]) + ("" if finite else " (no estimate)")
         for column, finite in zip(shown, regular, strict=True)
     ]
+    numbers = np.column_stack([parts.estimates.coefficients, parts.estimates.limits(alpha)])
+    numbers = numbers[shown][regular].T
+    values, lower, upper = np.exp(numbers.clip(-200, 200)) if ratios else numbers
     size = (6.4, float(np.clip(1 + 0.22 * len(shown), 3, 40)))
-    has_intervals = parts.has(Trait.LIKELIHOOD)
-    label = f"Estimate and {100 * (1 - alpha):g}% interval" if has_intervals else "Estimate"
+    has_intervals, label = parts.has(Trait.LIKELIHOOD), "Ratio" if ratios else "Estimate"
+    label += f" and {canvas.level(alpha)} interval" if has_intervals else ""
     ax = canvas.axes(ax, "Coefficients", label, "", size)
     heights = np.arange(len(shown))
-    ax.axvline(0, color=canvas.GUIDE, linewidth=0.8, linestyle="--")
+    ax.axvline(int(ratios), color=canvas.GUIDE, linewidth=0.8, linestyle="--")
     if has_intervals:
-        ax.hlines(heights[regular], lower[regular], upper[regular], color=canvas.POINTS)
-    ax.plot(np.asarray(fit.params)[shown][regular], heights[regular], "o", color=canvas.POINTS)
+        ax.hlines(heights[regular], lower, upper, color=canvas.POINTS)
+    ax.plot(values, heights[regular], "o", color=canvas.POINTS)
     inches = ax.get_position().height * ax.figure.get_figure(root=True).get_figheight()
     every = int(len(shown) * 0.15 / inches) + 1  # as many names as can be read
     ax.set_yticks(heights[::every], names[::every])
     ax.set_ylim(len(shown) - 0.5, -0.5)
-    ax.locator_params(axis="x", nbins=5)
+    needed = np.r_[0, numbers[0], canvas.usual_limits(numbers[1:].T).ravel()]
+    canvas.limit_to(
+        lambda *ends: ax.set_xlim(np.exp(np.clip(ends, -200, 200)) if ratios else ends),
+        needed,
+        numbers,
+    )
+    if ratios:
+        _ratio_axis(ax)
+    else:
+        ax.locator_params(axis="x", nbins=5)
     return ax
 
 
-def effects(
-    fit: Fit,
-    variables: str | Sequence[str] | Mapping[str, Any],
-    alpha: float = 0.05,
-    *,
-    offset: float | None = None,
-    ax: Any = None,
-) -> Any:
-    """`glmfast.effects` against its first variable, with a colour for each value of the others.
+def _ratio_axis(ax: Any) -> None:
+    """With plain numbers, where matplotlib would write powers of ten."""
+    from matplotlib import ticker
 
-    Examples
-    --------
-    >>> import glmfast as gf
-    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
-    >>> drawn = gf.plots.effects(fit, "x1")
-    """
-    parts = parts_of(fit, "gf.plots.effects")
-    table = displays.effects(fit, variables, alpha, offset=offset)
-    first, *others = table.columns[:-4]
-    groups = list(table.groupby(others, sort=False)) if others else [((), table)]
-    # Each class has its colour, and the other variables then vary the style of the line.
-    n_colors = len(groups) if parts.has(Trait.MEAN) else len(parts.distribution.outcomes)
-    if n_colors > len(canvas.GROUPS) or len(groups) > n_colors * len(_STYLES):
-        limit, remedy = len(canvas.GROUPS), "Draw some classes from gf.effects."
-        if parts.has(Trait.MEAN) or n_colors <= limit:
-            limit = limit if parts.has(Trait.MEAN) else n_colors * len(_STYLES)
-            remedy = f"Choose some values, as in {{{first!r}: None, {others[0]!r}: [...]}}."
-        raise InputError(
-            f"{len(groups)} curves cannot be told apart, and the limit is {limit}. {remedy}"
-        )
-    formulas = [own.variables for own in fitted_formulas(parts, "gf.plots.effects")]
-    discrete = any(first in own.names and own.levels(first) is not None for own in formulas)
-    band = f"{'Mean' if parts.has(Trait.MEAN) else 'Probability'} of {parts.facts.response_name}"
-    if parts.has(Trait.LIKELIHOOD):
-        band += f", {100 * (1 - alpha):g}% band"
-    ax, lines = canvas.axes(ax, "Effect display", first, band), []
-    for place, (_, part) in enumerate(groups):
-        color, (line, marker) = canvas.GROUPS[place % n_colors], _STYLES[place // n_colors]
-        if discrete:
-            x = np.arange(len(part)) + 0.6 * ((place + 0.5) / len(groups) - 0.5)
-            lines += ax.plot(x, part["estimate"], marker, color=color, markersize=4)
-            ax.vlines(x, part["lower"], part["upper"], color=color)
-            canvas.name_levels(ax, part[first].tolist())
-        else:
-            part = part.sort_values(first)
-            lines += ax.plot(part[first], part["estimate"], line, color=color)
-            ax.fill_between(part[first], part["lower"], part["upper"], color=color, alpha=0.2, lw=0)
-    if others:
-        names = [
-            ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in key)
-            for key, _ in groups
-        ]
-        canvas.legend(ax, lines, names, title=canvas.literal(", ".join(others)))
-    return ax
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 1000:
+        close = ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10])
+        ax.xaxis.set_major_locator(close if high / low < 5 else ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def profile(fit: Fit, coefficient: str, alpha: float = 0.05, *, ax: Any = None) -> Any:
@@ -152,7 +127,7 @@ def profile(fit: Fit, coefficient: str, alpha: float = 0.05, *, ax: Any = None) 
         refitter.criterion if parts.criterion_scale == 1 else f"{refitter.criterion} / dispersion"
     )
     digits = 3 + int(np.log10(1 + abs(low) / (high - low)))
-    title = f"Profile, {100 * (1 - alpha):g}%: {limits[0]:.{digits}g} to {limits[1]:.{digits}g}"
+    title = f"Profile, {canvas.level(alpha)}: {limits[0]:.{digits}g} to {limits[1]:.{digits}g}"
     ax = canvas.axes(ax, title, coefficient, f"Rise in {rise}")
     ax.plot(values, rises, color=canvas.POINTS, label="Profile")
     if not curve.separated:

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from glmfast.diagnostics.cases import fitted_rows
-from glmfast.plots import canvas, rowwise
+from glmfast.diagnostics.fitted_rows import FittedRows
+from glmfast.inference.holdout import Scored
+from glmfast.plots import canvas, leverages, rowwise, tariffs
 from glmfast.plots.agreement import (
     draw_binned_residuals,
-    draw_calibration,
     draw_roc,
     draw_rootogram,
 )
@@ -27,16 +28,18 @@ def diagnostics(fit: Fit) -> Any:
     >>> drawn = gf.plots.diagnostics(fit)
     """
     cases = fitted_rows(fit, "gf.plots.diagnostics")
-    drawings: list[Callable[[Any, Any], Any]] = [draw_binned_residuals, draw_calibration]
+    drawings: list[Callable[[Any, Any], Any]] = [draw_binned_residuals, _draw_calibration]
     if cases.is_binary:
         drawings.append(draw_roc)
     elif cases.parts.has(Trait.MEAN):
-        third = draw_rootogram if cases.is_count and cases.mean(cases.mu) < 20 else draw_calibration
+        third = (
+            draw_rootogram if cases.is_count and cases.mean(cases.mu) < 20 else _draw_calibration
+        )
         drawings = [rowwise.draw_residuals_fitted, rowwise.draw_scale_location, third]
     if cases.parts.has(Trait.ORDER):
         drawings.append(rowwise.draw_qq)
     if cases.has_leverage:
-        drawings += [rowwise.draw_residuals_leverage, rowwise.draw_cooks_distance]
+        drawings += [leverages.draw_residuals_leverage, leverages.draw_cooks_distance]
     down = 1 if len(drawings) < 4 else 2
     across = len(drawings) // down
     figure, grid = canvas.pyplot().subplots(
@@ -45,3 +48,7 @@ def diagnostics(fit: Fit) -> Any:
     for draw, ax in zip(drawings, grid.flat, strict=True):
         draw(cases, ax)
     return figure
+
+
+def _draw_calibration(cases: FittedRows, ax: Any) -> Any:
+    return tariffs.draw_calibration(Scored.of_training(cases.parts, cases.purpose), ax)

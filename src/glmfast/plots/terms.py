@@ -10,7 +10,8 @@ import numpy as np
 from glmfast._types import Floats
 from glmfast.diagnostics.cases import Cases
 from glmfast.diagnostics.fitted_rows import FittedRows
-from glmfast.diagnostics.linearity import with_added
+from glmfast.diagnostics.goodness import rank_groups
+from glmfast.diagnostics.linearity import constructed_column, with_added
 from glmfast.inference.fitted_formulas import fitted_formulas
 from glmfast.plots import canvas
 from glmfast.results.fit import Fit
@@ -32,19 +33,60 @@ def added_variable(fit: Fit, term: str, *, ax: Any = None) -> Any:
     # A column of the inverse information holds the regression of that column on the others.
     working = basis.to_model(inverse)[position]
     x = cases.design.times(working) / basis.to_model(working)[position]
-    slope, root = cases.solution.coefficients[position], np.sqrt(cases.information)
-    root = np.divide(root, np.sqrt(cases.counts), np.zeros(len(x)), where=cases.counts > 0)
-    x, residuals = root * x, root * cases.residuals("working")
-    response = f"{cases.parts.facts.response_name} | others"
-    ax = canvas.axes(ax, "Added variable", f"{term} | others", response)
+    return _draw_added(
+        cases, ax, "Added variable", term, x, cases.solution.coefficients[position], 0.0
+    )
+
+
+def box_tidwell(fit: Fit, term: str, *, ax: Any = None) -> Any:
+    """The constructed-variable plot: `added_variable` for x·log(x). A slope asks for a power of x,
+    and the plot shows whether it rests on a few rows.
+
+    Examples
+    --------
+    >>> import glmfast as gf
+    >>> fit = gf.GLM([1, 0, 4, 3, 9, 7], gf.add_constant([1, 2, 3, 4, 5, 6]), "poisson").fit()
+    >>> drawn = gf.plots.box_tidwell(fit, "x1")
+    """
+    cases = Cases(fit, "gf.plots.box_tidwell", informative=True)
+    cases.require_maximum_likelihood()
+    cases.require_none_on_bound()
+    column = constructed_column(cases, term, is_required=True)
+    assert column is not None
+    x = column - cases.absorbed(column)
+    size, whole = (np.sum(cases.information * own**2) for own in (x, column))
+    cases.require(bool(size > 1e-20 * whole), "a model without x·log(x)", "another term")
+    slope = np.sum(x * cases.scores) / size
+    power = 1 + slope / cases.solution.coefficients[cases.term(term).columns[0]]
+    return _draw_added(
+        cases, ax, f"Box-Tidwell, power {power:.2f}", f"{term}·log({term})", x, slope, slope
+    )
+
+
+def _draw_added(
+    cases: Cases, ax: Any, title: str, name: str, x: Floats, slope: float, unfitted: float
+) -> Any:
+    """`unfitted` is the part of the slope that is still in the residuals."""
+    ax = canvas.axes(ax, title, f"{name} | others", f"{cases.parts.facts.response_name} | others")
+    residuals = cases.residuals("working")
+    if is_binned := _are_wild(cases):
+        x = _draw_bins(cases, ax, x, (slope - unfitted) * x + residuals, False)
+    else:
+        root = np.sqrt(cases.rows.per_observation(cases.information))
+        x, residuals = root * x, root * (residuals - unfitted * x)
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, slope * ends, "--", color="black", linewidth=0.9, zorder=3)
-    return canvas.cloud(ax, cases, x, slope * x + residuals, np.abs(residuals), trend=False)
+    if not is_binned:
+        canvas.cloud(ax, cases, x, slope * x + residuals, np.abs(residuals), trend=False)
+    return ax
 
 
 def component_residual(fit: Fit, term: str, *, ax: Any = None) -> Any:
     """Partial residuals against a term's variable. A trend that leaves the dashed line asks for
     another transformation.
+
+    Rare events have partial residuals in the hundreds, so it then shows only their means in bins,
+    with two standard errors.
 
     Examples
     --------
@@ -55,17 +97,59 @@ def component_residual(fit: Fit, term: str, *, ax: Any = None) -> Any:
     cases = FittedRows(fit, "gf.plots.component_residual")
     name, x, levels = _horizontal(cases, term)
     component, residuals = cases.component(cases.term(term)), cases.residuals("working")
+    if levels is None:
+        x, name = canvas.without_far(x, name)
     ax = canvas.axes(ax, "Component plus residual", name, "Partial residual")
     if levels is None:
-        rows = np.argsort(x)[np.linspace(0, len(x) - 1, min(len(x), 2000)).astype(np.int64)]
+        rows = np.argsort(x)[canvas.thinned(int(np.sum(~np.isnan(x))))]
         ax.plot(x[rows], component[rows], "--", color="black", linewidth=0.9, zorder=3)
-        return canvas.cloud(ax, cases, x, component + residuals, np.abs(residuals))
-    places, rows = np.unique(x, return_index=True)
-    ax.hlines(component[rows], places - 0.4, places + 0.4, color=canvas.TREND, zorder=3)
-    x = x + np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
-    canvas.cloud(ax, cases, x, component + residuals, np.abs(residuals), trend=False)
-    canvas.name_levels(ax, levels)
+    else:
+        places, rows = np.unique(x, return_index=True)
+        ax.hlines(component[rows], places - 0.4, places + 0.4, color=canvas.TREND, zorder=3)
+    return _draw_partial(cases, ax, x, component, residuals, levels)
+
+
+def _draw_partial(
+    cases: FittedRows, ax: Any, x: Floats, component: Floats, residuals: Floats, levels: Any = None
+) -> Any:
+    partial = component + residuals
+    if _are_wild(cases):
+        _draw_bins(cases, ax, x, partial, levels is not None)
+    else:
+        places = x if levels is None else canvas.jittered(x)
+        canvas.cloud(ax, cases, places, partial, np.abs(residuals), trend=False)
+        if levels is None:
+            canvas.draw_trend(ax, x, partial, cases.information)
+    if levels is not None:
+        canvas.name_levels(ax, levels)
     return ax
+
+
+def _are_wild(cases: FittedRows) -> bool:
+    """Whether most working residuals vary so much that single rows would flatten a term's
+    effect."""
+    if not cases.is_coarse or len(cases.rows) < 200 or cases.distribution.link.name == "identity":
+        return False
+    precisions = cases.rows.per_observation(cases.information)[cases.counts > 0] / cases.fit.scale
+    return bool(np.median(precisions) < 0.5)
+
+
+def _draw_bins(cases: FittedRows, ax: Any, x: Floats, y: Floats, by_level: bool) -> Floats:
+    """Means under the working weights, which make up for how much the residuals vary. It returns
+    the bins' centres."""
+    used = np.flatnonzero(np.isfinite(x + y) & (cases.information > 0))
+    x, y, weights = x[used], y[used], cases.information[used]
+    codes = np.unique(x, return_inverse=True)[1]
+    if not by_level:
+        codes = rank_groups(codes, weights, min(canvas.n_bins(len(used)), 20))
+    totals = np.bincount(codes, weights)
+    centres, means = (np.bincount(codes, weights * own) / totals for own in (x, y))
+    limits = means + np.outer([-2, 2], np.sqrt(cases.fit.scale / totals))
+    ax.vlines(centres, *limits, color=canvas.POINTS, linewidth=0.9)
+    ax.scatter(centres, means, s=16, color=canvas.POINTS, zorder=4)
+    ax.set_ylabel(f"{ax.get_ylabel()}: mean, ±2 se")
+    canvas.limit_to(ax.set_ylim, np.append(means, canvas.usual_limits(limits.T)), limits)
+    return centres
 
 
 def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
@@ -91,9 +175,9 @@ def ceres(fit: Fit, term: str, *, ax: Any = None) -> Any:
     estimates, _, eta = with_added(cases, spline)
     component = estimates[position] * x + spline @ estimates[-spline.shape[1] :]
     residuals = cases.distribution.residuals("working", cases.rows, eta[np.newaxis])
-    ax = canvas.axes(ax, "CERES", term, "CERES residual")
-    partial = component - cases.mean(component) + residuals
-    return canvas.cloud(ax, cases, x, partial, np.abs(residuals))
+    x, name = canvas.without_far(x, term)
+    ax = canvas.axes(ax, "CERES", name, "CERES residual")
+    return _draw_partial(cases, ax, x, component - cases.mean(component), residuals)
 
 
 def _single_column(cases: Cases, term: str) -> tuple[int, Floats]:
@@ -114,9 +198,13 @@ def _horizontal(cases: FittedRows, name: str) -> tuple[str, Floats, Sequence[obj
     if own and own[0].levels is not None:
         inputs = cases.training.inputs[0]
         value = own[0].expression.evaluate(inputs.columns, inputs.labels)
-        return name, 1.0 * own[0].codes(value.factor, inputs.labels), own[0].levels
+        return (
+            own[0].expression.variable,
+            1.0 * own[0].codes(value.factor, inputs.labels),
+            own[0].levels,
+        )
     if len(term.columns) == 1:
-        return name, cases.rows.design.column(term.columns[0]), None
+        return str(term.name), cases.rows.design.column(term.columns[0]), None
     sources = [column for predictor in own for column in predictor.expression.columns]
     cases.require(len(sources) == 1, "a term of one variable", "gf.plots.effects")
     (formula,) = fitted_formulas(cases.parts, cases.purpose)

@@ -99,18 +99,21 @@ _PREDICTOR = _EXPRESSION.plus(
     levels=or_null(list_of(LEVEL)),
     full=_CODING,
     reduced=or_null(_CODING),
+    other=_since_format_2(LEVEL),
 )
 _GROUPING = Section(atoms=list_of(_EXPRESSION.plus(levels=list_of(LEVEL))), cells=or_null(matrix))
-_SHIFT = Entry(or_null(TEXT), optional=True)
+_COLUMN = Entry(or_null(TEXT), optional=True)
 _TERMS = Section(
     formula=TEXT,
     predictors=list_of(_PREDICTOR),
     terms=list_of(list_of(COUNT)),
     offsets=list_of(_PREDICTOR),
-    shifts=Section(offset=_SHIFT, exposure=_SHIFT),
+    shifts=Section(offset=_COLUMN, exposure=_COLUMN),
 )
 _FORMULA_ENCODING = _TERMS.plus(
     random=_since_format_2(list_of(Section(grouping=_GROUPING, brackets=list_of(_TERMS)))),
+    weights=_since_format_2(Section(freq_weights=_COLUMN, var_weights=_COLUMN)),
+    outcomes=_since_format_2(list_of(LEVEL)),
     absorbs_intercept=_since_format_2(FLAG),
     groupings=_since_format_2(list_of(_GROUPING)),
 )

@@ -55,11 +55,19 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
     (): (
         *("fit.summary", "fit.predict", "fit.save", "fit.fittedvalues", "fit.resid_response"),
         *("fit.resid_pearson", "fit.resid_deviance", "gf.residuals", "gf.plots.coefficients"),
-        "fit.without_data",
+        *("fit.without_data", "gf.table"),
     ),
     (Trait.RESPONSE,): (
         *("gf.marginal_effects", "gf.effects", "gf.plots.effects", "gf.plots.calibration"),
         *("gf.plots.binned_residuals", "gf.plots.diagnostics"),
+        *(
+            "gf.marginal_means",
+            "gf.contrasts",
+            "gf.relativities",
+            "gf.actual_expected",
+            "gf.evaluate",
+        ),
+        "gf.plots.fitted_curve",
     ),
     (Trait.LIKELIHOOD,): (
         *("fit.tvalues", "fit.pvalues", "fit.conf_int", "fit.cov_params", "fit.t_test"),
@@ -79,7 +87,11 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         "fit.get_prediction(random='zero')",
     ),
     (Trait.ORDER,): ("gf.residuals(kind='quantile')", "gf.plots.qq"),
-    (Trait.MEAN,): ("gf.plots.residuals_fitted", "gf.plots.scale_location"),
+    (Trait.MEAN,): (
+        *("gf.plots.residuals_fitted", "gf.plots.scale_location", "gf.plots.residuals_rows"),
+        *("gf.plots.residuals_predictors", "gf.plots.actual_expected", "gf.plots.lift"),
+        "gf.plots.lorenz",
+    ),
     (Trait.COUNTS,): ("gf.plots.rootogram",),
     (Trait.THRESHOLDS,): ("gf.proportional_odds_test",),
     (Trait.FAMILY,): (
@@ -93,11 +105,11 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         *("gf.check", "gf.influence", "gf.dfbeta", "gf.outlier_test", "gf.goodness_of_fit"),
         *("gf.hosmer_lemeshow", "gf.overdispersion_test", "gf.zero_test", "gf.box_tidwell"),
         *("gf.link_test", "gf.plots.residuals_leverage", "gf.plots.cooks_distance"),
-        "gf.plots.ceres",
+        *("gf.plots.ceres", "gf.plots.influence", "gf.plots.dfbeta"),
     ),
     (Trait.FAMILY, Trait.LIKELIHOOD, Trait.EXPLICIT, Trait.PARAMETRIC): (
         *("gf.anova(test='score')", "gf.confint(method='score')", "gf.vif"),
-        *("gf.condition_number", "gf.plots.added_variable"),
+        *("gf.condition_number", "gf.plots.added_variable", "gf.plots.box_tidwell"),
     ),
     (Trait.SMOOTHS,): ("gf.smooths", "gf.plots.smooths"),
 }

@@ -20,22 +20,27 @@ class ClassFit(Fit):
         return list(self._parts.distribution.outcomes)
 
     def get_prediction(  # type: ignore[override]
-        self, new: Any = None, *, which: str = "probabilities", offset: Any = None
+        self,
+        new: Any = None,
+        *,
+        which: str = "probabilities",
+        offset: Any = None,
+        unseen: str = "raise",
     ) -> Prediction:
         """As `predict`, with standard errors and intervals: see its ``summary_frame()``."""
         if offset is not None and not len(self._parts.distribution.own):
             raise InputError("a multinomial model takes no offset.")
-        return self._prediction(which, new, [Shifts(offset)])
+        return self._prediction(which, new, [Shifts(offset)], unseen)
 
-    def _predict(self, which: str, new: Any, offset: Any = None) -> Any:
+    def _predict(self, which: str, new: Any, offset: Any, unseen: str) -> Any:
         import pandas as pd
 
         quantities = self._parts.distribution.quantities
         which = options.one_of("which", which, [*quantities, "class"])
         if which != "class":
             return as_pandas(
-                *self._predicted(which, new, [Shifts(offset)]), quantities[which].columns
+                *self._predicted(which, new, [Shifts(offset)], unseen), quantities[which].columns
             )
-        chances, index = self._predicted("probabilities", new, [Shifts(offset)])
+        chances, index = self._predicted("probabilities", new, [Shifts(offset)], unseen)
         best = pd.Series(pd.Index(self.classes)[np.nan_to_num(chances).argmax(axis=0)], index)
         return best.where(~np.isnan(chances[0]))

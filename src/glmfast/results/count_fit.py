@@ -36,6 +36,7 @@ class CountFit(Fit):
         exposure: Any = None,
         zero_offset: Any = None,
         counts: Sequence[int] | None = None,
+        unseen: str = "raise",
     ) -> Any:
         """For new rows, or else the fitted ones. A row with a missing value gives NaN.
 
@@ -44,7 +45,7 @@ class CountFit(Fit):
         which
             The ``"mean"``; the mean of the ``"count"`` part's distribution; the chance of the event
             that the ``"zero"`` part models; or the ``"probabilities"`` of some counts.
-        offset, exposure, zero_offset
+        offset, exposure, zero_offset, unseen
             As in `Fit.predict`.
         counts
             For the probabilities. By default from 0 to the largest that was fitted, at most 100.
@@ -54,10 +55,10 @@ class CountFit(Fit):
         if which != "probabilities":
             if counts is not None:
                 raise InputError("counts are for which='probabilities'.")
-            return as_pandas(*self._predicted(which, new, shifts), None)
+            return as_pandas(*self._predicted(which, new, shifts, unseen), None)
         counts = range(min(self._counts.largest, 100) + 1) if counts is None else counts
         wanted = list(dict.fromkeys(options.whole_number("a count", k, 0) for k in counts))
-        rows = read_new_rows(self._parts, new, shifts)
+        rows = read_new_rows(self._parts, new, shifts, unseen)
         eta, labels = linear_predictors(self._parts, rows), rows[0].labels
         chances = np.reshape([self._counts.chance_of(k, eta) for k in wanted], (-1, eta.shape[1]))
         return as_pandas(in_given_rows(chances, labels), labels.index, wanted)
@@ -70,9 +71,10 @@ class CountFit(Fit):
         offset: Any = None,
         exposure: Any = None,
         zero_offset: Any = None,
+        unseen: str = "raise",
     ) -> Prediction:
         """The ``"mean"``, ``"count"`` or ``"zero"`` of `predict`, with errors and intervals."""
-        return self._prediction(which, new, [Shifts(offset, exposure), Shifts(zero_offset)])
+        return self._prediction(which, new, [Shifts(offset, exposure), Shifts(zero_offset)], unseen)
 
     @property
     def _counts(self) -> CountDistribution:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from glmfast.results.abilities import Trait
+from glmfast.results.cells import reported_terms, short_names
 from glmfast.results.estimates import estimate_table
 from glmfast.results.parts import Parts
 from glmfast.results.smooth_terms import smooth_table
@@ -14,8 +16,10 @@ from glmfast.results.summary import Lines, Summary, format_count, format_number,
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_UNFOLDED = 40  # coefficients of one term
 
-def summarize(parts: Parts, alpha: float) -> Summary:
+
+def summarize(parts: Parts, alpha: float, fold: bool) -> Summary:
     facts, title = parts.facts, parts.kind.title
     notes = [note.text for note in facts.notes]
     estimates = parts.estimates
@@ -27,7 +31,8 @@ def summarize(parts: Parts, alpha: float) -> Summary:
         reason = why_no_tests(facts.l1_ratio)
         notes.append(reason[0].upper() + reason[1:])
         title, totals = f"{penalty_name(facts.l1_ratio)} fit", _penalty_lines(parts, len(table))
-        return Summary(title, _model_lines(parts), totals, list(table), table, notes)
+        summary = Summary(title, model_lines(parts), totals, list(table), table, notes)
+        return _compact(summary, parts, fold)
     if (random := parts.random) is not None:
         title += " by REML" if random.is_restricted else " by maximum likelihood"
         if not (parts.family.family._linear and parts.family.name == "gaussian"):
@@ -45,9 +50,23 @@ def summarize(parts: Parts, alpha: float) -> Summary:
             if parts.random is None and (facts.scale_estimated or estimates.df is not None)
             else "chi2"
         )
-    return Summary(
-        title, _model_lines(parts), _total_lines(parts), headings, table, notes, marks, smooths
+    summary = Summary(
+        title, model_lines(parts), _total_lines(parts), headings, table, notes, marks, smooths
     )
+    return _compact(summary, parts, fold)
+
+
+def _compact(summary: Summary, parts: Parts, fold: bool) -> Summary:
+    shown, folded = set(summary.coefficients.index), dict[Any, str]()
+    for own in reported_terms(parts) if fold else ():
+        labels = [label for k in own.positions if (label := parts.labels[k]) in shown]
+        if own.factors and len(labels) > _MOST_UNFOLDED:
+            folded |= dict.fromkeys(labels, own.prefix + own.name)
+    notes = (
+        [*summary._notes, "summary(fold=False) shows every level."] if folded else summary._notes
+    )
+    names = dict(zip(parts.labels, short_names(parts), strict=True))
+    return replace(summary, _notes=notes, _short_names=names, _folded=folded)
 
 
 def penalty_name(l1_ratio: float) -> str:
@@ -67,9 +86,10 @@ def why_no_tests(l1_ratio: float) -> str:
     )
 
 
-def _model_lines(parts: Parts) -> Lines:
+def model_lines(parts: Parts) -> Lines:
     facts = parts.facts
     lines = [("Response", facts.response_name), *parts.distribution.described()]
+    lines += _vector_lines(parts)
     lines += [] if parts.effects is None else parts.effects.described()
     lines += [] if parts.random is None else parts.random.described()
     lines.append(("Rows", f"{facts.n_rows:,}"))
@@ -87,6 +107,36 @@ def _model_lines(parts: Parts) -> Lines:
     return [*lines, ("Converged", converged)]
 
 
+def _vector_lines(parts: Parts) -> Lines:
+    """The exposure, the offsets and the weights."""
+    encoding: Any = parts.predictors[0].encoding
+    if hasattr(encoding, "formula"):
+        named = {
+            role: name or "an array"
+            for role, name in {**encoding.shifts, **encoding.weights}.items()
+        }
+        offsets = [own.expression.text.removeprefix("offset(")[:-1] for own in encoding.offsets]
+        if offsets:
+            named["offset"] = " + ".join([*offsets, *filter(None, [named.get("offset")])])
+    else:
+        facts = parts.facts
+        given = {
+            "exposure": encoding.needs_exposure,
+            "offset": encoding.needs_offset,
+            "freq_weights": facts.n_observations != facts.n_rows,
+            "weights": facts.var_weights is not None,
+        }
+        named = {role: "an array" for role, is_given in given.items() if is_given}
+    titles = {
+        "exposure": "Exposure",
+        "offset": "Offset",
+        "freq_weights": "Frequency weights",
+        "var_weights": "Variance weights",
+        "weights": "Weights or trials",
+    }
+    return [(title, named[role]) for role, title in titles.items() if role in named]
+
+
 def _total_lines(parts: Parts) -> Lines:
     facts, llf = parts.facts, parts.estimator.llf
     likelihood = [("Log-likelihood", format_total(llf)), ("AIC", format_total(parts.aic))]
@@ -100,7 +150,8 @@ def _total_lines(parts: Parts) -> Lines:
     lines = [
         ("Deviance", format_total(facts.deviance)),
         ("Null deviance", format_total(parts.estimator.null_deviance)),
-        ("Df model, residual", f"{format_count(parts.df_model)}, {format_count(facts.df_resid)}"),
+        ("Df model", format_count(parts.df_model)),
+        ("Df residual", format_count(facts.df_resid)),
         ("Pearson chi2", format_total(facts.pearson_chi2)),
         ("Dispersion", scale),
     ]

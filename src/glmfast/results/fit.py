@@ -110,9 +110,13 @@ class Fit(Coefficients):
             what = f"{title} fit of {parts.facts.response_name!r}, {link} link"
         return f"<{what}: {len(parts.labels):,} coefficients, {self.nobs:,} rows>"
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit as a table, with intervals at the level 1 − alpha."""
-        return summarize(self._parts, alpha)
+    def summary(self, alpha: float = 0.05, *, fold: bool = True) -> Summary:
+        """The fit as a table, with intervals at the level 1 − alpha. Unless `fold` is False, a
+        factor with over 40 coefficients shows only its first few."""
+        return summarize(self._parts, alpha, options.flag("fold", fold))
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, without its training rows. `glmfast.load` reads it back.

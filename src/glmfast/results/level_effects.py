@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,7 +74,7 @@ class AbsorbedEffects:
                 "columns.",
                 RankWarning,
             )
-        return replace(rows, offset=total if rows.offset is None else total + rows.offset)
+        return rows.with_effects(total)
 
     def to_record(self) -> dict[str, Any]:
         tables = [np.array(list(vars(own).values()), np.float64) for own in self.factors]

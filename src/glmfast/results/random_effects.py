@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -112,10 +112,7 @@ class RandomEffects:
         return np.maximum(total, 0.0)
 
     def added_to(self, rows: NewRows) -> NewRows:
-        if not rows.labels.n_used:
-            return rows
-        total = self.of_rows(rows.random)
-        return replace(rows, offset=total if rows.offset is None else total + rows.offset)
+        return rows.with_effects(self.of_rows(rows.random)) if rows.labels.n_used else rows
 
     def to_record(self) -> dict[str, Any]:
         return {

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import math
 import textwrap
-import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
+from glmfast.results.markup import HTML_OPENING, elided, padded, printable, width_of
+
 if TYPE_CHECKING:
     import pandas as pd
 
 Lines = Sequence[tuple[str, str]]
+_WIDEST = 100
+_SHOWN_OF_FOLDED = 5
+_TABLE = '<table style="text-align:right;margin:0 0 1em">'
 
 
 def format_number(value: float, digits: int = 5) -> str:
@@ -58,6 +63,8 @@ class Summary:
     _notes: Sequence[str]
     _marks: Mapping[Any, str] = field(default_factory=dict)  # to follow a coefficient's name
     _smooths: pd.DataFrame | None = None
+    _short_names: Mapping[Any, str] = field(default_factory=dict)
+    _folded: Mapping[Any, str] = field(default_factory=dict)  # the term of each such coefficient
 
     @property
     def tables(self) -> list[pd.DataFrame]:
@@ -69,48 +76,53 @@ class Summary:
         return [pd.DataFrame({"value": facts}), self.coefficients, *smooths]
 
     def as_text(self) -> str:
-        bodies = [[list(map(_printable, row)) for row in body] for body in self._bodies()]
-        left, right = _fact_lines(self._left), _fact_lines(self._right)
-        natural = max(_width(_table_lines(body, 0)[0]) for body in bodies)
-        width = max(natural, max(map(_width, left)) + 4 + max(map(_width, right), default=0))
+        bodies = self._bodies()
+        if width_of(_table_lines(bodies[0], 0)[0]) > _WIDEST:
+            bodies = self._bodies(self._short_names)
+        bodies = [_within_width([list(map(printable, row)) for row in body]) for body in bodies]
+        left, right = _fact_lines(self._left, _WIDEST), _fact_lines(self._right, _WIDEST * 3 // 5)
+        if width_of(left[0]) + 4 + width_of(right[0]) > _WIDEST:
+            left = _fact_lines(self._left, _WIDEST - 4 - width_of(right[0]))
+        natural = max(width_of(_table_lines(body, 0)[0]) for body in bodies)
+        width = max(natural, max(map(width_of, left)) + 4 + max(map(width_of, right), default=0))
         tables = [line for body in bodies for line in ("-" * width, *_table_lines(body, width))]
         facts = [
-            _padded(a, width - _width(b)) + b for a, b in zip_longest(left, right, fillvalue="")
+            padded(a, width - width_of(b)) + b for a, b in zip_longest(left, right, fillvalue="")
         ]
-        lines = [_printable(self._title), "=" * width, *facts, *tables, "=" * width]
+        lines = [printable(self._title), "=" * width, *facts, *tables, "=" * width]
         for note in self._notes:
-            lines += textwrap.wrap(
-                _printable(note), width, initial_indent="* ", subsequent_indent="  "
-            )
+            text = printable(note)
+            room = width * len(text) // width_of(text)  # some scripts take two columns a sign
+            lines += textwrap.wrap(text, room, initial_indent="* ", subsequent_indent="  ")
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
         def row(name: str, cells: Sequence[str], tag: str = "td") -> str:
-            rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
+            rest = "".join(
+                f'<{tag} style="padding-left:1.5em">{escape(cell)}</{tag}>' for cell in cells
+            )
             return f'<tr><th style="text-align:left">{escape(name)}</th>{rest}</tr>'
 
         facts = "".join(
-            "<table>" + "".join(row(name, [value]) for name, value in side) + "</table>"
+            _TABLE + "".join(row(name, [value]) for name, value in side) + "</table>"
             for side in (self._left, self._right)
         )
         tables = "".join(
-            f"<table><thead>{row('', headings[1:], 'th')}</thead><tbody>"
+            f"{_TABLE}<thead>{row('', headings[1:], 'th')}</thead><tbody>"
             + "".join(row(name, cells) for name, *cells in body)
             + "</tbody></table>"
             for headings, *body in self._bodies()
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
-        # The classes keep a notebook from reading two dollar signs in a name as mathematics.
         return (
-            '<div class="tex2jax_ignore mathjax_ignore" style="text-align:right">'
-            f'<p style="text-align:left"><strong>{escape(self._title)}</strong></p>'
+            f'{HTML_OPENING}<p style="text-align:left"><strong>{escape(self._title)}</strong></p>'
             f'<div style="display:flex;gap:2em;align-items:flex-start">{facts}</div>'
             f'{tables}<ul style="text-align:left">{notes}</ul></div>'
         )
 
-    def _bodies(self) -> list[list[list[str]]]:
+    def _bodies(self, names: Mapping[Any, str] | None = None) -> list[list[list[str]]]:
         """The rows of each table, after its headings."""
-        bodies = [[["", *self._headings], *self._cells()]]
+        bodies = [[["", *self._headings], *self._cells(names or {})]]
         if self._smooths is not None:
             bodies.append([["", "edf", "df", self._smooths.attrs["statistic"], "p-value"]])
             for name, edf, df, statistic, pvalue in self._smooths.itertuples(name=None):
@@ -125,27 +137,36 @@ class Summary:
                 )
         return bodies
 
-    def _cells(self) -> list[list[str]]:
+    def _cells(self, names: Mapping[Any, str]) -> list[list[str]]:
         special = {"pvalue": format_pvalue, "statistic": _format_statistic}
         formats = [special.get(column, format_number) for column in self.coefficients.columns]
-        return [
-            [
-                f"{name}{self._marks.get(name, '')}",
-                *(write(value) for write, value in zip(formats, values, strict=True)),
-            ]
-            for name, *values in self.coefficients.itertuples(name=None)
-        ]
+        sizes, seen, lines = Counter(self._folded.values()), Counter[Any](), []
+        for name, *values in self.coefficients.itertuples(name=None):
+            seen[term := self._folded.get(name)] += 1
+            if term is None or seen[term] <= _SHOWN_OF_FOLDED:
+                cells = (write(value) for write, value in zip(formats, values, strict=True))
+                lines.append([f"{names.get(name, name)}{self._marks.get(name, '')}", *cells])
+            elif seen[term] == sizes[term]:
+                lines.append(
+                    [f"and {sizes[term] - _SHOWN_OF_FOLDED:,} more of {term}", *[""] * len(values)]
+                )
+        return lines
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
 
 
+def _within_width(body: list[list[str]]) -> list[list[str]]:
+    room = _WIDEST - width_of(_table_lines([["", *row[1:]] for row in body], 0)[0])
+    return [[elided(name, room), *cells] for name, *cells in body]
+
+
 def _table_lines(body: list[list[str]], width: int) -> list[str]:
     """At least so wide."""
-    widths = [max(_width(row[k]) for row in body) for k in range(len(body[0]))]
+    widths = [max(width_of(row[k]) for row in body) for k in range(len(body[0]))]
     widths[0] += max(width - sum(widths) - 3 * (len(widths) - 1), 0)
     return [
-        _padded(row[0], widths[0])
+        padded(row[0], widths[0])
         + "".join(cell.rjust(size + 3) for cell, size in zip(row[1:], widths[1:], strict=True))
         for row in body
     ]
@@ -155,24 +176,12 @@ def _format_statistic(value: float) -> str:
     return f"{value:.2f}" if abs(value) < 1e6 else format_number(value, 3)
 
 
-def _fact_lines(facts: Lines) -> list[str]:
-    names, values = ([_printable(line[k]) for line in facts] for k in range(2))
-    longest, widest = (max(map(_width, own), default=0) for own in (names, values))
+def _fact_lines(facts: Lines, room: int) -> list[str]:
+    names, values = ([printable(line[k]) for line in facts] for k in range(2))
+    names = [elided(own, max(room // 2, room - 2 - max(map(width_of, values)))) for own in names]
+    values = [elided(own, room - 2 - max(map(width_of, names))) for own in values]
+    longest, widest = (max(map(width_of, own), default=0) for own in (names, values))
     return [
-        _padded(name, longest + 2) + " " * (widest - _width(value)) + value
+        padded(name, longest + 2) + " " * (widest - width_of(value)) + value
         for name, value in zip(names, values, strict=True)
     ]
-
-
-def _printable(text: str) -> str:
-    """A line break or an escape code in a user's name must not reach the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def _width(text: str) -> int:
-    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
-    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
-
-
-def _padded(text: str, width: int) -> str:
-    return text + " " * (width - _width(text))

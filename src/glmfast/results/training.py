@@ -15,6 +15,7 @@ from glmfast.solver.stream import AnyRows
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
     from glmfast.formulas.reading import Specification
+    from glmfast.sources.base import Source
 
 
 class Origin(Protocol):
@@ -39,6 +40,8 @@ class Training:
     conditions: Codes | None = (
         None  # the stratum of each row, if the likelihood is given their sums
     )
+
+    source: Source | None = None  # of a formula's stream
 
     @property
     def as_given(self) -> Training:
