@@ -410,6 +410,7 @@ def test_a_curve_on_the_edge_of_the_means_is_the_constrained_optimum(family, lin
         y = rng.poisson(np.maximum(4 * np.sin(4 * x), 0))
     with pytest.warns(gf.BoundaryWarning, match="on the edge"):
         fit = gf.glm("y ~ s(x, k=6)", {"y": y, "x": x}, family, link=link)
+    assert gf.smooths(fit)["pvalue"].isna().all()
     columns, (curve,) = fit.model.exog, fit._parts.curves
     penalty = np.append(0, gf.smooths(fit)["penalty"].item() * curve.smooth.roughness[0])
     sign = 1 if family == "poisson" else -1
@@ -425,6 +426,26 @@ def test_a_curve_on_the_edge_of_the_means_is_the_constrained_optimum(family, lin
     for start in (sign * np.eye(6)[0], ours):
         other = optimize.minimize(criterion, start, method="SLSQP", constraints=valid, tol=1e-12)
         assert criterion(ours) < other.fun + 1e-4
+
+
+def far_row(far):
+    rng = np.random.default_rng(0)
+    x, g, _ = rng.uniform(size=500), rng.choice(list("ab"), 500), rng.uniform(size=500)
+    return {"y": rng.poisson(np.exp(3 + np.sin(5 * x))), "x": np.r_[x[:-1], far], "g": g}
+
+
+def test_a_gap_in_the_data_is_no_separation():
+    assert gf.glm("y ~ g + s(x, by=g)", far_row(100), "poisson").notes == []
+    with pytest.warns(gf.DataWarning, match="within 2% of its range"):
+        assert len(gf.glm("y ~ s(x, bs='ps')", far_row(100), "poisson").notes) == 1
+
+
+@pytest.mark.parametrize("far", [9999, 10_000, 99_999, 999_999])
+def test_a_far_row_in_one_level_leaves_the_other_its_curve(far):
+    with pytest.warns(gf.DataWarning, match="very skewed"):
+        fit = gf.glm("y ~ g + s(x, by=g)", far_row(far), "poisson")
+    assert fit.converged
+    assert_allclose(fit.deviance, 451.5636, atol=2e-3)  # mgcv's
 
 
 def test_an_exact_line_is_no_failure_to_converge():

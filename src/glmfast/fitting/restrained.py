@@ -87,7 +87,7 @@ def _parts(
     notes += column_notes(
         replace(shaped, solution=told), chosen.settings, names, 0, can_be_firth=False
     )
-    notes += curve_notes(curves, found, inferred.estimates)
+    notes += curve_notes(curves, found, inferred.estimates, rows)
     if len(held):
         notes.append(
             Note(

@@ -128,9 +128,13 @@ def curve_estimates(
             test_df[columns].sum(),
             df_scale,
         )
+        if solution.on_boundary:  # a mean on the edge seems to be known exactly
+            test = (test[0], math.nan, math.nan)
         given = curve.smooth.penalties or [
             next(left) if row.any() else math.nan for row in curve.smooth.roughness
         ]
-        edf = max(float(np.sum(1 - lost[columns])), 0.0)
+        edf = max(
+            float(np.sum(1 - lost[curve.columns], where=~estimates.is_aliased[curve.columns])), 0.0
+        )
         found.append(CurveEstimates(edf, *test, tuple(map(float, given))))
     return tuple(found)

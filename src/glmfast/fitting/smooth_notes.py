@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
+from glmfast._types import Floats
 from glmfast.errors import InputError, Note, SeparationWarning, listing
+from glmfast.families import Family
 from glmfast.results.estimates import Estimates
 from glmfast.results.smooth_terms import SmoothCurve
 from glmfast.solver.cholesky import inverse_of_indefinite
 from glmfast.solver.rank import NullSpace
+from glmfast.solver.rows import Rows
 from glmfast.solver.separation import open_edges
 from glmfast.solver.smoothing.solve import RestrainedSolution
 from glmfast.solver.solve import Solution
+from glmfast.solver.stream import AnyRows
 
 # An error of a logarithm or a logit beyond this says that the data do not hold the curve at all.
 _UNHELD = 25.0
@@ -63,8 +68,20 @@ def refuse_idle_bounds(
             )
 
 
+def _has_rows_at_edge(found: RestrainedSolution, rows: AnyRows) -> bool:
+    """Without any, a wide band only says that the data have a gap."""
+    shaped, mean = found.shaped, rows.totals.mean_response
+    least = rows.reduce(partial(_least_gap, shaped.family, shaped.solution.coefficients), min)
+    return bool(least < 1e-5 * min(abs(mean - edge) for edge in open_edges(shaped.family)))
+
+
+def _least_gap(family: Family, coefficients: Floats, rows: Rows) -> float:
+    means = family.link.inverse(rows.linear_predictor(coefficients))[rows.prior_weights > 0]
+    return min(float(np.abs(means - edge).min(initial=np.inf)) for edge in open_edges(family))
+
+
 def curve_notes(
-    curves: Sequence[SmoothCurve], found: RestrainedSolution, estimates: Estimates
+    curves: Sequence[SmoothCurve], found: RestrainedSolution, estimates: Estimates, rows: AnyRows
 ) -> Iterator[Note]:
     solution, family = found.shaped.solution, found.shaped.family
     covariance = estimates.covariance.matrix()
@@ -83,16 +100,18 @@ def curve_notes(
                     "so it is held flat where the free curve turns. Compare the fit without shape=."
                 )
                 yield Note(text, doubtful=True)
-        if (
-            open_edges(family)
-            and not family._link_power
-            and not estimates.is_separated[curve.columns].any()
-        ):
+        if estimates.is_separated[curve.columns].any():
+            yield Note(
+                f"The separated columns of {curve.name!r} are those without a penalty, and its "
+                "test leaves them out. If a few far rows are the cause, remove them or transform "
+                "the variable."
+            )
+        elif open_edges(family) and not family._link_power:
             heights = smooth.at(*(basis.knots for basis in smooth.bases))[:, is_regular]
             variances = np.einsum("ij,ij->i", heights @ own, heights)
             # A surface has corners without data, and a number for `by` changes the unit.
             spread = variances.max() if len(smooth.bases) == 1 else np.median(variances)
-            if smooth.is_centred and spread > _UNHELD**2:
+            if smooth.is_centred and spread > _UNHELD**2 and _has_rows_at_edge(found, rows):
                 text = (
                     f"Separation by a curve: {curve.name!r} runs off toward infinity where the "
                     "response never varies. Its height there, its test and the intercept mean "

@@ -127,6 +127,17 @@ class Smooth:
                     "logarithm; or if the far value is a code for 'unknown', make it missing."
                 )
                 notes.append(Note(message, DataWarning))
+        if (
+            self.state["kinds"] == ["ps"]
+            and (share := self.density.max() / self.density.sum()) > 0.9
+        ):
+            message = (
+                f"{text!r} has a very skewed variable: {share:.0%} of the rows lie within 2% of "
+                "its range, and a P-spline's knots are evenly spaced, so the curve cannot bend "
+                "there. Smooth its logarithm; or if a far value is a code for 'unknown', make it "
+                "missing."
+            )
+            notes.append(Note(message, DataWarning))
         return notes
 
     def columns(self, request: SmoothRequest) -> SmoothColumns:

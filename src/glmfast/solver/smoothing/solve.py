@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from glmfast.solver.rows import Rows
 from glmfast.solver.shape import estimate_shape, solve_shaped
 from glmfast.solver.smoothing.bounds import solve_bounded
 from glmfast.solver.smoothing.penalized import SmoothDeviance, descend, shrinkage
-from glmfast.solver.smoothing.penalty import Restraints
+from glmfast.solver.smoothing.penalty import Restraints, Roughness
 from glmfast.solver.smoothing.selection import Selection
 from glmfast.solver.smoothing.unpenalized import solve_unpenalized
 from glmfast.solver.solve import ShapedSolution, Solution
@@ -50,15 +51,47 @@ def solve_restrained(
     """λ, and with smooths a family's shape, are chosen without the constraints and the bounds.
     `scale` is None if φ is to be estimated with them."""
     solver = partial(_solve_inside, settings=settings, scale=scale, restricted=restricted)
+    found, failure = None, None
     try:
         found = solver(rows, family, restraints, guess)
-    except Unfittable:
-        if (on_edge := _solve_on_edge(solver, rows, family, restraints)) is None:
-            raise
-        return on_edge
-    if found.shaped.solution.converged:
-        return found
-    return _solve_on_edge(solver, rows, family, restraints) or found
+        if found.shaped.solution.converged:
+            return found
+    except Unfittable as error:
+        failure = error
+    for remedy in (_solve_pinned, _solve_on_edge):
+        with suppress(Unfittable):
+            if (better := remedy(solver, rows, family, restraints)) is not None:
+                return better
+    if found is None:
+        assert failure is not None
+        raise failure
+    return found
+
+
+def _solve_pinned(
+    solver: Callable[..., RestrainedSolution], rows: AnyRows, family: Family, restraints: Restraints
+) -> RestrainedSolution | None:
+    """If neither the rows nor the penalty hold some direction, to rounding. That is how a curve
+    goes on toward a far value that only another level of `by` has: its straight line is all
+    but constant on its own rows. A faint penalty pins the line, and the bend that is straight on
+    those rows takes its place."""
+    regular, roughness = _Regular.of(rows, family, restraints), restraints.roughness
+    kept, known = regular.first.basis.kept, Nuisance(rows, family, 1.0).first_family
+    gram = Objective(regular.rows, known).summarize(regular.start, Information.expected).information
+    own, (free, fixed) = roughness.select(kept), map(np.copy, roughness)
+    matrix = gram + np.diag(own.at(own.halving_weights(gram.diagonal())).fixed)
+    if not (np.isfinite(matrix).all() and matrix.diagonal().all()):
+        return None
+    sizes, axes = np.linalg.eigh(matrix / np.sqrt(np.outer(*[matrix.diagonal()] * 2)))
+    for direction in axes.T[sizes < 1e-10]:
+        for k in np.flatnonzero((np.abs(direction) > 0.1) & ~own.is_penalized)[-1:]:
+            bend = kept[np.argmax(np.abs(direction) * own.is_penalized)]
+            free[:, bend], fixed[bend], fixed[kept[k]] = 0, 0, 1e-8 * gram[k, k]
+    if np.array_equal(fixed, roughness.fixed):
+        return None
+    pinned = restraints._replace(roughness=Roughness(free, fixed))
+    found = solver(rows, family, pinned, None)
+    return found if found.shaped.solution.converged else None
 
 
 def _solve_on_edge(
@@ -70,13 +103,10 @@ def _solve_on_edge(
     if not has_wall(family):
         return None
     mean = rows.totals.mean_response
-    try:
-        first = last = solver(rows.mapped(partial(_drawn_in, mean, 1e-2)), family, restraints, None)
-        for share in 10.0 ** -np.arange(3, 10):
-            drawn, guess = rows.mapped(partial(_drawn_in, mean, share)), last.shaped.solution
-            last = solver(drawn, first.shaped.family, first.restraints, guess.coefficients)
-    except Unfittable:
-        return None
+    first = last = solver(rows.mapped(partial(_drawn_in, mean, 1e-2)), family, restraints, None)
+    for share in 10.0 ** -np.arange(3, 10):
+        drawn, guess = rows.mapped(partial(_drawn_in, mean, share)), last.shaped.solution
+        last = solver(drawn, first.shaped.family, first.restraints, guess.coefficients)
     solution = last.shaped.solution
     gaps = partial(_nearest_to_ends, family._ends, solution.coefficients)
     if not (first.shaped.solution.converged and rows.reduce(gaps, min) < 1e-5):
