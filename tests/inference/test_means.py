@@ -212,3 +212,22 @@ def test_bad_requests(options, message):
     fit = gf.glm("visits ~ site + sex + age", DATA, "poisson")
     with pytest.raises(gf.InputError, match=message):
         gf.contrasts(fit, **{"variable": "site", **options})
+
+
+def test_an_absorbed_factor_is_balanced_like_its_dummies():
+    absorbed, dummies = (gf.glm(f"visits ~ sex + age {own} site", DATA, "poisson") for own in "|+")
+    for offset in (None, 1):
+        found, expected = (
+            gf.marginal_means(own, "sex", over="grid", offset=offset) for own in (absorbed, dummies)
+        )
+        assert_allclose(found, expected, rtol=1e-5)
+    with pytest.raises(gf.InputError, match="several absorbed"):
+        gf.marginal_means(gf.glm("visits ~ sex | site + ward", DATA), "sex", over="grid")
+
+
+def test_subgroups_of_a_random_grouping_warn_and_a_value_needs_its_band():
+    fit = gf.glm("visits ~ cut(age, [20, 50, 200]) + (1 | ward)", DATA, "poisson")
+    with pytest.warns(gf.DataWarning, match="random effects are averaged over"):
+        gf.marginal_means(fit, "age", by="ward")
+    with pytest.raises(gf.InputError, match="cannot be set to 10"):
+        gf.marginal_means(fit, {"age": [30, 10]})

@@ -316,3 +316,26 @@ def test_every_model_predicts_unseen_levels(model):
         first, unseen = np.asarray(predict({"zone": ["town", "sea"]}, unseen="baseline"))
         assert_allclose(first, unseen)
         assert np.isnan(np.asarray(predict({"zone": ["town", "sea"]}, unseen="nan"))[1]).all()
+
+
+def test_absorbed_levels_without_claims_are_scored_too():
+    rows = TRAIN.assign(claims=TRAIN["claims"].where(TRAIN["make"] != "d", 0))
+    fit = gf.glm("claims ~ zone | make", rows, "poisson", exposure="years")
+    assert_allclose(gf.evaluate(fit), gf.evaluate(fit, rows))
+    assert_allclose(
+        gf.actual_expected(fit, "make")["exposure"], rows.groupby("make")["years"].sum()
+    )
+    with pytest.warns(gf.DataWarning, match="rules out the response"):
+        assert gf.evaluate(fit, TRAIN)["deviance"] == np.inf
+
+
+def test_a_boolean_has_both_levels_and_their_exposure():
+    rows = TRAIN.assign(young=TRAIN["age"] < 30)
+    table = gf.relativities(gf.glm("claims ~ young * zone", rows, "poisson", exposure="years"))
+    exposure = table.set_index(["variable", "level"])["exposure"].to_dict()
+    assert_allclose(
+        [exposure["young", False], exposure["young", True]], rows.groupby("young")["years"].sum()
+    )
+    assert_allclose(
+        exposure["young:zone", "city, True"], rows.query("young and zone == 'city'")["years"].sum()
+    )

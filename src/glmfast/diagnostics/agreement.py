@@ -12,7 +12,7 @@ import scipy
 from glmfast import options
 from glmfast._types import Floats, Indices
 from glmfast.diagnostics.goodness import area_under, rank_groups
-from glmfast.errors import InputError
+from glmfast.errors import DataWarning, InputError, warn
 from glmfast.fitting.null_model import null_deviance
 from glmfast.inference.holdout import Scored, scored_rows
 from glmfast.results.abilities import Trait
@@ -164,6 +164,8 @@ def _bands(scored: Scored, name: Any, column: Column, bands: Any) -> tuple[Seque
         if expression.banded_column == name:
             value = expression.evaluate({name: column}, scored.labels)
             return value.factor.levels, value.factor.codes
+    if isinstance(column, Numbers) and column.values.dtype.kind == "b":
+        return (factor := column.as_factor()).levels, factor.codes
     values = getattr(column, "series", None)
     if isinstance(column, Numbers):
         values = column.values if column.gaps is None else column.as_floats()
@@ -239,6 +241,12 @@ def evaluate(fit: Fit, data: Any = None, **new_rows: Any) -> pd.Series:
             "deviance": deviance,
             "deviance_explained": 1 - deviance / _null_deviance(scored, deviance),
         }
+        if count := np.count_nonzero(~np.isfinite(squares) & (counts > 0)):
+            warn(
+                f"The deviance is not finite: the model rules out the response of {count:,} of the "
+                "rows, as it does an event in a level that had none. Merge such levels.",
+                DataWarning,
+            )
         if parts.has(Trait.MEAN):
             scores["actual_over_expected"] = scored.actual.sum() / scored.expected.sum()
             ranks = scored.ranks()

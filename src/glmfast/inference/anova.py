@@ -44,7 +44,8 @@ def anova(
 
     A test that refits also has the term's fall in `deviance`, and `df_resid` and `deviance_resid`:
     for type 1 those of the model up to that term, and otherwise of the model without it. Without a
-    family, or with random terms, the deviance is −2 times the log-likelihood.
+    family, or with random terms, the deviance is −2 times the log-likelihood. Smooths and
+    Firth's correction leave only the fall.
 
     Smooths come last, always with the test of `smooths`.
 

@@ -194,11 +194,10 @@ class Averager:
         """From the slopes by the η of the population's rows."""
         if self.parts.effects is None:
             return 0.0
-        return (
-            slopes * self.population.formulas[0].variables.shares
-            if self.population.typical
-            else slopes
-        )
+        population = self.population
+        if population.level_shares is not None:
+            return slopes * population.level_shares
+        return slopes * population.formulas[0].variables.shares if population.typical else slopes
 
     def _dependence(
         self, scenarios: Sequence[Scenario], jacobians: Sequence[Floats], weights: Floats

@@ -21,6 +21,7 @@ from glmfast.results.changes import changed_data
 from glmfast.results.new_rows import Shifts, linear_predictors, read_new_rows
 from glmfast.results.parts import Parts
 from glmfast.results.row_columns import aligned_column, training_column
+from glmfast.results.training import Training
 from glmfast.solver.rows import Rows
 from glmfast.sources.opening import open_source
 
@@ -44,17 +45,39 @@ class Scored:
     columns: Sequence[Column] = ()  # those that were asked for
 
     @classmethod
-    def of_training(cls, parts: Parts, purpose: str, wanted: Sequence[Any] = ()) -> Scored:
+    def of_training(cls, parts: Parts, purpose: str) -> Scored:
+        """Of the rows that the fit kept."""
         training = parts.in_memory(purpose)
-        inputs, columns = (
-            training.inputs[0],
-            [training_column(training, own, "by") for own in wanted],
+        return cls._of(parts, training, parts.fitted_predictors(training), ())
+
+    @classmethod
+    def of_given(cls, parts: Parts, purpose: str, wanted: Sequence[Any]) -> Scored:
+        """With those that it left out as separated, at their edge."""
+        training = parts.in_memory(purpose)
+        given, eta = training.as_given, parts.fitted_predictors(training)
+        if len(given.rows) > len(training.rows):
+            kept, eta = eta, np.where(given.rows.response > 0, np.inf, -np.inf)[np.newaxis]
+            eta[:, training.is_kept] = kept
+        return cls._of(parts, given, eta, wanted)
+
+    @classmethod
+    def _of(cls, parts: Parts, training: Training, eta: Floats, wanted: Sequence[Any]) -> Scored:
+        inputs, design = training.inputs[0], Design(len(training.rows))
+        rows = replace(training.rows, design=design, offset=total_offset(inputs, None), levels=None)
+        columns = [training_column(training, own, "by") for own in wanted]
+        return cls(parts, rows, eta, _exposure(parts, inputs.exposure, rows), columns)
+
+    @property
+    def size_name(self) -> str:
+        """What the `sizes` are."""
+        rows = self.rows
+        if self.exposure is not None:
+            return "exposure"
+        return (
+            "observations"
+            if rows.trials is not None or rows.totals.weight == rows.totals.n_observations
+            else "weight"
         )
-        rows = replace(
-            training.rows, design=Design(len(training.rows)), offset=total_offset(inputs, None)
-        )
-        exposure = _exposure(parts, inputs.exposure, rows)
-        return cls(parts, rows, parts.fitted_predictors(training), exposure, columns)
 
     @property
     def labels(self) -> RowLabels:
@@ -111,7 +134,7 @@ def scored_rows(
     if given:
         raise InputError(f"{next(iter(given))}= is for new rows. Pass data too, or leave it out.")
     if training is None or training.source is None:
-        return Scored.of_training(parts, purpose, wanted)
+        return Scored.of_given(parts, purpose, wanted)
     found = _NewRows.of(parts, given, wanted).read_source(training.source)
     is_same = np.allclose(found.rows.totals, training.scanned[0].totals, 1e-9, 0)
     if not (is_same or parts.facts.n_clusters):  # a fit also drops the rows without a cluster

@@ -225,11 +225,11 @@ class _Means:
             raise InputError(
                 "a balanced grid takes no weights. Leave them out, or use over='rows'."
             )
-        population = population.weighted(parts, parts.training.as_given.rows.observation_counts)
+        population = population.balanced(parts)
         axes = {}
         for name in map(population.require, names):
             axes[name] = population.values_to_show(name, None, _FEW_VALUES) or _refuse_number(name)
-        return cls(parts, replace(population.as_typical(), is_balanced=True), axes)
+        return cls(parts, population, axes)
 
     def count(self, axes: _Axes) -> int:
         if twice := [repr(name) for name in axes if name in self.subgroups]:
@@ -300,6 +300,12 @@ def _subgroups(parts: Parts, population: Population, name: str) -> tuple[Sequenc
         raise InputError(
             f"{name!r} is missing in {training.labels.some(gaps)}, which then have no subgroup. "
             "Give them a level of their own."
+        )
+    if parts.random and any(name in own.grouping.columns for own in parts.random.encodings):
+        warn(
+            f"The subgroups of {name!r} differ here only in their rows, as their random effects "
+            "are averaged over. For each group's own mean, average fit.predict.",
+            DataWarning,
         )
     for own in population.readers(name):
         if (coder := own.coder(name)) is not None:

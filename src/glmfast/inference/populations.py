@@ -32,6 +32,8 @@ class Population:
     n_typical: int = 1  # more than one row where `fixed` holds a grid
     is_balanced: bool = False  # whether a typical row has as much of each level as of any other
     offset: Floats | float | None = None  # in the place of the first formula's own
+    level_shares: Floats | None = None  # of the rows, for absorbed effects, if not their own
+    level_shift: float = 0.0  # what that adds to the mean effect
     # Of rows that the fit left out as separated: the share of the others, and their own part of
     # the mean.
     share_kept: float = 1.0
@@ -47,7 +49,7 @@ class Population:
         training, total, settled = parts.training, weights.sum(), 0.0
         assert training is not None
         if len(weights) > len(self.shares):
-            is_kept = ~training.labels.dropped()[~training.as_given.labels.dropped()]
+            is_kept = training.is_kept
             settled = float(np.sum((weights * training.as_given.rows.response)[~is_kept]) / total)
             weights = weights[is_kept]
         kept = float(weights.sum())
@@ -78,6 +80,30 @@ class Population:
 
     def as_typical(self) -> Population:
         return replace(self, typical=True, share_kept=1.0, settled=0.0)
+
+    def balanced(self, parts: Parts) -> Population:
+        """One typical row, in which absorbed levels count alike too."""
+        assert parts.training is not None
+        rows, groupings = parts.training.as_given.rows, parts.training.inputs[0].groupings
+        found = replace(
+            self.weighted(parts, rows.observation_counts).as_typical(), is_balanced=True
+        )
+        if (effects := parts.training.level_effects) is None:
+            return found
+        if len(groupings) > 1:
+            raise InputError(
+                "a grid cannot be balanced over several absorbed factors. Use over='rows'."
+            )
+        codes, variables = groupings[0].codes, found.formulas[0].variables
+        shares = np.divide(
+            variables.shares,
+            np.bincount(codes, variables.shares)[codes],
+            np.zeros(len(codes)),
+            where=variables.shares > 0,
+        )
+        shares /= shares.sum()
+        shift = float(np.sum((shares - variables.shares) * effects))
+        return replace(found, level_shares=shares, level_shift=shift)
 
     def with_offset(self, parts: Parts, offset: float | None) -> Population:
         """Absorbed effects stay."""
@@ -171,6 +197,8 @@ class Population:
             first = replace(
                 first, offset=self.formulas[0].variables.mean(offset) if is_mixed else offset
             )
+        if self.level_shift:
+            first = replace(first, offset=first.offset + self.level_shift)
         return [first, *others]
 
     def random_columns(self, changes: Assignments) -> list[Floats]:

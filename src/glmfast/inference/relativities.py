@@ -109,7 +109,7 @@ def _portfolio(
     has_rows = training is not None and (training.in_memory or training.source is not None)
     if data is None and not has_rows and not given:
         return None
-    atoms = [atom for own in terms for atom in (own.atoms if own.is_curve else own.factors)]
+    atoms = [atom for own in terms for atom in own.atoms]
     names = list(dict.fromkeys(name for atom in atoms for name in atom.expression.columns))
     scored = scored_rows(parts, "gf.relativities", data, given, names)
     return _Portfolio(dict(zip(names, scored.columns, strict=True)), scored.sizes)
@@ -127,13 +127,23 @@ def _of_cells(parts: Parts, own: ReportedTerm, portfolio: _Portfolio | None) -> 
     levels = [key[0] if len(key) == 1 else ":".join(map(str, key)) for key in cells]
     if has_number:
         levels = [f"{level}, per unit" if counts else "per unit" for level in levels]
-    exposure = np.full(size, np.nan)
-    if portfolio is not None:
-        labels, codes = RowLabels(len(portfolio.sizes)), np.zeros(len(portfolio.sizes), np.int64)
-        for factor, count in zip(own.factors, counts, strict=True):
-            value: Any = factor.without_unseen(factor.evaluate(portfolio.columns, labels))[0]
-            codes = codes * count + factor.codes(value.factor, labels)
-        exposure = np.bincount(codes, portfolio.sizes, size).astype(np.float64)
+    if portfolio is None:
+        return _Lines(levels, np.full(size, np.nan), contrasts)
+    labels, codes = RowLabels(len(portfolio.sizes)), np.zeros(len(portfolio.sizes), np.int64)
+    sizes, are_flags = portfolio.sizes, bool(own.atoms)
+    for atom in own.atoms:
+        value: Any = atom.without_unseen(atom.evaluate(portfolio.columns, labels))[0]
+        are_flags &= value.is_discrete
+        if atom.levels is None:
+            sizes = sizes * (value.columns[0].values != 0)
+        else:
+            codes = codes * len(atom.levels) + atom.codes(value.factor, labels)
+    exposure = np.bincount(codes, sizes, size).astype(np.float64)
+    if has_number and are_flags and counts:
+        levels = [level.replace("per unit", "True") for level in levels]
+    elif has_number and are_flags:
+        exposure = np.append(portfolio.sizes.sum() - exposure, exposure)
+        return _Lines([False, True], exposure, np.vstack([0 * contrasts, contrasts]))
     return _Lines(levels, exposure, contrasts)
 
 
@@ -188,7 +198,7 @@ def _warn_of_gaps(table: pd.DataFrame, unknown: Mask, infinite: Mask) -> None:
     if infinite.any():
         warn(
             f"The relativities of {listing(list(map(repr, compress(names, infinite))))} run off to "
-            "zero or infinity, as for a level without any event, and have no interval. Merge those "
-            "levels with others.",
+            "zero or infinity, and have no interval. Some level has no event, or only events; if "
+            "all of a factor's are listed, it is the baseline. Merge that level with another.",
             SeparationWarning,
         )

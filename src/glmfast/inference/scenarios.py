@@ -340,12 +340,24 @@ class FormulaVariables(Variables):
             if unknown := [k for k in levels if isinstance(k, str) and self.holds_numbers(name)]:
                 hint = did_you_mean(unknown[0], places)
                 raise InputError(f"{name!r} has no level {unknown[0]!r}. {hint}")
+            if predictor.expression.banded_column:
+                self._refuse_bandless(predictor, name, levels)
             return None
         if predictor not in self._example_rows:
             value: Any = self._value(predictor)
             rows = self._example_rows[predictor] = np.zeros(len(places), np.int64)
             rows[predictor.codes(value.factor, self._labels)] = np.arange(self.design.n_rows)
         return self._example_rows[predictor][[places[level] for level in levels]]
+
+    def _refuse_bandless(self, predictor: Predictor, name: str, values: Sequence[Any]) -> None:
+        from glmfast.design.columns import Numbers
+
+        bands = predictor.evaluate({name: Numbers(as_floats(name, values))}, RowLabels(len(values)))
+        if (unseen := predictor.without_unseen(bands)[1]).any():
+            raise InputError(
+                f"{name!r} cannot be set to {values[int(unseen.argmax())]!r}, as no band of "
+                f"{predictor.expression.text!r} that has rows holds it."
+            )
 
     @cached_property
     def _linear(self) -> dict[str, int]:

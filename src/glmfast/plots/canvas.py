@@ -21,7 +21,7 @@ MOST_POINTS = 5000
 # Simulated data often come from the seed 0, and random numbers from that stream would show a
 # pattern.
 SEED = 20_231_107
-_CELLS = 90
+_PALE, _CELLS = "#bbbbbb", 90
 _MOST_PANELS = 36
 
 
@@ -143,7 +143,7 @@ def thinned(count: int) -> Any:
 def name_levels(ax: Any, levels: Sequence[object]) -> None:
     """At 0, 1, 2, ... along the bottom: all of them, or as many as can be read."""
     shown = range(0, len(levels), len(levels) // 30 + 1)
-    names = [tick_name(levels[place], 20) for place in shown]
+    names = [tick_name(levels[place], 24) for place in shown]
     crowded = len(names) * (2 + max(map(len, names))) > 45
     slant = {"rotation": 45 if len(names) <= 15 else 90, "ha": "right", "va": "center"}
     ax.set_xticks(shown, names, **({**slant, "rotation_mode": "anchor"} if crowded else {}))
@@ -178,22 +178,30 @@ def cloud(
     size: Floats | None = None,
     *,
     trend: bool = True,
-    labelled: bool = True,
-    zorder: float = 1,
+    is_backdrop: bool = False,
 ) -> Any:
-    """Points, or their density and the isolated ones. The three of largest size are labelled."""
+    """Points, or their density and the isolated ones. The three of largest size are labelled,
+    unless it is a pale backdrop."""
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y) & (cases.counts > 0))
     if not len(rows):
         ax.text(0.5, 0.5, "No finite values", ha="center", transform=ax.transAxes)
         return ax
     x, y, counts = x[rows], y[rows], cases.counts[rows]
     if len(rows) <= MOST_POINTS:
-        ax.scatter(x, y, s=12, color=POINTS, alpha=0.6, linewidths=0, zorder=zorder)
+        ax.scatter(
+            x,
+            y,
+            s=12,
+            color=_PALE if is_backdrop else POINTS,
+            alpha=0.6,
+            linewidths=0,
+            zorder=1 - is_backdrop,
+        )
     else:
-        _density(ax, x, y, counts, zorder)
+        _density(ax, x, y, counts, is_backdrop)
     if trend:
         draw_trend(ax, x, y, cases.rows.prior_weights[rows])
-    if labelled:
+    if not is_backdrop:
         label_largest(ax, cases.index[rows], x, y, np.abs(y) if size is None else size[rows])
     return ax
 
@@ -259,7 +267,7 @@ def _free_place(taken: Floats, point: Floats, half: Floats, step: Floats) -> Flo
     return np.asarray(best)
 
 
-def _density(ax: Any, x: Floats, y: Floats, counts: Floats, zorder: float) -> None:
+def _density(ax: Any, x: Floats, y: Floats, counts: Floats, is_backdrop: bool) -> None:
     from matplotlib import colors
 
     edges = [np.linspace(v.min(), v.min() + (np.ptp(v) or 1), _CELLS + 1) for v in (x, y)]
@@ -270,9 +278,17 @@ def _density(ax: Any, x: Floats, y: Floats, counts: Floats, zorder: float) -> No
     cells = up * _CELLS + across
     isolated = np.bincount(cells)[cells] <= 2
     grid = np.bincount(cells, counts * ~isolated, _CELLS**2).reshape(_CELLS, _CELLS)
-    shades = colors.LinearSegmentedColormap.from_list("density", ["#a9c9e0", "#08264a"])
+    ends, zorder = (["#e4e4e4", "#999999"], 0) if is_backdrop else (["#a9c9e0", "#08264a"], 1)
+    shades = colors.LinearSegmentedColormap.from_list("density", ends)
     if grid.any():
         mesh = ax.pcolormesh(*edges, np.ma.masked_equal(grid, 0), norm="log", cmap=shades)
         mesh.set(rasterized=True, zorder=zorder)
     ax.use_sticky_edges = False
-    ax.scatter(x[isolated], y[isolated], s=4, color=POINTS, linewidths=0, zorder=zorder)
+    ax.scatter(
+        x[isolated],
+        y[isolated],
+        s=4,
+        color=_PALE if is_backdrop else POINTS,
+        linewidths=0,
+        zorder=zorder,
+    )

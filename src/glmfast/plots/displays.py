@@ -136,8 +136,7 @@ def fitted_curve(fit: Fit, variable: str, alpha: float = 0.05, *, ax: Any = None
             x if levels is None else canvas.jittered(x),
             shown,
             trend=False,
-            labelled=False,
-            zorder=0,
+            is_backdrop=True,
         )
         seen.append(np.array(canvas.usual_range(y)))
     if len(x) >= 40:

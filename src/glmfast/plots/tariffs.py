@@ -91,7 +91,7 @@ def actual_expected(
     bars.bar(range(len(levels)), totals.exposure, color=canvas.GUIDE, alpha=0.35, linewidth=0)
     bars.set_ylim(0, 4.2 * largest)
     bars.set_yticks([0, largest], ["0", f"{largest:,.0f}" if largest > 99 else f"{largest:.3g}"])
-    bars.set_ylabel("Observations" if scored.exposure is None else "Exposure", loc="bottom")
+    bars.set_ylabel(scored.size_name.capitalize(), loc="bottom")
     ax.set_xlim(-0.6, len(levels) - 0.4)
     return ax
 
@@ -142,8 +142,7 @@ def lorenz(fit: Fit, data: Any = None, *, ax: Any = None, **new_rows: Any) -> An
             f"a Lorenz curve needs a response that is never negative and not always zero, and "
             f"{name!r} is none. Use gf.plots.lift."
         )
-    size = "observations" if scored.exposure is None else "exposure"
-    across = f"Share of {size}, lowest fitted {_unit(scored)} first"
+    across = f"Share of {scored.size_name}, lowest fitted {_unit(scored)} first"
     ax = canvas.axes(ax, f"Lorenz curve, Gini {gini(x, y):.3f}", across, f"Share of {name}")
     kept = canvas.thinned(len(x))
     ax.plot([0, 1], [0, 1], "--", color=canvas.GUIDE, linewidth=0.8)

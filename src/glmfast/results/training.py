@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, cast
 
-from glmfast._types import Codes, Floats
+from glmfast._types import Codes, Floats, Mask
 from glmfast.design.inputs import Inputs, RowLabels
 from glmfast.results.changes import check_columns
 from glmfast.solver.rows import Rows
@@ -46,6 +46,11 @@ class Training:
     @property
     def as_given(self) -> Training:
         return self.given or self
+
+    @property
+    def is_kept(self) -> Mask:
+        """For each row of `as_given`, whether it is among these."""
+        return ~self.labels.dropped()[~self.as_given.labels.dropped()]
 
     @property
     def in_memory(self) -> bool:
