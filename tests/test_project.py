@@ -23,7 +23,7 @@ LAYERS = [
     *("progress", "runtime", "records", "families", "design", "sources", "formulas", "solver"),
     *("distributions", "results", "fitting", "penalized", "models", "joint"),
     *("inference", "diagnostics", "plots"),
-    *("loading", "sklearn"),
+    *("loading", "sklearn", "compat"),
 ]
 
 
@@ -112,6 +112,7 @@ def test_functions_of_a_fit_see_only_its_parts():
             for _, n in nodes
             if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)
         }
+        own |= {getattr(n.target, "id", "") for _, n in nodes if isinstance(n, ast.AnnAssign)}
         own |= {"_replace", "__name__", "__init__"}
         for name, node in nodes:
             if isinstance(node, ast.Attribute):
@@ -127,7 +128,8 @@ def test_functions_of_a_fit_see_only_its_parts():
 def test_each_class_name_has_one_meaning():
     names = collections.Counter(
         node.name
-        for tree in sources("").values()
+        for path, tree in sources("").items()
+        if "compat" not in path.parts  # which has statsmodels' names
         for node in tree.body
         if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
     )

@@ -92,7 +92,10 @@ OTHERS = {
     "outliers": gf.outlier_test,
     "check": gf.check,
 }
-NEED_A_NAME = ("added_variable", "ceres", "component_residual", "effects", "profile")
+NEED_A_NAME = (
+    *("added_variable", "ceres", "component_residual", "effects", "profile"),
+    *("actual_expected", "box_tidwell", "fitted_curve"),
+)
 PLOTS = {
     name: lambda fit, name=name: getattr(gf.plots, name)(fit, *["x1"] * (name in NEED_A_NAME))
     for name in gf.plots.__all__

@@ -237,7 +237,9 @@ def test_a_regressor_that_separates_has_no_error():
         fit, twin = both(data, "poisson", "y ~ x + rare | a + bc", "y ~ x + rare + C(a) + bc")
     assert fit.separated == ["rare"] and fit.nobs == len(data) - data["rare"].sum()
     assert_allclose(fit.bse, twin.bse[["x", "rare"]], rtol=1e-6)
-    assert_allclose(gf.anova(fit), gf.anova(twin)[:2], rtol=1e-5)
+    # Separated rows are left out here, and so are not among the residual degrees of freedom.
+    found, expected = (gf.anova(own)[:2].drop(columns="df_resid") for own in (fit, twin))
+    assert_allclose(found, expected, rtol=1e-5)
     assert_allclose(gf.confint(fit), gf.confint(twin, coefficients=["x", "rare"]), rtol=1e-4)
 
 

@@ -63,6 +63,7 @@ def test_aliased_columns_and_frequencies(test, kind):
     twin = gf.glm("y ~ x + north + I(a == 'south')", repeated, "poisson", exposure="years")
     found, expected = gf.anova(fit, kind, test), gf.anova(twin, kind, test)
     if kind == 2:  # the factor spans the indicator
+        found, expected = (own[["df", "statistic", "pvalue"]].copy() for own in (found, expected))
         expected.iloc[1] = [0, np.nan, np.nan]
     assert_allclose(found, expected, rtol=1e-6)
 

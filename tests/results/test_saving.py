@@ -148,7 +148,8 @@ def test_every_kind_of_every_format_keeps_opening(version, name):
     assert type(old) is type(new)
     assert_allclose(old.predict(rows), new.predict(rows), rtol=1e-5, atol=1e-8)
     assert_allclose(old.bse, new.bse, rtol=1e-4)
-    assert str(new.summary().coefficients.index[-1]) in str(old.summary())
+    assert list(old.summary().coefficients.index) == list(new.summary().coefficients.index)
+    assert str(old.summary()).splitlines()[0] == str(new.summary()).splitlines()[0]
 
 
 @pytest.fixture

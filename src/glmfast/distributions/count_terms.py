@@ -5,6 +5,8 @@ The predictors are log μ, the logit of the zero part, and for the negative bino
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy
 
@@ -57,6 +59,11 @@ def _rising(y: Floats, size: float) -> Floats:
         excess = np.arange(-1, most).clip(0) / size
         share = excess / (1 + excess)
         return np.cumsum([np.log1p(excess), share, share / (1 + excess)], 1)[:, y.astype(np.int64)]
+    return rising_by_series(y, size)
+
+
+def rising_by_series(y: Floats, size: Any) -> Floats:
+    """The same by Stirling's series, for any y, and with a size for each."""
     rest = [
         stirling_remainder(y + size, order) - stirling_remainder(size, order) for order in range(3)
     ]

@@ -25,11 +25,15 @@ def adjusted(
     if method == "tukey":
         critical, tails = _tukey(np.abs(statistics), bonferroni > _LEAST_TAIL, df, alpha, n_levels)
         return np.clip(tails, pvalues, bonferroni), min(critical, critical_value(alpha / count, df))
-    if method == "bonferroni":
-        return bonferroni, critical_value(alpha / count, df)
-    order, holm = np.argsort(pvalues), np.empty(len(pvalues))
-    holm[order] = np.maximum.accumulate(pvalues[order] * (count - np.arange(len(order))))
-    return np.minimum(holm, 1), critical_value(alpha / count, df)
+    is_stepwise, order = method.startswith("holm"), np.argsort(pvalues)
+    counts = count - np.arange(len(order)) if is_stepwise else count
+    ordered, found = pvalues[order], np.empty(len(pvalues))
+    with np.errstate(divide="ignore"):
+        raised = (
+            -np.expm1(counts * np.log1p(-ordered)) if method.endswith("sidak") else counts * ordered
+        )
+    found[order] = np.maximum.accumulate(raised)
+    return np.minimum(found, 1), critical_value(alpha / count, df)
 
 
 def _tukey(

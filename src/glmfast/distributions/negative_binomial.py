@@ -1,0 +1,60 @@
+"""The negative binomial whose overdispersion is fitted together with its mean."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+
+from glmfast._types import Floats
+from glmfast.distributions.count_terms import rising_by_series
+from glmfast.distributions.joint import JointDistribution
+from glmfast.errors import BoundaryWarning, Note
+from glmfast.families import Poisson, links
+from glmfast.solver.joint_problem import JointObjective, RowTerms, no_information
+from glmfast.solver.joint_solve import rough_fit
+
+
+def negative_binomial_terms(y: Floats, eta: Floats, information: bool) -> RowTerms:
+    """The predictors are log μ and log α, of the variance μ + αμ²."""
+    mu, size = np.exp(eta[0]), np.exp(-eta[1].clip(-300, 300))
+    rising, slope, bend = rising_by_series(y, size)
+    stretch, share, rest = np.log1p(mu / size), mu / (size + mu), size / (size + mu)
+    log_likelihood = y * eta[0] - scipy.special.gammaln(y + 1) + rising - (y + size) * stretch
+    scores = np.array([(y - mu) * rest, slope + size * stretch - (y + size) * share])
+    if not information:
+        return RowTerms(log_likelihood, scores, no_information(eta))
+    of_mean = (y + size) * share * rest
+    of_alpha = of_mean + size * (stretch - 2 * share) - bend
+    return RowTerms(log_likelihood, scores, np.array([of_mean, scores[0] * share, of_alpha]))
+
+
+class ConstantOverdispersion(JointDistribution):
+    """One α for all rows. A linear variance, μ + αμ, is the usual one at α / μ."""
+
+    name, title, link = "negative_binomial", "negative binomial", links.Log()
+    own_names = ("log(alpha)",)
+
+    def __init__(self, is_linear: bool) -> None:
+        self.is_linear = is_linear
+
+    def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
+        if not self.is_linear:
+            return negative_binomial_terms(response, eta, information)
+        values, scores, bends = negative_binomial_terms(
+            response, np.array([eta[0], eta[1] - eta[0]]), information
+        )
+        if information:
+            bends = np.array([bends[0] - 2 * bends[1] + bends[2], bends[1] - bends[2], bends[2]])
+        return RowTerms(values, np.array([scores[0] - scores[1], scores[1]]), bends)
+
+    def starts(self, objective: JointObjective) -> Iterator[Floats]:
+        rows = objective.rows
+        yield np.append(rough_fit(objective, 0, Poisson(), rows.response, rows.prior_weights), -0.5)
+
+    def explain_limits(self, running: list[str], eta: Floats) -> tuple[list[str], list[Note]]:
+        if self.own_names[0] not in running:
+            return running, []
+        text = "The counts show no overdispersion: alpha is 0, and this is the Poisson fit."
+        return running[:-1], [Note(text, BoundaryWarning)]
