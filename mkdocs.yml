@@ -21,8 +21,10 @@ nav:
   - smooths.md
   - large-data.md
   - penalties.md
+  - scikit-learn.md
   - further-models.md
   - saving.md
+  - statsmodels.md
   - conventions.md
   - method.md
   - performance.md

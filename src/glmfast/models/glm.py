@@ -203,6 +203,12 @@ class GLM:
         model._specification = specification
         return model
 
+    def _with_family(self, family: Family) -> GLM:
+        """Of rows in memory."""
+        data: Any = self._data
+        again = DataInMemory(data.read, family, data.frame)
+        return GLM._of(again, family, self._limit, self._specification)
+
     def _with_terms(self, terms: Sequence[Term]) -> GLM:
         """The model of some of its terms, on the same rows."""
         data: Any = self._data

@@ -49,7 +49,9 @@ def axes(ax: Any, title: str, x_label: str, y_label: str, size: Any = None) -> A
 
 def panels(count: int, ax: Any, option: str) -> tuple[Any, list[Any]]:
     """What to return, a new Figure or else `ax`; and the Axes to draw on."""
-    if not 0 < count <= (most := _MOST_PANELS if ax is None else 1):
+    if not count:
+        raise InputError(f"this model has no {option} to draw. Add a term to it.")
+    if count > (most := _MOST_PANELS if ax is None else 1):
         raise InputError(
             f"there are {count} panels to draw, and room for {most}. Name some with {option}=."
         )

@@ -21,6 +21,10 @@ from glmfast.solver.stream import AnyRows
 _SPIKY_BELOW = 1.2
 
 
+class ExactFit(Unfittable):
+    """Every power has the same means."""
+
+
 class Amounts(NamedTuple):
     """The rows with a positive response."""
 
@@ -66,7 +70,7 @@ def best_dispersion(
     """φ and the log-likelihood there. `near` is the φ of a like model."""
     power, totals = family._variance.shape, rows.totals
     if deviance <= 1e-20 * totals.weight * totals.mean_response ** (2 - power):
-        raise Unfittable(
+        raise ExactFit(
             "the model fits every row exactly, so the Tweedie power cannot be estimated. "
             "Give var_power."
         )

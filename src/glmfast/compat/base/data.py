@@ -229,6 +229,8 @@ class _RecipePickler(pickle.Pickler):
             return import_module, (thing.__name__,)
         if type(thing).__module__ == "patsy.origin":  # a place in the formula, for messages
             return type(thing), (thing.code, thing.start, thing.end)
+        if hasattr(thing, "__patsy_stateful_transform__"):  # it goes by its class's name
+            return sys.modules["patsy"].stateful_transform, (thing.__patsy_stateful_transform__,)
         refusal = getattr(sys.modules.get("patsy.util"), "no_pickling", None)
         if isinstance(thing, type) or getattr(type(thing), "__getstate__", None) is not refusal:
             return NotImplemented

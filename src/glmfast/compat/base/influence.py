@@ -22,14 +22,18 @@ class GLMInfluence:
         self.exog, self.endog, self.scale = self._model._exog, self._model.endog, results.scale
         self.nobs, self.k_vars = self.exog.shape
         self.k_params, self.cov_params = len(results._params), results._covariance
+        self._is_glm = hasattr(self._model, "scaletype")
         self.resid = np.asarray(results.resid_pearson)
 
     @cached_property
     def hat_matrix_diag(self) -> Floats:
         model, params = self._model, self.results._params
-        if not model.k_extra:
+        if self._is_glm:
             return model._leverages(params, self._observed)
         # Wei, Hu and Fung's (1998): the slope of a row's fitted mean by its own response.
+        if not model.k_extra:
+            variances = errors_of(self.exog, np.linalg.pinv(-model.hessian(params))) ** 2
+            return model._terms(params, "information", observed=False) * variances
         shifted = copy.copy(model)
         shifted.endog = model.endog + 1e-5
         pulls = (shifted.score_obs(params) - model.score_obs(params)) / 1e-5
@@ -72,7 +76,7 @@ class GLMInfluence:
     @cached_property
     def cooks_distance(self) -> tuple[Floats, Floats]:
         """With its p-value."""
-        if hasattr(self._model, "scaletype"):  # of a GLM
+        if self._is_glm:
             hat = self.hat_matrix_diag
             distances = self.resid_studentized**2 * hat / (1 - hat) / self.k_params
         else:

@@ -149,6 +149,11 @@ class CountResults(DiscreteResults):
     def resid(self) -> Any:
         return self.resid_response
 
+    @property
+    def resid_pearson(self) -> Floats:
+        """An array, even for a frame."""
+        return np.asarray(super().resid_pearson)
+
     def predict_prob(
         self,
         n: Any = None,
