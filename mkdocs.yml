@@ -18,6 +18,7 @@ nav:
   - hard-fits.md
   - fixed-effects.md
   - mixed-models.md
+  - estimating-equations.md
   - smooths.md
   - large-data.md
   - penalties.md

@@ -113,7 +113,7 @@ def test_functions_of_a_fit_see_only_its_parts():
             if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)
         }
         own |= {getattr(n.target, "id", "") for _, n in nodes if isinstance(n, ast.AnnAssign)}
-        own |= {"_replace", "__name__", "__init__"}
+        own |= {"_make", "_replace", "__name__", "__init__"}
         for name, node in nodes:
             if isinstance(node, ast.Attribute):
                 is_foreign = node.attr.startswith("_") and node.attr not in own

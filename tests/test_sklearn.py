@@ -170,8 +170,11 @@ def test_a_search_over_the_tweedie_power():
     theirs = GridSearchCV(twin, {"power": grid["var_power"]}, scoring=scoring, cv=2)
     scores = [own.cv_results_["mean_test_score"] for own in (search, theirs.fit(X, DATA["y"]))]
     assert_allclose(*scores, rtol=1e-6)
+    search.set_params(scoring=DevianceScorer(), error_score="raise")
+    with pytest.raises(gf.InputError, match="cannot be compared"):
+        search.fit(X, DATA["y"])
     with pytest.warns(gf.DataWarning, match="cannot be compared"):
-        search.set_params(scoring=DevianceScorer()).fit(X, DATA["y"])
+        search.set_params(param_grid={"family": ["poisson", "gaussian"]}).fit(X, DATA["y"])
     with pytest.raises(gf.InputError, match="var_power is for"):
         GLMRegressor("poisson", var_power=1.5).fit(X, DATA["y"])
 
@@ -203,6 +206,12 @@ def test_a_standardised_penalty_for_many_classes_ignores_the_units():
     assert_allclose(
         GLMClassifier(alpha=0.01).fit(moved, DATA["b"]).predict_proba(moved), plain, 1e-5
     )
+
+
+def test_an_unseen_level_under_a_penalty_for_many_classes():
+    estimator = GLMClassifier(alpha=0.01, unseen="nan").fit(DATA[["a"]], DATA["b"])
+    chances = estimator.predict_proba(pd.DataFrame({"a": ["moon", "north"]}))
+    assert np.isnan(chances[0]).all() and chances[1].sum() == pytest.approx(1)
 
 
 def test_balanced_classes_and_far_rows():

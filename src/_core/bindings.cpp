@@ -599,6 +599,7 @@ PYBIND11_MODULE(_core, module) {
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", instruction_set);
     module.def("use_instruction_set", use_instruction_set);
+    bind_equations(module);
     bind_groups(module);
     bind_mixed(module);
 }

@@ -45,12 +45,14 @@ from glmfast.loading import load
 from glmfast.models.conditional_logit import conditional_logit
 from glmfast.models.distributional import distributional
 from glmfast.models.elastic_net import elastic_net
+from glmfast.models.gee import gee
 from glmfast.models.glm import GLM, glm
 from glmfast.models.groups import fit_groups
 from glmfast.models.hurdle import hurdle
 from glmfast.models.multinomial import multinomial
 from glmfast.models.ordinal import ordinal
 from glmfast.models.responses import fit_responses
+from glmfast.models.robust import robust
 from glmfast.models.zero_inflated import zero_inflated
 from glmfast.results.fit import Fit
 from glmfast.runtime import __version__, show_config
@@ -88,6 +90,7 @@ __all__ = [
     "fit_groups",
     "fit_responses",
     "fixed_effects",
+    "gee",
     "glm",
     "goodness_of_fit",
     "hosmer_lemeshow",
@@ -108,6 +111,7 @@ __all__ = [
     "ratios",
     "relativities",
     "residuals",
+    "robust",
     "show_config",
     "smooths",
     "step",

@@ -53,6 +53,19 @@ EQUIVALENTS = {
         lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms} | g", ROWS, family),
         lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms} + g", ROWS, family),
     ),
+    "gee": (
+        lambda terms, y="counts", family="poisson": gf.gee(
+            f"{y} ~ {terms}", ROWS, family, np.arange(len(ROWS))
+        ),
+        lambda terms, y="counts", family="poisson": gf.glm(
+            f"{y} ~ {terms}", ROWS, family, cov_type="HC0"
+        ),
+    ),
+    # No residual is large enough to be clipped.
+    "robust": (
+        lambda terms, y="counts", family="poisson": gf.robust(f"{y} ~ {terms}", ROWS, family, 30),
+        lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms}", ROWS, family),
+    ),
     "conditional_logit": (
         lambda terms: gf.conditional_logit(f"case ~ {terms}", ROWS, "pair"),
         lambda terms: gf.glm(f"first ~ 0 + {terms}", PAIRS, "binomial", convention="r"),
@@ -167,6 +180,18 @@ OF_GROUPS = {
         lambda _: 0,
     ),
 }
+# Of an estimating equation, whose tests are Wald's.
+OF_EQUATIONS = {
+    "gf.anova": (gf.anova, lambda plain: gf.anova(plain, test="wald")),
+    "gf.compare": (
+        lambda fit: gf.compare(EQUIVALENTS["gee"][0]("x"), fit)["pvalue"].iloc[1],
+        lambda plain: plain.pvalues["noise"],
+    ),
+    "fit.with_covariance": (
+        lambda fit: fit.with_covariance("nonrobust").bse,
+        lambda plain: plain.with_covariance("nonrobust").bse,
+    ),
+}
 
 
 @cache
@@ -190,6 +215,9 @@ def check_by_equivalent(kind, function, call):
         )
     elif kind.endswith("mixed") and function in OF_GROUPS:
         ask, expected = OF_GROUPS[function]
+        assert_allclose(ask(own), expected(plain), rtol=1e-6)
+    elif kind in ("gee", "robust") and function in OF_EQUATIONS:
+        ask, expected = OF_EQUATIONS[function]
         assert_allclose(ask(own), expected(plain), rtol=1e-6)
     elif function == "gf.bootstrap(kind='parametric')":
         assert_allclose(gf.bootstrap(own, 40, "parametric", seed=1).bse, own.bse, rtol=0.4)

@@ -104,6 +104,24 @@ def test_the_fitted_rows_keep_their_exposure_in_get_prediction():
         assert_allclose(found, fitted(model, "theirs").predict(), rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("y", "family", "variance"),
+    [
+        (DATA["y"], "Poisson", lambda mu: mu**2),
+        (DATA["y"].clip(upper=5) / 5, "Binomial", lambda mu: (mu * (1 - mu)) ** 2),
+    ],
+)
+def test_a_variance_that_makes_the_deviance_of_a_zero_infinite(y, family, variance):
+    found = []
+    for library in (sm, statsmodels.api):
+        own = getattr(library.families, family)()
+        own.variance = variance
+        model = library.GLM(y, sm.add_constant(DATA[["x", "z"]]), own)
+        found.append(model.fit(scale="X2", tol=1e-12))
+    assert found[0].converged
+    assert_alike(*(own.conf_int() for own in found))
+
+
 def test_hc3_is_the_real_one():
     ours = smf.glm("y ~ x", DATA, family=sm.families.Poisson()).fit(cov_type="HC3")
     assert_allclose(ours.bse, gf.glm("y ~ x", DATA, "poisson", cov_type="HC3").bse)

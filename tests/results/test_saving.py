@@ -130,6 +130,8 @@ SINCE_FORMAT_2 = {
         bounds={"k": (1, 2)},
     ),
     "additive_mixed": lambda: gf.glm("cost ~ s(x, bs='ps') + s(z, bs='cc') + (1 | a)", DATA),
+    "gee": lambda: gf.gee("y ~ x + c", DATA, "poisson", "firm", exposure="years"),
+    "robust": lambda: gf.robust("cost ~ x + c", DATA, "gamma", link="log", leverage=True),
     "conditional": lambda: gf.conditional_logit("sold ~ x + c", DATA, "b", cov_type="HC1"),
 }
 

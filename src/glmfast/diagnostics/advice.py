@@ -5,6 +5,7 @@ from __future__ import annotations
 from glmfast.design.inputs import Term
 from glmfast.diagnostics.cases import Cases
 from glmfast.results.smooth_terms import SmoothCurve
+from glmfast.solver.equations.huber import RESISTANT_FAMILIES
 
 
 def for_separation(cases: Cases) -> str:
@@ -34,6 +35,12 @@ def for_dispersion(cases: Cases, ratio: float, pearson_holds: bool) -> str:
         has_quasi = name in ("poisson", "binomial") and not cases.is_bias_reduced
         choices.append("a quasi family" if has_quasi else "scale='X2'")
     return _either(*choices, *_robust_errors(cases, "HC1")) or "looking for a missing term"
+
+
+def for_outliers(cases: Cases) -> str:
+    remedy = "gf.outlier_test, and checking those rows for errors"
+    can_resist = cases.family.name in RESISTANT_FAMILIES and cases.parts.kind.name == "glm"
+    return f"{remedy}; gf.robust fits without their sway" if can_resist else remedy
 
 
 def for_zeros(observed: float, expected: float) -> str:

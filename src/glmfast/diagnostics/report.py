@@ -236,7 +236,7 @@ def _rows(cases: Cases) -> Problems:
                 f"{count:,} of the rows lie further out than the family allows. The furthest is "
                 f"row {cases.index[furthest]}."
             )
-            yield "outliers", count, text, "gf.outlier_test, and checking those rows for errors"
+            yield "outliers", count, text, advice.for_outliers(cases)
     distances = np.nan_to_num(cases.cooks_distance())
     if distances.max() > 1 and cases.df_resid >= 10:
         text = f"row {cases.index[distances.argmax()]} has Cook's distance {distances.max():.3g}."

@@ -129,8 +129,25 @@ class CustomVariance(Variance):
         return np.broadcast_to(np.asarray(self.function(mu), np.float64), np.shape(mu))
 
     def deviance(self, y: Floats, mu: Floats) -> Floats:
-        """Twice the integral of (y − t) / V(t) from μ to y."""
-        return 2 * (y - mu) ** 2 * mean_along(lambda t, share: share / self(t), y, mu)
+        """Twice the integral of (y − t) / V(t) from μ to y.
+
+        At an edge where V vanishes as fast as a square, that is infinite. It then ends just short
+        of the edge, which changes it by a constant, and leaves the estimates as they are.
+        """
+        found = 2 * (y - mu) ** 2 * mean_along(lambda t, share: share / self(t), y, mu)
+        for edge in self.edges:
+            inward = 1 - 2 * edge
+            near, nearer = self(edge + inward * np.array([1e-6, 1e-7]))
+            if near > 90 * nearer and (is_on_edge := np.broadcast_to(y == edge, found.shape)).any():
+
+                def by_log_gap(u: Floats, _: float, edge: float = edge) -> Floats:
+                    return np.exp(2 * u) / self(edge + (1 - 2 * edge) * np.exp(u))
+
+                with np.errstate(all="ignore"):
+                    end = np.log(inward * (np.broadcast_to(mu, found.shape)[is_on_edge] - edge))
+                start = np.full(len(end), math.log(1e-6))
+                found[is_on_edge] = 2 * (end - start) * mean_along(by_log_gap, start, end)
+        return found
 
 
 def mean_along(function: Callable[[Floats, float], Floats], y: Floats, mu: Floats) -> Floats:

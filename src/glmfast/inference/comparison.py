@@ -15,7 +15,9 @@ from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
 from glmfast.inference import mixed_comparison
 from glmfast.inference.nesting import nesting, require_same_rows
 from glmfast.inference.significance import UNTESTED, Test, boundary_row, warn_if_robust
+from glmfast.results import wald
 from glmfast.results.abilities import Trait
+from glmfast.results.covariance import SingularCovariance
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.parts import Parts
 
@@ -28,6 +30,7 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
 
     `df`, `statistic` and `pvalue` are NaN where neither of the two is nested in the other, and
     where no test is known: between Tweedie fits that each estimate a power, and of zero inflation.
+    Fits of `gee` are ranked by QIC, and have Wald tests.
 
     Parameters
     ----------
@@ -51,6 +54,8 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
     if len(fits) < 2:
         raise InputError("gf.compare needs two or more fits, each as an argument of its own.")
     models = [parts_of(fit, "gf.compare") for fit in fits]
+    if any(parts.facts.correlation for parts in models):
+        return _by_qic(models, test)
     _check_comparable(models)
     rows, size = [], max(parts.facts.n_observations for parts in models)
     if any(parts.has(Trait.RANDOM) for parts in models):
@@ -69,6 +74,43 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
     table[["aic_rank", "bic_rank"]] = table[["aic", "bic"]].rank(method="min")
     table[["df", "statistic", "pvalue"]] = [UNTESTED, *tests]
     return table
+
+
+def _by_qic(models: Sequence[Parts], test: str | None) -> pd.DataFrame:
+    import pandas as pd
+
+    if not all(parts.facts.correlation for parts in models):
+        raise InputError("QIC and AIC cannot be compared. Fit every model with gf.gee.")
+    for position, parts in enumerate(models):
+        parts.trained("gf.compare")
+        require_same_rows(models[0], parts, position + 1)
+    if len({parts.family.family.variance([0.3, 0.6]).tobytes() for parts in models}) > 1:
+        raise InputError(
+            "QIC compares fits of one variance function. Give all the same family, with the same "
+            "alpha or var_power."
+        )
+    if not all(parts.facts.converged for parts in models):
+        warn("Some fit has not converged, so the comparison does not hold.", ConvergenceWarning)
+    rows = [(p.facts.correlation, p.facts.rank, p.facts.deviance, p.facts.qic) for p in models]
+    table = pd.DataFrame(rows, _labels(models), ["correlation", "parameters", "deviance", "qic"])
+    table["qic_rank"] = table["qic"].rank(method="min")
+    tests = [_wald_test(pair, test) for pair in pairwise(models)]
+    table[["df", "statistic", "pvalue"]] = [UNTESTED, *tests]
+    return table
+
+
+def _wald_test(pair: tuple[Parts, Parts], name: str | None) -> tuple[float, ...]:
+    """That the coefficients which the smaller model lacks are zero."""
+    smaller, larger = sorted(pair, key=_size)
+    test = Test.chosen(name, larger, ("wald",))
+    if not set(smaller.names) < set(larger.names) or nesting(smaller, larger) is None:
+        return UNTESTED
+    added = np.flatnonzero([name not in smaller.names for name in larger.names])
+    try:
+        df, statistic = wald.absence_statistic(larger.estimates, added)
+    except SingularCovariance:
+        return UNTESTED
+    return test.row(df, statistic) if df == _size(larger) - _size(smaller) else UNTESTED
 
 
 def _check_comparable(models: Sequence[Parts]) -> None:

@@ -55,7 +55,8 @@ def confint(
     import pandas as pd
 
     method = options.one_of("method", method, ("profile", "score", "wald"))
-    parts = parts_of(fit, "gf.confint(method='score')" if method == "score" else "gf.confint")
+    needs = {"profile": "gf.confint", "score": "gf.confint(method='score')", "wald": "fit.conf_int"}
+    parts = parts_of(fit, needs[method])
     positions = parts.positions(coefficients)
     if coefficients is None:
         positions = [k for k in positions if not parts.is_in_smooth[k]]

@@ -338,7 +338,7 @@ def _refuse_unsuited(parts: Parts, pairs: str, kind: str, adjust: str | None, al
     options.number("alpha", alpha, 0, 1)
     if adjust == "tukey" and pairs != "all":
         raise InputError("Tukey's adjustment is for pairs='all'. Use those, or adjust='holm'.")
-    if adjust is not None and not parts.has(Trait.LIKELIHOOD):
+    if adjust is not None and not parts.has(Trait.ERRORS):
         raise InputError("this model has no p-values to adjust. Leave out adjust.")
     if kind == "odds_ratio" and not parts.distribution.is_proportion:
         raise InputError(

@@ -180,7 +180,7 @@ def _estimates(parts: Parts, own: ReportedTerm, of_term: Floats, critical: float
     errors[is_moving] = estimates.covariance.errors_of(
         Design(int(is_moving.sum()), (contrasts[is_moving],))
     )
-    margins = np.where(infinite | (not parts.has(Trait.LIKELIHOOD)), np.nan, critical * errors)
+    margins = np.where(infinite | (not parts.has(Trait.ERRORS)), np.nan, critical * errors)
     with np.errstate(over="ignore"):
         found = np.exp([values, values - margins, values + margins])
     named = dict(zip(("estimate", "lower", "upper"), found, strict=True))

@@ -202,7 +202,7 @@ class _Writer:
     def _texts(self) -> Iterator[str]:
         estimates = self.parts.estimates
         numbers = np.column_stack([estimates.coefficients, estimates.limits(self.alpha)])
-        if not self.parts.has(Trait.LIKELIHOOD):
+        if not self.parts.has(Trait.ERRORS):
             numbers[:, 1:] = np.nan
         with np.errstate(over="ignore"):
             numbers = np.exp(numbers) if self.as_ratios else numbers
@@ -246,6 +246,8 @@ def _facts(parts: Parts, digits: int) -> _Cells:
         method = " (REML)" if parts.random is not None and parts.random.is_restricted else ""
         lines.append(("Log-likelihood", format_total(parts.estimator.llf) + method))
         lines.append(("AIC", format_total(parts.aic) + method))
+    if parts.facts.correlation:
+        lines.append(("QIC", format_total(parts.facts.qic)))
     is_worth_saying = {"Converged": not parts.facts.converged}
     return {name: {name: text} for name, text in lines if is_worth_saying.get(name, True)}
 

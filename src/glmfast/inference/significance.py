@@ -28,7 +28,9 @@ class Test:
     def chosen(cls, name: str | None, parts: Parts, names: tuple[str, ...]) -> Test:
         """The dispersion is that of these parts, the largest model's."""
         facts = parts.facts
-        if name is None:
+        if not parts.has(Trait.LIKELIHOOD):
+            name = options.one_of("without a likelihood, test", name or "wald", ("wald",))
+        elif name is None:
             name = "f" if facts.scale_estimated and not parts.has(Trait.RANDOM) else "lr"
         elif not parts.has(Trait.FAMILY) or parts.has(Trait.RANDOM):
             offered = [choice for choice in names if choice in ("lr", "wald")]

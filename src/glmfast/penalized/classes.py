@@ -44,6 +44,8 @@ class PenalizedClasses:
         kept = rows.labels.kept
         values = np.full((rows.labels.n_given, len(self.classes)), np.nan)
         eta = rows.design.times(self._table)
+        if rows.offset is not None:  # NaN, for an unseen level
+            eta += rows.offset[:, np.newaxis]
         values[slice(None) if kept is None else kept] = (
             eta if which == "linear" else scipy.special.softmax(eta, axis=1)
         )

@@ -68,5 +68,13 @@ def check_estimates(record: Record, width: int, n_levels: int = 0) -> None:
         require(np.isfinite(from_plain(matrix)).all(), "its basis has values that are not finite")
 
 
+def check_equation(facts: Any) -> None:
+    times, name = len(facts.times), facts.correlation
+    sizes = {"exchangeable": (1, 0), "ar1": (1, 1), "unstructured": (times**2 or 1, times)}
+    own = len(facts.correlations), times
+    require(own == sizes.get(name, (0, 0)), "its correlations do not fit their structure")
+    require(len(facts.n_weighed_down) == 2 * (facts.tuning > 0), "its counts of rows are not two")
+
+
 def _misfit(width: int) -> str:
     return f"its estimates do not fit its {width:,} columns"

@@ -223,6 +223,20 @@ MIXED = GLM.plus(
 _SMOOTHS = list_of(list_of(NUMBER))
 ADDITIVE = GLM.plus(facts=_GLM_FACTS.plus(rank=FINITE), smooths=_SMOOTHS)
 ADDITIVE_MIXED = MIXED.plus(smooths=_SMOOTHS)
+GEE = GLM.plus(
+    facts=_GLM_FACTS.plus(
+        cov_type=one_of("cluster", "nonrobust", "bias_reduced"),
+        correlation=one_of("independence", "exchangeable", "ar1", "unstructured"),
+        correlations=tuple_of(NUMBER),
+        times=tuple_of(FINITE),
+        n_groups=COUNT,
+        largest_group=COUNT,
+        qic=NUMBER,
+    )
+)
+ROBUST = GLM.plus(
+    facts=_GLM_FACTS.plus(tuning=POSITIVE, by_leverage=FLAG, n_weighed_down=tuple_of(COUNT))
+)
 PENALIZED = _ONE_PREDICTOR.plus(
     facts=_PENALIZED_FACTS,
     coefficients=_COEFFICIENTS,

@@ -14,6 +14,8 @@ class Trait(Enum):
     RESPONSE = "a model of the response itself"
     EXPLICIT = "a model whose parameters are all among its coefficients"
     LIKELIHOOD = "a likelihood that was maximised without a penalty"
+    ERRORS = "estimates with standard errors and tests"
+    CRITERION = "a likelihood or another criterion of fit"
     FAMILY = "a family with one linear predictor"
     MEAN = "a response with a single mean"
     ORDER = "a response whose values have an order"
@@ -23,12 +25,17 @@ class Trait(Enum):
     RANDOM = "a formula with random terms"
     SMOOTHS = "a formula with s(...) or te(...)"
     PARAMETRIC = "a model without smooths"
-    SCORES = "a likelihood that is a sum over rows or strata"
+    SCORES = "a likelihood or an equation that is a sum over rows or groups"
 
 
 # Of a model that is fitted by plain maximum likelihood.
 REGULAR = frozenset(
     {Trait.RESPONSE, Trait.EXPLICIT, Trait.LIKELIHOOD, Trait.SCORES, Trait.PARAMETRIC}
+)
+# Of a GLM that solves an estimating equation.
+OF_EQUATIONS = frozenset(
+    {Trait.RESPONSE, Trait.EXPLICIT, Trait.PARAMETRIC, Trait.ERRORS, Trait.SCORES}
+    | {Trait.FAMILY, Trait.MEAN, Trait.ORDER, Trait.COUNTS}
 )
 
 
@@ -39,6 +46,10 @@ class Kind:
     traits: frozenset[Trait]
     hint: str = ""  # for a refusal
 
+    def __post_init__(self) -> None:
+        if Trait.LIKELIHOOD in self.traits:
+            object.__setattr__(self, "traits", self.traits | {Trait.ERRORS, Trait.CRITERION})
+
     def answers(self, function: str) -> bool:
         return self.traits.issuperset(NEEDS[function])
 
@@ -46,8 +57,10 @@ class Kind:
         if not self.answers(function):
             lacking = next(trait for trait in NEEDS[function] if trait not in self.traits)
             raise NotApplicable(
-                f"{function} needs {lacking.value}, so it does not apply to a "
-                f"{self.title.lower()}. {self.hint}The manual's page on models lists what does."
+                f"{function} needs {lacking.value}, so it does not apply to "
+                f"{'an' if self.title[0] in 'AEIOU' else 'a'} "
+                f"{self.title[0].lower()}{self.title[1:]}. {self.hint}The manual's page on models "
+                "lists what does."
             )
 
 
@@ -69,16 +82,19 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         ),
         "gf.plots.fitted_curve",
     ),
-    (Trait.LIKELIHOOD,): (
+    (Trait.ERRORS,): (
         *("fit.tvalues", "fit.pvalues", "fit.conf_int", "fit.cov_params", "fit.t_test"),
-        *("fit.wald_test", "fit.llf", "fit.llnull", "fit.aic", "fit.bic", "fit.pseudo_rsquared"),
-        *("gf.anova", "gf.compare", "gf.confint", "gf.delta_method"),
-        *("gf.ratios", "gf.step", "gf.plots.profile", "gf.plots.convergence"),
+        *("fit.wald_test", "gf.anova", "gf.delta_method", "gf.ratios", "gf.plots.convergence"),
     ),
-    (Trait.LIKELIHOOD, Trait.SCORES): ("fit.with_covariance",),
+    (Trait.CRITERION,): ("gf.compare",),
+    (Trait.LIKELIHOOD,): (
+        *("fit.llf", "fit.llnull", "fit.aic", "fit.bic", "fit.pseudo_rsquared"),
+        *("gf.confint", "gf.step", "gf.plots.profile"),
+    ),
+    (Trait.ERRORS, Trait.SCORES): ("fit.with_covariance",),
     (Trait.LIKELIHOOD, Trait.RESPONSE): ("gf.bootstrap(kind='parametric')",),
     (Trait.LIKELIHOOD, Trait.RESPONSE, Trait.SCORES): ("gf.vuong", "gf.bootstrap"),
-    (Trait.LIKELIHOOD, Trait.EXPLICIT): ("fit.get_prediction",),
+    (Trait.ERRORS, Trait.EXPLICIT): ("fit.get_prediction",),
     (Trait.ABSORBED,): ("gf.fixed_effects",),
     (Trait.RANDOM,): (
         "gf.random_effects",

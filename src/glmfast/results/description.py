@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from glmfast.results.abilities import Trait
 from glmfast.results.cells import reported_terms, short_names
 from glmfast.results.estimates import estimate_table
+from glmfast.results.facts import Facts
 from glmfast.results.parts import Parts
 from glmfast.results.smooth_terms import smooth_table
 from glmfast.results.summary import Lines, Summary, format_count, format_number, format_total
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_UNFOLDED = 40  # coefficients of one term
+_OF_GROUPS = {"cluster": "sandwich", "bias_reduced": "Mancl-DeRouen", "nonrobust": "model-based"}
 
 
 def summarize(parts: Parts, alpha: float, fold: bool) -> Summary:
@@ -26,7 +28,7 @@ def summarize(parts: Parts, alpha: float, fold: bool) -> Summary:
     table = estimate_table(
         estimates.reported, estimates.standard_errors, estimates.df, alpha, list(parts.labels)
     )
-    if not parts.has(Trait.LIKELIHOOD):
+    if not parts.has(Trait.ERRORS):
         table = _without_tests(parts, table)
         reason = why_no_tests(facts.l1_ratio)
         notes.append(reason[0].upper() + reason[1:])
@@ -96,15 +98,29 @@ def model_lines(parts: Parts) -> Lines:
     if facts.n_observations != facts.n_rows:
         lines.append(("Observations", format_count(facts.n_observations)))
     converged = "yes" if facts.converged else "NO"
-    if parts.has(Trait.LIKELIHOOD):
-        clusters = facts.n_clusters
-        lines.append(
-            ("Covariance", facts.cov_type if clusters is None else f"{clusters:,} clusters")
-        )
+    lines += _equation_lines(facts)
+    if parts.has(Trait.ERRORS):
+        kind = facts.cov_type if facts.n_clusters is None else f"{facts.n_clusters:,} clusters"
+        lines.append(("Covariance", _OF_GROUPS[facts.cov_type] if facts.correlation else kind))
         converged += (
             ", 1 iteration" if facts.iterations == 1 else f", {facts.iterations} iterations"
         )
     return [*lines, ("Converged", converged)]
+
+
+def _equation_lines(facts: Facts) -> Lines:
+    if facts.n_weighed_down:
+        some, much = facts.n_weighed_down
+        tuning = f"{facts.tuning:g}" + ", and leverage" * facts.by_leverage
+        return [("Tuning", tuning), ("Weighed down", f"{some:,} rows, {much:,} by over half")]
+    if not (name := facts.correlation):
+        return []
+    if name in ("exchangeable", "ar1"):
+        name += f", {format_number(facts.correlations[0])}"
+    if facts.correlation == "ar1":
+        name += f" at a gap of {facts.times[0]:g}"
+    groups = f"{facts.n_groups:,}, of up to {facts.largest_group:,} rows"
+    return [("Groups", groups), ("Correlation", name)]
 
 
 def _vector_lines(parts: Parts) -> Lines:
@@ -155,6 +171,8 @@ def _total_lines(parts: Parts) -> Lines:
         ("Pearson chi2", format_total(facts.pearson_chi2)),
         ("Dispersion", scale),
     ]
+    if facts.correlation:
+        return [*lines, ("QIC", format_total(facts.qic))]
     return lines if math.isnan(llf) else lines + likelihood
 
 

@@ -34,6 +34,17 @@ class Facts(NamedTuple):
     null_has_intercept: bool = True
     firth: bool = False
     at_bounds: tuple[int, ...] = ()
+    # Of a working correlation.
+    correlation: str = ""
+    correlations: tuple[float, ...] = ()  # its parameter, or its whole matrix
+    times: tuple[float, ...] = ()  # those of that matrix, or the gap that the parameter is for
+    n_groups: int = 0
+    largest_group: int = 0
+    qic: float = math.nan
+    # Of a fit that resists outliers.
+    tuning: float = math.nan
+    by_leverage: bool = False
+    n_weighed_down: tuple[int, ...] = ()  # the rows with a weight below one, and below a half
     # Of a penalty.
     penalty: float = 0.0
     l1_ratio: float = math.nan

@@ -19,7 +19,7 @@ from glmfast.errors import InputError, Note
 from glmfast.families import records as family_records
 from glmfast.plain import from_plain, to_plain
 from glmfast.records import files, schema
-from glmfast.records.agreement import array_width, check_estimates, check_names
+from glmfast.records.agreement import array_width, check_equation, check_estimates, check_names
 from glmfast.records.checks import Damage, Section, require
 from glmfast.results import smooth_terms
 from glmfast.results.abilities import Kind, Trait
@@ -82,7 +82,8 @@ def _layout(kind: Kind, distribution: type[Distribution]) -> Section:
         return schema.ADDITIVE_MIXED if Trait.SMOOTHS in kind.traits else schema.MIXED
     if Trait.SMOOTHS in kind.traits:
         return schema.ADDITIVE
-    return schema.GLM if Trait.LIKELIHOOD in kind.traits else schema.PENALIZED
+    others = {"gee": schema.GEE, "robust": schema.ROBUST, "penalized": schema.PENALIZED}
+    return others.get(kind.name, schema.GLM)
 
 
 def _facts_layout(layout: Section) -> Section:
@@ -152,7 +153,7 @@ def _totals_record(parts: Parts) -> dict[str, Any]:
 
 def without_data(parts: Parts) -> Parts:
     """As a loaded model has them."""
-    if not parts.has(Trait.LIKELIHOOD):
+    if not parts.has(Trait.ERRORS):
         return parts.without_rows()
     totals = _totals({"totals": _totals_record(parts), "facts": {"llf": parts.estimator.llf}})
     return replace(parts, estimator=Estimator(totals), training=None)
@@ -186,6 +187,7 @@ def _parts(
     else:
         check_estimates(record, widths[0], sum(map(len, groupings)))
         facts, estimates = _facts(layout, record), _estimates(record)
+        check_equation(facts)
         family = family_records.from_record(record["family"], functions)
         shape_error = facts.shape_se if facts.shape_estimated else None
         distribution = FamilyDistribution(family, facts.scale, shape_error)

@@ -22,18 +22,19 @@ from glmfast.models.elastic_net import elastic_net
 from glmfast.models.glm import GLM
 from glmfast.results.new_rows import UNSEEN
 from glmfast.sklearn import inputs
-from glmfast.sklearn.levels import Levels, learn_levels, rows_of_absent_levels
+from glmfast.sklearn.levels import KnownLevels, learn_levels, rows_of_absent_levels
 
 # They are asked for by default, as a model that went without them would be another model.
 SHIFTS = {"offset": True, "exposure": True}
 
 
-class Estimator(BaseEstimator):
+class GLMBase(BaseEstimator):
     # For the pickles of a release that lacked them.
     formula: str | None = None
     unseen, keep_data = "raise", True
-    _levels: Mapping[str, Levels] = {}
+    _levels: Mapping[str, KnownLevels] = {}
     _columns: list[str] | None = None
+    _array_shifts: tuple[str, ...] = ()
 
     fit_: Any
 
@@ -59,10 +60,11 @@ class Estimator(BaseEstimator):
         if is_named and not inputs.is_table(X):
             raise InputError(
                 "a formula or a column's name needs X as a table. In a pipeline, call "
-                "set_output(transform='pandas')."
+                "set_output(transform='pandas'). RFE always passes on an array."
             )
         self._by_formula = is_named or (inputs.is_table(X) and inputs.has_factors(X))
         self._levels = {}
+        self._array_shifts = tuple(role for role in shifts if not isinstance(shifts[role], str))
         if not self._by_formula:
             return validate_data(self, X, y, accept_sparse="csr")
         validate_data(self, X, y, skip_check_array=True)
@@ -129,6 +131,14 @@ class Estimator(BaseEstimator):
 
     def _predicted(self, X: Any, which: str, shifts: Mapping[str, Any]) -> Any:
         check_is_fitted(self)
+        if lacking := [role for role in self._array_shifts if role not in shifts]:
+            raise InputError(
+                f"the model was fitted with an array as its {lacking[0]}, so predict needs "
+                f"{lacking[0]}= too. Under scikit-learn's metadata routing, score and "
+                "DevianceScorer pass it on; its other scorers, cross_val_predict and a search's "
+                "predict never do. For those, keep it as a column of X, and fit with "
+                f"{lacking[0]}='its name'."
+            )
         predict = partial(self.fit_.predict, which=which, **shifts)
         if not self._by_formula:
             return np.array(predict(validate_data(self, X, reset=False, accept_sparse="csr")))

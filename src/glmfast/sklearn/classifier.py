@@ -24,14 +24,14 @@ from glmfast.fitting.options import read_options
 from glmfast.models.multinomial import MultinomialFit, read_classes
 from glmfast.penalized.classes import fit_classes
 from glmfast.penalized.standardized import Penalty
-from glmfast.sklearn.base import Estimator
+from glmfast.sklearn.base import GLMBase
 from glmfast.sklearn.inputs import read_shifts, read_weights
 
 _NO_OFFSET = "an offset needs two classes, as it is not clear whose it would be."
 _OFFSET = {"offset": True}
 
 
-class GLMClassifier(ClassifierMixin, Estimator):
+class GLMClassifier(ClassifierMixin, GLMBase):
     """A binomial model of two classes, or a multinomial logit model of more.
 
     The parameters and attributes are those of `GLMRegressor`, without the family. An offset, or a

@@ -12,24 +12,26 @@ from glmfast.design.columns import Factor, Level
 from glmfast.design.frames import Frame
 
 
-class Levels(NamedTuple):
+class KnownLevels(NamedTuple):
     """Of one column."""
 
     seen: frozenset[Level]
     absent: frozenset[Level]
 
 
-def learn_levels(frame: Frame, names: Iterable[str]) -> dict[str, Levels]:
+def learn_levels(frame: Frame, names: Iterable[str]) -> dict[str, KnownLevels]:
     """Empty unless some declared level has no row."""
     found = {}
     for name in names:
         if isinstance(column := frame.column(name), Factor):
             seen = frozenset(column.used_levels)
-            found[name] = Levels(seen, frozenset(column.levels if column.declared else ()) - seen)
+            found[name] = KnownLevels(
+                seen, frozenset(column.levels if column.declared else ()) - seen
+            )
     return found if any(own.absent for own in found.values()) else {}
 
 
-def rows_of_absent_levels(frame: Frame, known: Mapping[str, Levels]) -> dict[str, Mask]:
+def rows_of_absent_levels(frame: Frame, known: Mapping[str, KnownLevels]) -> dict[str, Mask]:
     """By column, leaving out the rows that also have a level that was never declared."""
     found, is_new = {}, np.zeros(frame.n_rows, bool)
     for name, (seen, absent) in known.items():

@@ -22,14 +22,14 @@ from glmfast.errors import (
 from glmfast.families import Family, Tweedie
 from glmfast.families.names import resolve_family
 from glmfast.models.glm import GLM
-from glmfast.sklearn.base import SHIFTS, Estimator
+from glmfast.sklearn.base import SHIFTS, GLMBase
 from glmfast.sklearn.inputs import read_shifts, read_weights
 from glmfast.solver.dispersion import ExactFit
 
 _MOST_TURNS = 50
 
 
-class GLMRegressor(RegressorMixin, Estimator):
+class GLMRegressor(RegressorMixin, GLMBase):
     """A generalized linear model, without a penalty by default.
 
     Parameters

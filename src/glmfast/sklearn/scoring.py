@@ -24,7 +24,7 @@ class DevianceScorer:
     ----------
     family
         By default the estimator's own. The deviances of two families cannot be compared, so give
-        one in a search over `var_power` or `family`.
+        one in a search over `family`. An estimator with `var_power` always needs one.
 
     Examples
     --------
@@ -49,6 +49,7 @@ class DevianceScorer:
         offset: Any = None,
         exposure: Any = None,
     ) -> float:
+        estimator = getattr(estimator, "best_estimator_", estimator)  # a search passes on no shifts
         y, shifts = np.ravel(y), read_shifts(offset, exposure)
         weights = read_weights(1.0 if sample_weight is None else sample_weight, len(y))
         if is_classifier(estimator):
@@ -66,6 +67,11 @@ class DevianceScorer:
             )
         if not hasattr(estimator, "fit_"):
             raise InputError(f"a {type(estimator).__name__} has no family. Give the scorer one.")
+        if getattr(estimator, "var_power", None) is not None:
+            raise InputError(
+                "var_power may be tuned, and deviances at different powers cannot be compared. "
+                "Give the scorer one: DevianceScorer(gf.families.Tweedie(var_power=1.5))."
+            )
         family = estimator.fit_.family
         own = f"{family.name} with {getattr(family, family._shape_name or 'name')}"
         if own != (first := self._first or own):

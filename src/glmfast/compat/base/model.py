@@ -88,8 +88,8 @@ class Model:
         self._names = {
             role: getattr(own, "name", None) for role, own in given.items() if own is not None
         }
-        if "offset" in data.vectors:
-            self.offset = data.vectors["offset"]
+        self.offset: Any = data.vectors.get("offset")
+        self.exposure: Any = None
         if "exposure" in data.vectors:
             with np.errstate(all="ignore"):
                 self.exposure = np.log(data.vectors["exposure"])
@@ -173,7 +173,7 @@ class Model:
 
     @property
     def _shift(self) -> Any:
-        return getattr(self, "offset", 0.0) + getattr(self, "exposure", 0.0)
+        return _or_zero(self.offset) + _or_zero(self.exposure)
 
     def _linear(
         self, params: Any, exog: Any = None, offset: Any = None, exposure: Any = None
@@ -182,10 +182,8 @@ class Model:
         if exposure is not None:
             self.family._for_fit().link._require_log()
         if exog is None:
-            offset = getattr(self, "offset", 0.0) if offset is None else offset
-            shift = (
-                getattr(self, "exposure", 0.0) if exposure is None else np.log(np.asarray(exposure))
-            )
+            offset = _or_zero(self.offset) if offset is None else offset
+            shift = _or_zero(self.exposure) if exposure is None else np.log(np.asarray(exposure))
             exog = self._exog
         else:
             shift = 0.0 if exposure is None else np.log(np.asarray(exposure))
@@ -362,7 +360,7 @@ class Model:
         other.data.xnames += self.data.xnames[self.data.n_columns :]
         other.exog = other.data.exog
         if np.ndim(shift):
-            other.offset = getattr(self, "offset", 0.0) + shift
+            other.offset = _or_zero(self.offset) + shift
         other.initialize()
         return other
 
@@ -421,6 +419,10 @@ class Model:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 setattr(self, name, None)
+
+
+def _or_zero(shift: Any) -> Any:
+    return 0.0 if shift is None else shift
 
 
 class Constraints(NamedTuple):

@@ -147,12 +147,12 @@ class BinaryResults(DiscreteResults):
 class CountResults(DiscreteResults):
     @property
     def resid(self) -> Any:
-        return self.resid_response
+        return self._by_row(self.resid_response)
 
     @property
-    def resid_pearson(self) -> Floats:
+    def resid_response(self) -> Floats:
         """An array, even for a frame."""
-        return np.asarray(super().resid_pearson)
+        return np.asarray(super().resid_response)
 
     def predict_prob(
         self,

@@ -1,0 +1,1 @@
+"""Estimates that solve an equation rather than maximise a likelihood."""
