@@ -24,6 +24,8 @@ nav:
   - penalties.md
   - scikit-learn.md
   - further-models.md
+  - dispersion.md
+  - survival.md
   - saving.md
   - statsmodels.md
   - conventions.md

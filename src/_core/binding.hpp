@@ -97,6 +97,7 @@ void run(int threads, Work work) {
     }
 }
 
+void bind_distributions(py::module_&);
 void bind_equations(py::module_&);
 void bind_groups(py::module_&);
 void bind_mixed(py::module_&);

@@ -226,13 +226,20 @@ struct HeldJointModel {
 
     // Of counts, which are Poisson without a size.
     HeldJointModel(Likelihood likelihood, const Floats& given, std::optional<double> size,
-                   const Floats& table, const Array<std::int32_t>& table_places)
+                   const Floats& table, const Array<std::int32_t>& table_places, Link zero_link)
         : response(given), of_counts(table), places(table_places) {
         require(likelihood != Likelihood::multinomial, "classes are no counts");
         const Index n_rows = given.size();
         require_within(vector_of(places, n_rows), n_rows, 0, table.size() / 3);
-        view = {likelihood,   size ? 3 : 2, vector_of(given, n_rows), 1, 0, size.value_or(0),
-                table.data(), places.data()};
+        view = {likelihood,
+                size ? 3 : 2,
+                vector_of(given, n_rows),
+                1,
+                0,
+                size.value_or(0),
+                table.data(),
+                places.data(),
+                zero_link};
     }
 
     Index n_pairs() const { return view.n_predictors * (view.n_predictors + 1) / 2; }
@@ -567,7 +574,7 @@ PYBIND11_MODULE(_core, module) {
     py::class_<HeldJointModel>(module, "JointModel")
         .def(py::init<const Floats&, Index, Index>())
         .def(py::init<Likelihood, const Floats&, std::optional<double>, const Floats&,
-                      const Array<std::int32_t>&>());
+                      const Array<std::int32_t>&, Link>());
     py::class_<Rules>(module, "Rules")
         .def(py::init<Index, double, double, double, double, double, double, bool, bool, bool,
                       bool>());
@@ -599,6 +606,7 @@ PYBIND11_MODULE(_core, module) {
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", instruction_set);
     module.def("use_instruction_set", use_instruction_set);
+    bind_distributions(module);
     bind_equations(module);
     bind_groups(module);
     bind_mixed(module);

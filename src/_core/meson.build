@@ -28,8 +28,8 @@ endif
 kernel_sources = files('kernels/joint_terms.cpp', 'kernels/passes.cpp', 'kernels/terms.cpp')
 core_libraries = [
   static_library(
-    'runtime', 'batch.cpp', 'correlations.cpp', 'dispatch.cpp', 'laplacian.cpp', 'level_rank.cpp',
-    'levels.cpp', 'random_effects.cpp', 'strata.cpp', 'threads.cpp', 'tweedie.cpp',
+    'runtime', 'batch.cpp', 'conway_maxwell.cpp', 'correlations.cpp', 'dispatch.cpp', 'laplacian.cpp',
+    'level_rank.cpp', 'levels.cpp', 'random_effects.cpp', 'strata.cpp', 'threads.cpp', 'tweedie.cpp',
     cpp_args: dispatch_arguments,
     dependencies: core_dependencies,
     gnu_symbol_visibility: 'hidden',
@@ -45,7 +45,8 @@ foreach instruction_set : instruction_sets
 endforeach
 
 python.extension_module(
-  '_core', 'bindings.cpp', 'equation_bindings.cpp', 'group_bindings.cpp', 'mixed_bindings.cpp',
+  '_core', 'bindings.cpp', 'distribution_bindings.cpp', 'equation_bindings.cpp',
+  'group_bindings.cpp', 'mixed_bindings.cpp',
   link_whole: core_libraries,
   dependencies: [dependency('pybind11', include_type: 'system'), dependency('threads')],
   install: true,

@@ -49,6 +49,7 @@ struct JointModel {
     double size;  // 1 / alpha
     const double* of_counts;
     const std::int32_t* places;
+    Link zero_link = Link::logit;
 };
 
 // A value per row. Weights and offsets may be null.

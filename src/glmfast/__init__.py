@@ -29,6 +29,7 @@ from glmfast.inference.bootstrap import bootstrap
 from glmfast.inference.comparison import compare
 from glmfast.inference.derived import delta_method, ratios
 from glmfast.inference.displays import effects
+from glmfast.inference.exact import exact_test
 from glmfast.inference.fixed_effects import fixed_effects
 from glmfast.inference.intervals import confint
 from glmfast.inference.margins import marginal_effects
@@ -53,6 +54,7 @@ from glmfast.models.multinomial import multinomial
 from glmfast.models.ordinal import ordinal
 from glmfast.models.responses import fit_responses
 from glmfast.models.robust import robust
+from glmfast.models.survival import survival
 from glmfast.models.zero_inflated import zero_inflated
 from glmfast.results.fit import Fit
 from glmfast.runtime import __version__, show_config
@@ -86,6 +88,7 @@ __all__ = [
     "effects",
     "elastic_net",
     "evaluate",
+    "exact_test",
     "families",
     "fit_groups",
     "fit_responses",
@@ -115,6 +118,7 @@ __all__ = [
     "show_config",
     "smooths",
     "step",
+    "survival",
     "table",
     "variance_components",
     "vif",

@@ -58,6 +58,7 @@ class JointModel:
         size: float | None,
         of_counts: Floats,
         places: Codes,
+        zero_link: Link,
         /,
     ) -> None: ...
 
@@ -229,6 +230,9 @@ class Series:
 
 MOST_TIMES: int
 
+def stirling_remainders(values: Floats, /) -> Floats: ...
+def conway_maxwell_terms(counts: Floats, eta: Floats, threads: int, /) -> Floats: ...
+def conway_maxwell_quantiles(shares: Floats, eta: Floats, threads: int, /) -> Floats: ...
 def huber_moments(means: Floats, trials: Floats | None, c: float, threads: int, /) -> Floats: ...
 
 class Cells:

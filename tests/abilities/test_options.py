@@ -10,7 +10,7 @@ from scipy import stats
 import glmfast as gf
 from tests.abilities.twins import DATA, Twin, derivatives
 
-KINDS = ["glm", "multinomial", "ordinal", "zero_inflated", "hurdle", "distributional"]
+KINDS = ["glm", "multinomial", "ordinal", "zero_inflated", "hurdle", "distributional", "survival"]
 GROUPS = np.arange(len(DATA)) % 40
 pytestmark = pytest.mark.parametrize("twin", list(map(Twin, KINDS)), ids=KINDS)
 

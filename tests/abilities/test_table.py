@@ -612,6 +612,25 @@ def _ceres(ax, t):
     assert_allclose(points(ax)[1], curve - curve.mean() + wider.resid_working, atol=1e-5)
 
 
+@cell("gf.plots.survival")
+def _survival(ax, t):
+    time, chance = ax.lines[1].get_xydata()[10]
+    assert_allclose(chance, t.at().sf(time).mean())
+
+
+def _exact(fit):
+    if fit._kind.name == "glm":
+        fit = gf.glm("event ~ I(g == 'b')", DATA, "binomial")
+    return gf.exact_test(fit, fit.params.index[-1])["pvalue"]
+
+
+equals(
+    "gf.exact_test",
+    lambda t: stats.fisher_exact(pd.crosstab(DATA["event"], DATA["g"] == "b")).pvalue,
+    _exact,
+)
+
+
 @pytest.fixture(autouse=True)
 def figures():
     matplotlib.use("agg")
@@ -629,7 +648,11 @@ def test_a_cell(kind, function):
         return check_by_equivalent(kind, function, call)
     is_of_events = function in OF_EVENTS and kind in ("glm", "penalized")
     twin = Twin(f"{kind} of events" if is_of_events else kind)
-    if KINDS[kind]._kind.answers(function):
+    if (kind, function) == ("distributional", "gf.plots.rootogram"):  # only its counts have one
+        counts = gf.distributional(f"counts ~ {TERMS}", DATA, "conway_maxwell")
+        expected = np.sum(gf.plots.rootogram(counts).lines[0].get_ydata() ** 2)
+        assert 0.99 * len(DATA) < expected < len(DATA)
+    elif KINDS[kind]._kind.answers(function):
         check(None if function == "gf.vuong" else call(twin.fit), twin)
     else:
         with pytest.raises(NotApplicable):

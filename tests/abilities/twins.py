@@ -25,7 +25,8 @@ def _table(n=500):
         "grade": np.digitize(2 * eta + rng.logistic(size=n), [1, 2.5]),
         "share": rng.beta(mean * precision, (1 - mean) * precision),
     }
-    return pd.DataFrame({"x": x, "g": g, "noise": rng.normal(size=n), **columns})
+    table = pd.DataFrame({"x": x, "g": g, "noise": rng.normal(size=n), **columns})
+    return table.assign(wait=np.exp(eta) * rng.weibull(1.5, n))
 
 
 DATA = _table()
@@ -98,6 +99,10 @@ def beta(b, x):
     return stats.beta(mean * precision, (1 - mean) * precision)
 
 
+def weibull(b, x):
+    return stats.weibull_min(np.exp(-b[5]), scale=np.exp(x @ b[:5]))
+
+
 def _ridge(formula, family):
     return gf.elastic_net(gf.GLM.from_formula(formula, DATA, family), [0.05], l1_ratio=0).at(0.05)
 
@@ -116,6 +121,7 @@ _MODELS = {
         lambda f, z, **o: gf.zero_inflated(f, DATA, zero=z, **o),
     ),
     "hurdle": ("inflated", hurdle, lambda f, z, **o: gf.hurdle(f, DATA, zero=z, **o)),
+    "survival": ("wait", weibull, lambda f, _, **o: gf.survival(f, DATA, **o)),
     "distributional": (
         "share",
         beta,

@@ -119,7 +119,15 @@ def test_against_whole_matrices(structure, y, family):
     assert_allclose(fit.with_covariance("bias_reduced").cov_params(), moves.T @ moves, rtol=1e-6)
 
 
-@pytest.mark.parametrize("form", [lambda t: t / 7, lambda t: pd.to_datetime(t, unit="D")])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda t: t / 7,
+        lambda t: pd.to_datetime(t, unit="D"),
+        lambda t: pd.to_datetime(t, unit="D").dt.date,
+        lambda t: pd.to_datetime(t, unit="D").dt.to_period("D"),
+    ],
+)
 def test_uneven_times_count_by_their_distance(form):
     data = DATA.assign(t=30 * DATA["t"] + DATA["g"] * (DATA["t"] + 1) % 11)
     fit = gf.gee("y ~ x + treated", data, "poisson", "g", "ar1", form(data["t"]), var_weights="w")
@@ -200,6 +208,7 @@ def test_compare_ranks_by_qic_and_tests_by_wald():
     assert_allclose(table["pvalue"].iloc[1], fits[1].pvalues["treated"])
     for other, words in [
         (gf.glm("y ~ x", DATA, "poisson"), "QIC and AIC"),
+        (gf.gee("y ~ x", DATA, "poisson", "t"), "different groups"),
         (gf.gee("y ~ x", DATA, "gaussian", "g"), "one variance function"),
     ]:
         with pytest.raises(gf.InputError, match=words):
@@ -223,6 +232,14 @@ def test_the_same_bits_on_any_threads(structure):
     assert one.conf_int().equals(two.conf_int())
 
 
+def test_times_that_differ_by_rounding_and_sequential_tests():
+    noisy = (OHIO["age"] * 0.1 + OHIO["id"] * 0.37) - OHIO["id"] * 0.37
+    fit = gf.gee("resp ~ smoke + age", OHIO, "binomial", "id", "unstructured", noisy)
+    assert fit.correlation.index.tolist() == [-0.2, -0.1, 0, 0.1]
+    with pytest.raises(gf.InputError, match="no type 1"):
+        gf.anova(fit, 1)
+
+
 def test_aliased_columns_and_few_groups():
     with pytest.warns(gf.RankWarning):
         fit = gf.gee("y ~ x + I(2 * x)", DATA[DATA["g"] < 12], "poisson", "g")
@@ -241,7 +258,7 @@ def test_aliased_columns_and_few_groups():
         )
 
 
-OPPOSED = pd.DataFrame({"y": [1, -1] * 30 + [0] * 5, "g": np.minimum(np.arange(65) // 2, 30)})
+OPPOSED = pd.DataFrame({"y": [1, -0.8] * 30 + [0] * 5, "g": np.minimum(np.arange(65) // 2, 30)})
 
 
 @pytest.mark.parametrize(

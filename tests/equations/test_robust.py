@@ -149,6 +149,19 @@ def test_far_rows_need_leverage():
     assert fits[0].params["x"] < 0.1 and abs(fits[1].params["x"] - TRUTH[1]) < 0.1
 
 
+@pytest.mark.parametrize("terms", ["bs(x, df=6)", "x + I(x ** 2)"])
+def test_leverage_goes_by_the_variable_and_not_by_its_columns(terms):
+    data = drawn("poisson")
+    fit, line = (gf.robust(f"y ~ {own}", data, "poisson", leverage=True) for own in (terms, "x"))
+    assert_allclose(fit.robustness_weights.mean(), line.robustness_weights.mean(), rtol=0.005)
+
+
+@pytest.mark.parametrize("count", [40, 60])
+def test_a_gamma_finds_the_root_of_the_bulk(count):
+    y = np.random.default_rng(0).gamma(5, 0.2, 400) * np.where(np.arange(400) < count, 100, 1)
+    assert abs(gf.robust("y ~ 1", {"y": y}, "gamma", link="log").params.item()) < 0.2
+
+
 def test_overdispersion_is_not_taken_for_outliers():
     data = drawn("gamma").assign(y=lambda d: np.rint(5 * d["y"]))
     with pytest.warns(gf.DataWarning, match="overdispersion"):

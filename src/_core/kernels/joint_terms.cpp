@@ -147,6 +147,37 @@ GLMFAST_INLINE CountTerms<count> hurdle(Vector y, Vector eta, Vector logit, doub
     return terms;
 }
 
+// The zero part's logit under another link, with two derivatives by that link's predictor.
+struct Logit {
+    Vector value, slope, bend;
+};
+
+Logit logit_under(Link link, Vector eta) {
+    // Beyond this a chance is within 1e-170 of its limit, and the derivatives would lose all
+    // digits.
+    const Vector most = link == Link::probit ? 30.0 : link == Link::cloglog ? 6.0 : 400.0;
+    const Vector least = link == Link::probit ? -30.0 : link == Link::loglog ? -6.0 : -400.0;
+    const Vector inner = min(max(eta, least), most);
+    const Mean mean = link == Link::probit    ? ProbitLink{}(inner)
+                      : link == Link::cloglog ? CLogLogLink{}(inner)
+                                              : LogLogLink{}(inner);
+    const Vector up = mean.slope_over_value, down = mean.slope_over_complement;
+    const Vector bend = (up + down) * (mean.curvature - up + down);
+    return {mean.log_value - mean.log_complement + (eta - inner) * (up + down), up + down,
+            select(eta == inner, bend, Vector(0.0))};
+}
+
+template <int count>
+GLMFAST_INLINE void by_chain_rule(const Logit& logit, CountTerms<count>& terms) {
+    for (int k = 0; k < count; ++k) {
+        terms.information[std::max<int>(k, zero_logit)][std::min<int>(k, zero_logit)] *=
+            logit.slope;
+    }
+    Vector& own = terms.information[zero_logit][zero_logit];
+    own = own * logit.slope - terms.scores[zero_logit] * logit.bend;
+    terms.scores[zero_logit] *= logit.slope;
+}
+
 template <int count, Likelihood likelihood>
 void evaluate_counts(const JointModel& model, Index start, Index n_rows, JointTerms& terms) {
     Column response, of_count[3];
@@ -159,10 +190,13 @@ void evaluate_counts(const JointModel& model, Index start, Index n_rows, JointTe
     }
     for (Index row = 0; row < block_rows; row += lanes) {
         const Vector y = response.load(row), weight = terms.weight.load(row);
-        const Vector eta = terms.eta[log_mean].load(row), logit = terms.eta[zero_logit].load(row);
+        const Vector eta = terms.eta[log_mean].load(row), zero = terms.eta[zero_logit].load(row);
+        const bool is_logit = model.zero_link == Link::logit;
+        const Logit logit = is_logit ? Logit{zero, 1.0, 0.0} : logit_under(model.zero_link, zero);
         CountTerms<count> unit = likelihood == Likelihood::hurdle
-                                     ? hurdle<count>(y, eta, logit, model.size)
-                                     : zero_inflated<count>(y, eta, logit, model.size);
+                                     ? hurdle<count>(y, eta, logit.value, model.size)
+                                     : zero_inflated<count>(y, eta, logit.value, model.size);
+        if (!is_logit) by_chain_rule(logit, unit);
         unit.log_likelihood += of_count[0].load(row);
         if constexpr (count == 3) {
             unit.scores[log_alpha] += of_count[1].load(row);

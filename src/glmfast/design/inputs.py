@@ -178,6 +178,7 @@ class Inputs:
     ordered: bool = False  # whether those have an order
     groupings: tuple[RowLevels, ...] = ()  # the factors whose levels have effects, but no columns
     random: tuple[GroupedRows, ...] = ()
+    event: Variable | None = None  # of a time that may be censored
 
 
 def refuse_too_wide(widths: Mapping[str, int], limit: int) -> None:

@@ -31,6 +31,8 @@ def for_dispersion(cases: Cases, ratio: float, pearson_holds: bool) -> str:
         choices.append("alpha=None, which estimates it")
     elif name == "poisson" and ratio > 1 and not cases.is_bias_reduced:
         choices.append("the negative binomial")
+    elif name == "poisson" and cases.is_count and cases.parts.kind.name == "glm" and ratio < 1:
+        choices.append("gf.distributional with family='conway_maxwell'")
     if pearson_holds and cases.fit.cov_type == "nonrobust":
         has_quasi = name in ("poisson", "binomial") and not cases.is_bias_reduced
         choices.append("a quasi family" if has_quasi else "scale='X2'")

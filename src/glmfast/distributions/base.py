@@ -17,6 +17,7 @@ from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
 
 Tails = tuple[Floats, Floats]  # P(Y ≤ y) and P(Y > y), each to full relative accuracy
+SMALL_STEP = 1e-4
 
 
 class Nesting(Enum):
@@ -72,6 +73,14 @@ class Distribution:
     def running_direction(self, separated: NullSpace) -> Floats:
         """A generic one among those in which the parameters run off and take some mean along."""
         return separated.generic_direction()
+
+    def has_ratios(self, name: str) -> bool:
+        """Whether a coefficient is the logarithm of a ratio, if those of the first formula are."""
+        return True
+
+    def small_steps(self, eta: Floats) -> Floats:
+        """Changes in the predictors over which central differences have about nine digits."""
+        return np.full(eta.shape, SMALL_STEP)
 
     # Means.
 

@@ -1,6 +1,6 @@
 """The rows' terms of a Poisson or negative binomial count, within a model of several predictors.
 
-The predictors are log μ, the logit of the zero part, and for the negative binomial log α.
+The predictors are log μ, that of the zero part, and for the negative binomial log α.
 """
 
 from __future__ import annotations
@@ -13,25 +13,30 @@ import scipy
 from glmfast import _core
 from glmfast._types import Floats
 from glmfast.design.numbers import distinct_counts
-from glmfast.families.stirling import stirling_remainder
+from glmfast.families.links import Link
+from glmfast.families.stirling import stirling_remainders
 from glmfast.solver.joint_problem import Kernel
 
 ZERO = 1  # the zero part's predictor
 _SUMMED_UP_TO = 1000  # larger counts take Stirling's series
 
 
-def count_kernel(likelihood: _core.Likelihood, y: Floats, has_alpha: bool) -> Kernel:
+def count_kernel(
+    likelihood: _core.Likelihood, y: Floats, has_alpha: bool, zero_link: Link
+) -> Kernel:
     values, places = distinct_counts(y)
     table = np.zeros((len(values), 3))
     table[:, 0] = -scipy.special.gammaln(values + 1)
     if not has_alpha:
-        model = _core.JointModel(likelihood, y, None, table, places)
+        model = _core.JointModel(likelihood, y, None, table, places, zero_link._kernel)
         return lambda _: model
 
     def at(log_alpha: float) -> _core.JointModel:
         with np.errstate(all="ignore"):
             size = np.exp(-log_alpha)
-            return _core.JointModel(likelihood, y, size, table + _rising(values, size).T, places)
+            return _core.JointModel(
+                likelihood, y, size, table + _rising(values, size).T, places, zero_link._kernel
+            )
 
     return at
 
@@ -64,9 +69,8 @@ def _rising(y: Floats, size: float) -> Floats:
 
 def rising_by_series(y: Floats, size: Any) -> Floats:
     """The same by Stirling's series, for any y, and with a size for each."""
-    rest = [
-        stirling_remainder(y + size, order) - stirling_remainder(size, order) for order in range(3)
-    ]
+    of_sum, of_size = stirling_remainders(y + size), stirling_remainders(size)
+    rest = [one - other for one, other in zip(of_sum, of_size, strict=True)]
     stretch, share = np.log1p(y / size), y / (y + size)
     digammas = size * (stretch + rest[1]) + share / 2
     trigammas = size**2 * rest[2] - size * share - share * (2 - share) / 2

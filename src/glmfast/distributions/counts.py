@@ -7,35 +7,40 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.random import Generator
 
+from glmfast import _core, options
 from glmfast._types import Floats, Mask
 from glmfast.distributions.base import Distribution, MeanSums, Nesting, Quantity, Tails
-from glmfast.distributions.count_terms import ZERO, count_terms
+from glmfast.distributions.count_terms import ZERO, count_kernel, count_terms
 from glmfast.distributions.joint import JointDistribution
 from glmfast.errors import BoundaryWarning, InputError, Note
 from glmfast.families import NegativeBinomial, Poisson, links
 from glmfast.families.names import resolve_family
-from glmfast.records.checks import COUNT, Section, one_of
-from glmfast.solver.joint_problem import JointObjective
+from glmfast.records.checks import COUNT, Entry, Section, one_of
+from glmfast.solver.joint_problem import JointObjective, Kernel
 from glmfast.solver.rank import NullSpace, generic_weights
 from glmfast.solver.rows import Rows
 
 _LOG_ALPHA = "log(alpha)"
+ZERO_LINKS = ("logit", "probit", "cloglog", "loglog")
 # Below this logarithm of its mean, a count is zero, or one if it cannot be, to all digits.
 _LEAST_LOG_MEAN = -600.0
 
 
 class CountDistribution(JointDistribution):
-    """A count part under the log link, and a zero part under the logit."""
+    """A count part under the log link, and a zero part under its own."""
 
     prefixes, link = ("count_", "zero_"), links.Log()
     has_zero_part = True
-    form_schema = Section(family=one_of("poisson", "negative_binomial"), largest=COUNT)
+    form_schema = Section(
+        family=one_of("poisson", "negative_binomial"),
+        largest=COUNT,
+        zero_link=Entry(one_of(*ZERO_LINKS), optional=True),
+    )
 
-    def __init__(self, family: str, largest: int) -> None:
-        self.family, self.largest = family, largest
+    def __init__(self, family: str, largest: int, zero_link: str = "logit") -> None:
+        self.family, self.largest, self.zero_link = family, largest, links._resolve(zero_link)
         self.own_names = [_LOG_ALPHA] if family == "negative_binomial" else []
 
     # What each of the two supplies. These take the stacked predictors.
@@ -56,7 +61,7 @@ class CountDistribution(JointDistribution):
 
     @property
     def form(self) -> dict[str, Any]:
-        return {"family": self.family, "largest": self.largest}
+        return {"family": self.family, "largest": self.largest, "zero_link": self.zero_link.name}
 
     @property
     def alpha(self) -> float:
@@ -70,7 +75,23 @@ class CountDistribution(JointDistribution):
     def nesting(self, smaller: Distribution) -> Nesting | None:
         if type(smaller) is not type(self) or len(smaller.own) > len(self.own):
             return None
+        if smaller.zero_link.name != self.zero_link.name:
+            return None
         return Nesting.ON_BOUNDARY if len(smaller.own) < len(self.own) else Nesting.INSIDE
+
+    def kernel_of(self, likelihood: _core.Likelihood, response: Floats) -> Kernel:
+        return count_kernel(likelihood, response, bool(self.own_names), self.zero_link)
+
+    def zero_chances(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Of the event that the zero part models, and of the other."""
+        return self.zero_link.inverse(eta[ZERO]), self.zero_link._mirror().inverse(-eta[ZERO])
+
+    def zero_slope(self, eta: Floats, chance: Floats) -> Floats:
+        """The size of the derivative of one of their logarithms."""
+        return self.zero_link.inverse_deriv(eta[ZERO]) / np.maximum(chance, 1e-300)
+
+    def has_ratios(self, name: str) -> bool:
+        return self.zero_link.name in ("logit", "cloglog") or not name.startswith("zero_")
 
     def with_alphas(self, starts: list[Floats], objective: JointObjective) -> list[Floats]:
         """Starts of the two parts' coefficients, completed by values of log α."""
@@ -107,13 +128,13 @@ class CountDistribution(JointDistribution):
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
-        counts, zeros = Quantity(self.link), Quantity(links.Logit())
+        counts, zeros = Quantity(self.link), Quantity(self.zero_link)
         return {"mean": counts, "count": counts, "zero": zeros}
 
     def predict(self, which: str, eta: Floats) -> Floats:
         with np.errstate(all="ignore"):
             if which == "zero":
-                return scipy.special.expit(eta[ZERO])
+                return self.zero_link.inverse(eta[ZERO])
             if which == "count":
                 return np.exp(eta[0])
             eta = self.stacked(eta)
@@ -193,6 +214,10 @@ class CountDistribution(JointDistribution):
 
     def _shares(self, eta: Floats) -> tuple[Floats, Floats]:
         return self.shares(eta, count_terms(np.zeros(1), eta)[0])
+
+
+def zero_link_name(given: Any) -> str:
+    return options.one_of("zero_link", links._resolve(given).name, ZERO_LINKS)
 
 
 def count_family(given: Any) -> str:

@@ -70,6 +70,13 @@ class JointDistribution(Distribution):
 
     # What it may change.
 
+    def terms_of(self, rows: Rows, eta: Floats, information: bool) -> RowTerms:
+        """In the place of `terms`, where those need the rows' trials or events too."""
+        return self.terms(rows.response, eta, information)
+
+    def information_units(self, rows: Rows) -> Sequence[float] | None:
+        return None
+
     def kernel(self, response: Floats) -> Kernel | None:
         return None
 
@@ -127,7 +134,7 @@ class JointDistribution(Distribution):
 
     def log_likelihoods(self, rows: Rows, eta: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return self.terms(rows.response, self.stacked(eta), False).log_likelihood
+            return self.terms_of(rows, self.stacked(eta), False).log_likelihood
 
     def draw(self, generator: Generator, rows: Rows, eta: Floats) -> Floats:
         sizes = 1.0 if rows.trials is None else rows.trials

@@ -26,10 +26,10 @@ def resolve_family(family: Any, link: Any = None) -> Family:
     if family is None:
         return Gaussian(link)
     if isinstance(family, str):
-        if family.lower() == "beta":
+        if (name := family.lower()) in ("beta", "beta_binomial", "conway_maxwell"):
             raise InputError(
-                "the beta distribution is no family of a GLM, as its precision is fitted with its "
-                "mean. Use gf.distributional(formula, data, 'beta')."
+                f"the {name} distribution is no family of a GLM, as its dispersion is fitted with "
+                f"its mean. Use gf.distributional(formula, data, {name!r})."
             )
         return FAMILIES[options.one_of("family", family, FAMILIES)](link)
     if isinstance(family, type) and issubclass(family, Family) and family is not Family:

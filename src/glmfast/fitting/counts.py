@@ -1,4 +1,4 @@
-"""Checks a response of counts whose zeros are to have a model of their own."""
+"""Checks a response of counts."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from glmfast.fitting.joint import weighted_rows
 from glmfast.solver.rows import Rows
 
 
-def read_counts(inputs: Inputs) -> Rows:
+def whole_counts(inputs: Inputs) -> Rows:
     response, labels = inputs.response, inputs.labels
     y, name = response.values, response.name
     if y.ndim == 2:
@@ -20,8 +20,13 @@ def read_counts(inputs: Inputs) -> Rows:
         "a count cannot be a fraction",
         "For rates, give the counts and exposure=.",
     )
-    rows = weighted_rows(inputs, y)
-    used = y[rows.prior_weights > 0]
+    return weighted_rows(inputs, y)
+
+
+def read_counts(inputs: Inputs) -> Rows:
+    """Whose zeros are to have a model of their own."""
+    rows, name = whole_counts(inputs), inputs.response.name
+    used = rows.response[rows.prior_weights > 0]
     if used.min() > 0:
         raise InputError(
             f"{name!r} has no zeros, so there is no zero part to estimate. Use gf.glm."

@@ -11,7 +11,7 @@ from glmfast._types import Mask
 from glmfast.design.inputs import MAX_COEFFICIENTS, Inputs
 from glmfast.errors import InputError
 from glmfast.fitting import clusters
-from glmfast.fitting.arguments import callers_names, given_vectors
+from glmfast.fitting.arguments import callers_names
 from glmfast.fitting.joint import Prepare, fit_joint
 from glmfast.fitting.options import COMMON_OPTIONS, read_options
 from glmfast.results.changes import require_unchanged, same_inputs, watched
@@ -37,8 +37,8 @@ def fit_formulas(
 ) -> _Fit:
     """How a model's function ends.
 
-    Each formula comes with its offset and exposure, and `given` has the caller's further options.
-    With `classes`, the response is read as labels.
+    Each formula comes with its offset, exposure or event, and `given` has the caller's further
+    options. With `classes`, the response is read as labels.
     """
     from glmfast.design.frames import Frame
     from glmfast.formulas.reading import specify
@@ -53,7 +53,7 @@ def fit_formulas(
     )
     specifications = []
     for text, shifts in formulas:
-        vectors = given_vectors(**shifts, **weights)
+        vectors = {role: own for role, own in {**shifts, **weights}.items() if own is not None}
         specification = specify(text, frame, scope, vectors, given.get("missing", "drop"), limit)
         specifications.append(
             replace(specification, classes=classes, has_log_link="exposure" in shifts)

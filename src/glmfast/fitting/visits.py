@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from glmfast import _core
 from glmfast._types import Floats
 from glmfast.design.inputs import RowLabels
+from glmfast.design.numbers import are_whole
 from glmfast.errors import DataWarning, InputError, Note
 from glmfast.fitting.periods import read_periods
 from glmfast.solver.equations.correlations import Visits
@@ -20,12 +23,20 @@ def read_times(values: Any) -> Floats:
     import pandas as pd
 
     from glmfast.design.columns import Numbers, Other, read_column
+    from glmfast.design.storage import as_pandas
 
     column = read_column(values, "time")
     if isinstance(column, Numbers):
-        return column.values.astype(np.float64)
-    if isinstance(column, Other) and column.series.dtype.kind in "mM":
-        series = column.series
+        times = column.values.astype(np.float64)
+        # Times that differ by rounding alone are the same.
+        size = np.max(np.abs(times), where=np.isfinite(times), initial=1e-300)
+        return times if are_whole(times) else np.round(times, 10 - math.ceil(math.log10(size)))
+    series = column.series if isinstance(column, Other) else pd.Series(as_pandas(values))
+    if isinstance(series.dtype, pd.PeriodDtype):
+        return series.array.asi8.astype(np.float64)
+    if series.dtype == object and isinstance(next(iter(series.dropna()), None), datetime.date):
+        series = pd.to_datetime(series)
+    if series.dtype.kind in "mM":
         return ((series - series.min()) / pd.Timedelta(days=1)).to_numpy(np.float64)
     return read_periods(values).codes.astype(np.float64)
 

@@ -335,7 +335,7 @@ def with_level_sizes(
         found = [expressions[atom].evaluate(columns, labels) for atom in atoms]
         return [c.values for own in found if isinstance(own, Numeric) for c in own.columns]
 
-    factors = [own.values for role, own in vectors.items() if role != "offset"]
+    factors = [own.values for role, own in vectors.items() if role not in ("offset", "event")]
     if specification.has_log_link and "exposure" not in vectors:
         offsets = numbers(formula.offsets) + [v.values for r, v in vectors.items() if r == "offset"]
         factors += [np.exp(own) for own in offsets]
@@ -376,7 +376,7 @@ def learn_encoding(
         raise InputError(f"two coefficients would be named {twice!r}. Rename a column or a level.")
     named = {role: v if isinstance(v, str) else None for role, v in specification.vectors.items()}
     shifts = {role: name for role, name in named.items() if role in ("offset", "exposure")}
-    weights = {role: name for role, name in named.items() if role not in shifts}
+    weights = {role: name for role, name in named.items() if role.endswith("_weights")}
     offsets = tuple(learnt[atom] for atom in formula.offsets)
     notes = [
         *specification.notes,

@@ -73,6 +73,11 @@ def anova(
     kind = _TYPES[options.one_of("type", str(type), _TYPES)]
     chosen = Test.chosen(test, parts, ("lr", "f", "wald", "score"))
     terms = [term for term in parts.terms if term.factors]
+    if kind == 1 and not parts.has(Trait.LIKELIHOOD):
+        raise InputError(
+            "without a likelihood, a term is tested only within the whole model, so there is no "
+            "type 1. Use type=2, or fit the smaller model and test the term there."
+        )
     if kind == 1 and parts.smooths:
         raise InputError(
             "a smooth is tested after all other terms, so there is no type 1. Use type=2."

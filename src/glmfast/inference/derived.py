@@ -82,7 +82,8 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
 
     An ordinal model's ratios are all toward the higher classes: of their odds, or under cloglog the
     reciprocal of the hazard of stopping at a class. Rows keep their coefficients' names, so that of
-    ``log(alpha)`` holds α itself.
+    ``log(alpha)`` holds α itself. A survival model's are time ratios. A zero part under the probit
+    or the loglog link has none, and is left out.
 
     Examples
     --------
@@ -98,7 +99,8 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
         table, values = np.exp(confint(fit, method, alpha)), np.exp(np.asarray(fit.params)[shown])
     ratio = {"estimate": values, "se": values * np.asarray(fit.bse)[shown]}
     tests = {"statistic": np.asarray(fit.tvalues)[shown], "pvalue": np.asarray(fit.pvalues)[shown]}
-    return table.assign(**ratio, **tests)[[*ratio, *tests, "lower", "upper"]]
+    table = table.assign(**ratio, **tests)[[*ratio, *tests, "lower", "upper"]]
+    return table[[parts.distribution.has_ratios(str(name)) for name in table.index]]
 
 
 def require_ratios(parts: Parts, what: str) -> None:

@@ -40,7 +40,9 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
         cause = "other rows were dropped"
     elif not _have_same_conditions(before, after):
         raise InputError(
-            f"fit {position} and fit 1 are not conditional on the same strata, so their "
+            f"fit {position} and fit 1 have different groups, so their QICs cannot be compared."
+            if first.facts.correlation
+            else f"fit {position} and fit 1 are not conditional on the same strata, so their "
             "likelihoods cannot be compared."
         )
     else:
@@ -53,6 +55,8 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
 
 
 def _have_same_conditions(first: Training, second: Training) -> bool:
+    if first.groups is not None and second.groups is not None:
+        return are_same_groups(first.groups, second.groups)
     if first.conditions is None or second.conditions is None:
         return first.conditions is second.conditions
     return are_same_groups(first.conditions + 1, second.conditions + 1)
@@ -133,6 +137,8 @@ def _observed(parts: Parts) -> Floats:
     """The response, with classes by their order of appearance so that any coding of them agrees."""
     training = _training(parts)
     values = training.rows.response
+    if (events := training.rows.events) is not None:
+        return np.where(events, values, -values)
     if not parts.distribution.is_categorical:
         return values
     if not parts.has(Trait.FAMILY):

@@ -54,7 +54,7 @@ class GEEFit(Fit):
         "gee",
         "Generalized estimating equation",
         OF_EQUATIONS | {Trait.CRITERION},
-        "Use Wald tests, and gf.compare for QIC. ",
+        "Use fit.conf_int(), Wald tests, and gf.compare for QIC. ",
     )
 
     @property
@@ -172,8 +172,8 @@ class GEEModel(EquationModel):
             root = find_root(equation, rows, shaped.solution, chosen.settings)
         if root is None or (equation.faults and not root[0].converged):
             raise InputError(
-                f"the working correlation {equation.faults[-1]}. Use correlation='independence', "
-                "whose sandwich errors hold all the same."
+                f"the working correlation {equation.faults[-1]}. Use a simpler one, or "
+                "correlation='independence'."
                 if equation.faults
                 else "start_params give means that are not valid. Leave them out."
             )
@@ -231,11 +231,21 @@ class GEEModel(EquationModel):
                 f"With only {n_groups} groups, sandwich errors tend to be too small. Use "
                 "cov_type='bias_reduced' and use_t=True."
             )
+            is_too_few = n_groups <= max(solved.shaped.solution.rank, 4)
+            notes.append(Note(text, DataWarning) if is_too_few else Note(text, doubtful=True))
+        if (
+            structure.name == "ar1"
+            and n_groups < len(structure.rows)
+            and not solved.found.nuisance[0]
+        ):
+            text = (
+                "The correlation is 0. Where the gaps between times are uneven, it cannot be less."
+            )
             notes.append(Note(text, doubtful=True))
         working = sandwich.estimates.covariance
         assert isinstance(working, DenseCovariance)
         penalty = 2 * float(np.sum(solved.independent * working.working))
-        return self._parts(
+        parts = self._parts(
             data,
             prepared,
             solved.shaped,
@@ -251,6 +261,8 @@ class GEEModel(EquationModel):
             largest_group=math.ceil(structure.sizes.max()),
             qic=solved.shaped.solution.deviance + penalty,
         )
+        assert parts.training is not None
+        return replace(parts, training=replace(parts.training, groups=structure.groups.codes))
 
 
 @dataclass(frozen=True, eq=False)

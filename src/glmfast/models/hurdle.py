@@ -13,8 +13,8 @@ from glmfast import _core
 from glmfast._types import Floats, Mask
 from glmfast.design.arrays import with_ones
 from glmfast.design.inputs import Inputs
-from glmfast.distributions.count_terms import ZERO, count_kernel, count_terms
-from glmfast.distributions.counts import CountDistribution, count_family
+from glmfast.distributions.count_terms import ZERO, count_terms
+from glmfast.distributions.counts import CountDistribution, count_family, zero_link_name
 from glmfast.errors import DataWarning, Note
 from glmfast.families import Binomial, Poisson
 from glmfast.fitting.arguments import with_response
@@ -47,11 +47,12 @@ def hurdle(
     offset: Any = None,
     exposure: Any = None,
     zero_offset: Any = None,
+    zero_link: Any = "logit",
     **fit_options: Any,
 ) -> HurdleFit:
     """Model whether a count is positive, and then how large by a distribution without zeros.
 
-    The arguments are those of `zero_inflated`, but the zero part is a logit model of the chance
+    The arguments are those of `zero_inflated`, but the zero part is a model of the chance
     that the count is *positive*. By default that chance is the same in every row, and a warning
     says so if the count part's terms or exposure predict it.
 
@@ -61,7 +62,9 @@ def hurdle(
     >>> gf.hurdle("y ~ 1", {"y": [0, 3, 4, 5]}).predict(which="zero").round(6).tolist()[0]
     0.75
     """
-    prepare = partial(_read_response, count_family(family), zero is _SAME_CHANCE)
+    prepare = partial(
+        _read_response, count_family(family), zero_link_name(zero_link), zero is _SAME_CHANCE
+    )
     formulas = [
         (formula, {"offset": offset, "exposure": exposure}),
         (with_response(formula, zero, "zero"), {"offset": zero_offset}),
@@ -69,12 +72,12 @@ def hurdle(
     return fit_formulas(HurdleFit, prepare, formulas, data, fit_options)
 
 
-def _read_response(family: str, is_default: bool, inputs: Sequence[Inputs]) -> Response:
+def _read_response(family: str, link: str, is_default: bool, inputs: Sequence[Inputs]) -> Response:
     rows = read_counts(inputs[0])
-    notes = [Note("The zero part is a logit model of the chance that the count is positive.")]
+    notes = [Note(f"The zero part is a {link} model of the chance that the count is positive.")]
     if is_default:
         notes += _unequal_chance_notes(inputs, rows)
-    return Response(Hurdle(family, int(rows.response.max())), rows, notes)
+    return Response(Hurdle(family, int(rows.response.max()), link), rows, notes)
 
 
 def _unequal_chance_notes(inputs: Sequence[Inputs], rows: Rows) -> list[Note]:
@@ -112,21 +115,23 @@ class Hurdle(CountDistribution):
     def starts(self, objective: JointObjective) -> Iterator[Floats]:
         y, weights = objective.rows.response, objective.rows.prior_weights
         counts = rough_fit(objective, 0, Poisson(), y, weights * (y > 0))
-        start = np.r_[counts, rough_fit(objective, ZERO, Binomial(), np.sign(y), weights)]
+        start = np.r_[
+            counts, rough_fit(objective, ZERO, Binomial(self.zero_link), np.sign(y), weights)
+        ]
         yield from self.with_alphas([start], objective)
 
     def kernel(self, response: Floats) -> Kernel:
-        return count_kernel(_core.Likelihood.hurdle, response, bool(self.own_names))
+        return self.kernel_of(_core.Likelihood.hurdle, response)
 
     def shares(self, eta: Floats, log_zero: Floats) -> tuple[Floats, Floats]:
-        zero, positive = scipy.special.expit([-eta[ZERO], eta[ZERO]])
+        positive, zero = self.zero_chances(eta)
         return zero, positive / -np.expm1(log_zero)
 
     def log_mean_slopes(self, eta: Floats) -> Floats:
         log_zero, scores = count_terms(np.zeros(1), eta)
         slopes = scores / np.expm1(-log_zero)
         slopes[0] += 1
-        slopes[ZERO] = scipy.special.expit(-eta[ZERO])
+        slopes[ZERO] = self.zero_slope(eta, self.zero_chances(eta)[0])
         return slopes
 
     def positive_peaks(self, y: Floats) -> Floats:

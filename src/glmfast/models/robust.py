@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from glmfast import options
-from glmfast.design.inputs import MAX_COEFFICIENTS
+from glmfast._types import Floats
+from glmfast.design.inputs import MAX_COEFFICIENTS, Inputs
+from glmfast.design.matrix import Design
 from glmfast.errors import DataWarning, InputError, Note, warn_of
+from glmfast.families import Family
 from glmfast.fitting.arguments import given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
 from glmfast.fitting.equations import EquationModel, with_totals
@@ -29,7 +32,7 @@ from glmfast.solver.equations.huber import RESISTANT_FAMILIES, HuberEquation
 from glmfast.solver.equations.root import Balance, find_root
 from glmfast.solver.newton import Settings
 from glmfast.solver.rows import Rows
-from glmfast.solver.solve import ShapedSolution, Solution
+from glmfast.solver.solve import ShapedSolution, Solution, solve
 
 _SAMPLED_FROM = 100_000  # rows
 
@@ -38,20 +41,23 @@ class RobustFit(Fit):
     """The result of `robust`."""
 
     _kind = Kind(
-        "robust", "Outlier-resistant fit", OF_EQUATIONS, "Use Wald tests, or the fit of gf.glm. "
+        "robust",
+        "Outlier-resistant fit",
+        OF_EQUATIONS,
+        "Use fit.conf_int(), Wald tests, or the fit of gf.glm. ",
     )
 
     @property
     def robustness_weights(self) -> Any:
         """For each row, min(1, tuning / |r|) of its scaled Pearson residual r, times its weight
         for leverage."""
-        parts = self._parts
+        parts, tuning = self._parts, self._parts.facts.tuning
+        training = parts.in_memory("the robustness weights")
         sizes = np.abs(np.asarray(self.resid_pearson)) / np.sqrt(self.scale)
-        rows, tuning = parts.in_memory("the robustness weights").rows, parts.facts.tuning
         weights = tuning / np.maximum(sizes, tuning)
-        return parts.by_row(
-            weights * leverage_weights(rows) if parts.facts.by_leverage else weights
-        )
+        if parts.facts.by_leverage:
+            weights *= _leverage_weights(training.inputs[0], training.rows)
+        return parts.by_row(weights)
 
 
 def robust(
@@ -122,12 +128,13 @@ class RobustModel(EquationModel):
             shares = None
             if self._by_leverage:
                 prepared.refuse_bad_values()
-                shares = leverage_weights(rows)
+                assert prepared.inputs is not None
+                shares = _leverage_weights(prepared.inputs, rows)
             equation = HuberEquation(self.family, self._tuning, shares)
             near = rows if shares is None else rows.counted(rows.observation_counts * shares)
             start = self._start(prepared, near, chosen, start_params).solution
             if start_params is None:
-                start = _from_sample(equation, rows, start)
+                start = _from_sample(equation, rows, _without_largest(near, self.family, start))
             root = find_root(equation, rows, start, chosen.settings)
         if root is None or root[1].dispersion < 1e-20 * start.pearson / len(rows):
             raise InputError(
@@ -236,6 +243,47 @@ class RobustModel(EquationModel):
             "fit and its errors. Use the negative binomial or a quasi family in gf.glm."
         )
         return [Note(text, DataWarning)]
+
+
+def _leverage_weights(inputs: Inputs, rows: Rows) -> Floats:
+    """In one column for each variable. A spline's or a polynomial's columns lie on a curve, along
+    which ordinary rows would seem far."""
+    from glmfast.design.columns import Numbers
+
+    encoding: Any = inputs.encoding
+    sources = {
+        own.expression.text: own.expression.columns
+        for own in encoding.predictors
+        if own.levels is None
+    }
+    found: dict[Any, Floats] = {}
+    for term in encoding.terms:
+        for factor in sorted(term.factors & sources.keys()):
+            if len(term.factors) == len(term.columns) == 1:
+                found.setdefault(tuple(sources[factor]), rows.design.column(term.columns[0]))
+                continue
+            for name in sources[factor]:
+                if isinstance(column := inputs.columns[name], Numbers):
+                    found.setdefault((name,), np.nan_to_num(column.values.astype(np.float64)))
+    if not found:
+        return np.ones(len(rows))
+    return leverage_weights(rows.with_design(Design(len(rows), tuple(found.values()))))
+
+
+def _without_largest(rows: Rows, family: Family, start: Solution) -> Solution:
+    """A gamma's equation has a second root, whose huge dispersion takes the outliers in. So it
+    starts from a fit without the quarter of the rows that lie furthest above their means."""
+    for _ in range(3 if family.name == "gamma" else 0):
+        with np.errstate(all="ignore"):
+            ratios = rows.response / family.link.inverse(rows.linear_predictor(start.coefficients))
+        limit = np.quantile(ratios[rows.prior_weights > 0], 0.75)
+        # They keep a little weight, for a level that has no other rows.
+        trimmed = rows.counted(
+            rows.observation_counts * np.where(ratios > limit, 1e-3 / np.fmax(ratios, 1), 1)
+        )
+        found = solve(trimmed, family, Settings(25, 0.1), start.coefficients)
+        start = replace(start, coefficients=start.aliased.fold(found.coefficients))
+    return start
 
 
 def _from_sample(equation: HuberEquation, rows: Rows, start: Solution) -> Solution:

@@ -7,13 +7,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy
 
 from glmfast import _core
 from glmfast._types import Floats
 from glmfast.design.inputs import Inputs
-from glmfast.distributions.count_terms import ZERO, count_kernel
-from glmfast.distributions.counts import CountDistribution, count_family
+from glmfast.distributions.count_terms import ZERO
+from glmfast.distributions.counts import CountDistribution, count_family, zero_link_name
 from glmfast.errors import BoundaryWarning, Note
 from glmfast.families import Binomial, Poisson
 from glmfast.fitting.arguments import with_response
@@ -37,6 +36,7 @@ def zero_inflated(
     offset: Any = None,
     exposure: Any = None,
     zero_offset: Any = None,
+    zero_link: Any = "logit",
     **fit_options: Any,
 ) -> ZeroInflatedFit:
     """Model counts as a mixture of excess zeros and a count distribution, which has zeros too.
@@ -48,7 +48,9 @@ def zero_inflated(
     family
         ``"poisson"`` or ``"negative_binomial"``.
     zero
-        The terms of the zero part: a logit model of the chance that a row is an *excess zero*.
+        The terms of the zero part: a model of the chance that a row is an *excess zero*.
+    zero_link
+        Of that: ``"logit"``, ``"probit"``, ``"cloglog"`` or ``"loglog"``.
     offset, exposure, zero_offset
         Of the count part, and of the zero part: a column's name, or a value per row.
     **fit_options
@@ -61,7 +63,7 @@ def zero_inflated(
     >>> fit.predict().round(6).tolist()[0]
     2.0
     """
-    prepare = partial(_read_response, count_family(family))
+    prepare = partial(_read_response, count_family(family), zero_link_name(zero_link))
     formulas = [
         (formula, {"offset": offset, "exposure": exposure}),
         (with_response(formula, zero, "zero"), {"offset": zero_offset}),
@@ -69,10 +71,10 @@ def zero_inflated(
     return fit_formulas(ZeroInflatedFit, prepare, formulas, data, fit_options)
 
 
-def _read_response(family: str, inputs: Sequence[Inputs]) -> Response:
+def _read_response(family: str, link: str, inputs: Sequence[Inputs]) -> Response:
     rows = read_counts(inputs[0])
-    note = Note("The zero part is a logit model of the chance that a row is an excess zero.")
-    return Response(ZeroInflated(family, int(rows.response.max())), rows, [note])
+    note = Note(f"The zero part is a {link} model of the chance that a row is an excess zero.")
+    return Response(ZeroInflated(family, int(rows.response.max()), link), rows, [note])
 
 
 class ZeroInflated(CountDistribution):
@@ -87,7 +89,12 @@ class ZeroInflated(CountDistribution):
         positives = rough_fit(objective, 0, Poisson(), y, weights * (y > 0))
         everyone = rough_fit(objective, 0, Poisson(), y, weights)
         starts = [
-            np.r_[counts, rough_fit(objective, ZERO, Binomial(), 0.01 + share * (y == 0), weights)]
+            np.r_[
+                counts,
+                rough_fit(
+                    objective, ZERO, Binomial(self.zero_link), 0.01 + share * (y == 0), weights
+                ),
+            ]
             for counts, share in ((positives, 0.98), (everyone, 0.59), (everyone, 0.1))
         ]
         yield from self.with_alphas(starts, objective)
@@ -96,7 +103,7 @@ class ZeroInflated(CountDistribution):
         return _steep_starts(near, objective)
 
     def explain_limits(self, running: list[str], eta: Floats) -> tuple[list[str], list[Note]]:
-        if scipy.special.expit(eta[ZERO].max()) >= 1e-6:
+        if self.zero_chances(eta)[0].max() >= 1e-6:
             return super().explain_limits(running, eta)
         others = [name for name in running if not name.startswith(self.prefixes[ZERO])]
         running, notes = super().explain_limits(others, eta)
@@ -106,15 +113,15 @@ class ZeroInflated(CountDistribution):
         return running, [Note(text, BoundaryWarning), *notes]
 
     def kernel(self, response: Floats) -> Kernel:
-        return count_kernel(_core.Likelihood.zero_inflated, response, bool(self.own_names))
+        return self.kernel_of(_core.Likelihood.zero_inflated, response)
 
     def shares(self, eta: Floats, log_zero: Floats) -> tuple[Floats, Floats]:
-        factor = scipy.special.expit(-eta[ZERO])
-        return scipy.special.expit(eta[ZERO]) + factor * np.exp(log_zero), factor
+        excess, factor = self.zero_chances(eta)
+        return excess + factor * np.exp(log_zero), factor
 
     def log_mean_slopes(self, eta: Floats) -> Floats:
         slopes = np.zeros(eta.shape)
-        slopes[0], slopes[ZERO] = 1, -scipy.special.expit(eta[ZERO])
+        slopes[0], slopes[ZERO] = 1, -self.zero_slope(eta, self.zero_chances(eta)[1])
         return slopes
 
     def positive_peaks(self, y: Floats) -> Floats:

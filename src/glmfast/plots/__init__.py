@@ -7,6 +7,7 @@ from glmfast.plots.displays import effects, fitted_curve
 from glmfast.plots.estimates import coefficients, convergence, profile
 from glmfast.plots.groups import random_effects
 from glmfast.plots.leverages import cooks_distance, dfbeta, influence, residuals_leverage
+from glmfast.plots.lifetimes import survival
 from glmfast.plots.panel import diagnostics
 from glmfast.plots.paths import cross_validation, path
 from glmfast.plots.rowwise import (
@@ -50,4 +51,5 @@ __all__ = [
     "rootogram",
     "scale_location",
     "smooths",
+    "survival",
 ]

@@ -80,7 +80,7 @@ def rootogram(fit: Fit, *, ax: Any = None) -> Any:
 
 
 def draw_rootogram(cases: FittedRows, ax: Any) -> Any:
-    needs = "whole Poisson or negative binomial counts without var_weights"
+    needs = "a distribution of whole counts, without var_weights"
     cases.require(cases.is_count, needs, "gf.plots.calibration")
     y, weights = cases.rows.response, cases.counts
     chance_of = partial(cases.distribution.chance_of, eta=cases.predictors)

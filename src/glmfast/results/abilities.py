@@ -20,6 +20,8 @@ class Trait(Enum):
     MEAN = "a response with a single mean"
     ORDER = "a response whose values have an order"
     COUNTS = "a distribution of counts"
+    UNCENSORED = "a model of a response that is known in every row"
+    CENSORED = "the fit of gf.survival"
     THRESHOLDS = "the fit of gf.ordinal"
     ABSORBED = "a formula with factors after a |"
     RANDOM = "a formula with random terms"
@@ -47,8 +49,10 @@ class Kind:
     hint: str = ""  # for a refusal
 
     def __post_init__(self) -> None:
-        if Trait.LIKELIHOOD in self.traits:
-            object.__setattr__(self, "traits", self.traits | {Trait.ERRORS, Trait.CRITERION})
+        implied = {Trait.ERRORS, Trait.CRITERION} if Trait.LIKELIHOOD in self.traits else set()
+        if Trait.RESPONSE in self.traits and Trait.CENSORED not in self.traits:
+            implied.add(Trait.UNCENSORED)
+        object.__setattr__(self, "traits", self.traits | implied)
 
     def answers(self, function: str) -> bool:
         return self.traits.issuperset(NEEDS[function])
@@ -71,17 +75,14 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         *("fit.without_data", "gf.table"),
     ),
     (Trait.RESPONSE,): (
-        *("gf.marginal_effects", "gf.effects", "gf.plots.effects", "gf.plots.calibration"),
-        *("gf.plots.binned_residuals", "gf.plots.diagnostics"),
-        *(
-            "gf.marginal_means",
-            "gf.contrasts",
-            "gf.relativities",
-            "gf.actual_expected",
-            "gf.evaluate",
-        ),
-        "gf.plots.fitted_curve",
+        *("gf.marginal_effects", "gf.effects", "gf.plots.effects"),
+        *("gf.marginal_means", "gf.contrasts", "gf.relativities"),
     ),
+    (Trait.UNCENSORED,): (
+        *("gf.plots.calibration", "gf.plots.binned_residuals", "gf.plots.diagnostics"),
+        *("gf.actual_expected", "gf.evaluate", "gf.plots.fitted_curve"),
+    ),
+    (Trait.CENSORED,): ("gf.plots.survival",),
     (Trait.ERRORS,): (
         *("fit.tvalues", "fit.pvalues", "fit.conf_int", "fit.cov_params", "fit.t_test"),
         *("fit.wald_test", "gf.anova", "gf.delta_method", "gf.ratios", "gf.plots.convergence"),
@@ -92,7 +93,7 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         *("gf.confint", "gf.step", "gf.plots.profile"),
     ),
     (Trait.ERRORS, Trait.SCORES): ("fit.with_covariance",),
-    (Trait.LIKELIHOOD, Trait.RESPONSE): ("gf.bootstrap(kind='parametric')",),
+    (Trait.LIKELIHOOD, Trait.UNCENSORED): ("gf.bootstrap(kind='parametric')",),
     (Trait.LIKELIHOOD, Trait.RESPONSE, Trait.SCORES): ("gf.vuong", "gf.bootstrap"),
     (Trait.ERRORS, Trait.EXPLICIT): ("fit.get_prediction",),
     (Trait.ABSORBED,): ("gf.fixed_effects",),
@@ -126,6 +127,7 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
     (Trait.FAMILY, Trait.LIKELIHOOD, Trait.EXPLICIT, Trait.PARAMETRIC): (
         *("gf.anova(test='score')", "gf.confint(method='score')", "gf.vif"),
         *("gf.condition_number", "gf.plots.added_variable", "gf.plots.box_tidwell"),
+        "gf.exact_test",
     ),
     (Trait.SMOOTHS,): ("gf.smooths", "gf.plots.smooths"),
 }

@@ -154,7 +154,7 @@ def same_inputs(first: Inputs, second: Inputs) -> bool:
 
     def arrays(inputs: Inputs) -> list[Any]:
         vectors = (inputs.offset, inputs.exposure, inputs.freq_weights, inputs.var_weights)
-        values = (v.values for v in (inputs.response, *vectors) if v)
+        values = (v.values for v in (inputs.response, inputs.event, *vectors) if v)
         random = (part for own in inputs.random for part in own)
         return [inputs.labels.dropped(), *values, *(own.codes for own in inputs.groupings), *random]
 

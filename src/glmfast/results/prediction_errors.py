@@ -8,11 +8,10 @@ import numpy as np
 
 from glmfast._types import Floats
 from glmfast.design.matrix import Design
+from glmfast.distributions.base import SMALL_STEP
 from glmfast.results.abilities import Trait
 from glmfast.results.parts import Parts
 
-# Central differences over this change in a predictor are good to about nine digits.
-_STEP = 1e-4
 # A quantity has reached its limit under separation if it moves less than this share as fast as η.
 _AT_LIMIT = 1e-5
 _VALUES_AT_ONCE = 1 << 21
@@ -43,14 +42,15 @@ def on_link_scale(
 
 def _slopes(parts: Parts, which: str, eta: Floats) -> Floats:
     """Of the quantity, by each predictor and then by each of the distribution's own parameters."""
-    distribution, count = parts.distribution, len(eta)
+    distribution, count, n_own = parts.distribution, len(eta), len(parts.distribution.own)
+    sizes = np.vstack([distribution.small_steps(eta), np.full((n_own, eta.shape[1]), SMALL_STEP)])
 
-    def at(shift: Floats) -> Floats:
-        moved = distribution.with_own(distribution.own + shift[count:])
-        return moved.predict(which, eta + shift[:count, np.newaxis])
+    def at(direction: Floats) -> Floats:
+        moved = distribution.with_own(distribution.own + SMALL_STEP * direction[count:])
+        return moved.predict(which, eta + direction[:count, np.newaxis] * sizes[:count])
 
-    steps = _STEP * np.eye(count + len(distribution.own))
-    return np.array([at(step) - at(-step) for step in steps]) / (2 * _STEP)
+    pairs = zip(np.eye(count + n_own), sizes, strict=True)
+    return np.array([(at(unit) - at(-unit)) / (2 * size) for unit, size in pairs])
 
 
 def _delta_errors(parts: Parts, designs: Sequence[Design], slopes: Floats) -> Floats:

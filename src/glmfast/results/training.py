@@ -37,10 +37,9 @@ class Training:
     # data before that, and before separated rows were left out.
     level_effects: Floats | None = None
     given: Training | None = None
-    conditions: Codes | None = (
-        None  # the stratum of each row, if the likelihood is given their sums
-    )
-
+    # The stratum of each row, if the likelihood is given their sums; its group, in a GEE.
+    conditions: Codes | None = None
+    groups: Codes | None = None
     source: Source | None = None  # of a formula's stream
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
@@ -43,8 +43,11 @@ class RowLikelihood(Protocol):
     def concave(self) -> bool:
         """Whether it has one peak, and an information that is never indefinite."""
 
-    def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
+    def terms_of(self, rows: Rows, eta: Floats, information: bool) -> RowTerms:
         """`eta` has a row per predictor."""
+
+    def information_units(self, rows: Rows) -> Sequence[float] | None:
+        """About what a row tells of each predictor, unless that is of the order of one."""
 
     def kernel(self, response: Floats) -> Kernel | None:
         """The same terms in compiled code, if the core has them."""
@@ -243,7 +246,7 @@ class JointObjective:
             eta = rows.design.times(table.T).T
             eta += 0 if rows.offset is None else rows.offset.T
             with np.errstate(all="ignore"):
-                return function(rows, eta, self.likelihood.terms(rows.response, eta, information))
+                return function(rows, eta, self.likelihood.terms_of(rows, eta, information))
 
         chunks, threads = self._chunks, self.rows.design.n_threads
         with np.errstate(all="ignore"):
@@ -263,16 +266,22 @@ class JointObjective:
     def unit_information(self) -> Floats:
         """As if each row told as much about each predictor, and nothing about two at once."""
         gram = self.rows.design.stored().gram(self.rows.prior_weights)
-        grams = np.array([gram * (a == b) for a, b in pairs(self.count)])
+        grams = np.array([gram * (a == b) * self._units[a] for a, b in pairs(self.count)])
         return _assembled(grams, self.count, self._stored.structure)
 
     def unit_diagonal(self) -> Floats:
         """About the diagonal of that, for less work."""
         squares = self.rows.design.stored().weighted_squares(self.rows.prior_weights)
-        return np.tile(squares, self.count) @ (self._stored.structure * self._stored.structure)
+        return np.outer(self._units, squares).ravel() @ (
+            self._stored.structure * self._stored.structure
+        )
 
     def of_parameters(self, matrix: Floats) -> Floats:
         return _both_ways(matrix, self.structure)
+
+    @cached_property
+    def _units(self) -> Sequence[float]:
+        return self.likelihood.information_units(self.rows) or [1.0] * self.count
 
     @cached_property
     def _kernel(self) -> Kernel | None:

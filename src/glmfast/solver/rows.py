@@ -64,6 +64,7 @@ class Rows:
     trials: Floats | None = None
     cluster_ids: tuple[Any, ...] = ()  # columns that a chunk of a stream brings along
     levels: Levels | None = None
+    events: Floats | None = None  # 0 where the response is a censored time, and otherwise 1
 
     def __len__(self) -> int:
         return len(self.response)
@@ -166,13 +167,15 @@ class Rows:
         return self.take(np.flatnonzero(chosen(self)))
 
     def take(self, rows: slice | Indices) -> Rows:
-        vectors = (self.weights, self.offset, self.frequencies, self.trials)
-        weights, offset, frequencies, trials = (None if v is None else v[rows] for v in vectors)
+        vectors = (self.weights, self.offset, self.frequencies, self.trials, self.events)
+        weights, offset, frequencies, trials, events = (
+            None if v is None else v[rows] for v in vectors
+        )
         levels = self.levels and self.levels.take(
             np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
         )
         design, response = self.design.take(rows), self.response[rows]
-        return Rows(design, response, weights, offset, frequencies, trials, (), levels)
+        return Rows(design, response, weights, offset, frequencies, trials, (), levels, events)
 
     def chunks(self) -> Iterator[Rows]:
         # Each chunk costs a little for every absorbed level.

@@ -20,7 +20,7 @@ from glmfast.compat.discrete.discrete_results import (
 from glmfast.compat.elsewhere import refusing
 from glmfast.compat.genmod import families
 from glmfast.compat.tools.sm_exceptions import PerfectSeparationError, shared, translated_warnings
-from glmfast.distributions.negative_binomial import ConstantOverdispersion
+from glmfast.distributions.dispersed.negative_binomial import ConstantOverdispersion
 from glmfast.errors import InputError, withholding_warnings
 from glmfast.fitting import clusters
 from glmfast.fitting.joint import Response, fit_joint, weighted_rows

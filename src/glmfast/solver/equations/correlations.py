@@ -75,6 +75,11 @@ class Exchangeable(Independence):
         sums = self._sums(super().solve(residuals, residuals))
         alpha = (np.sum(sums**2) - sizes.sum()) / n_pairs
         if not -_NEARLY_ONE / (largest - 1) < alpha < _NEARLY_ONE:
+            if np.sum(sums**2) < 1e-6 * sizes.sum():
+                raise InvalidCorrelation(
+                    "cannot be estimated, as the residuals of every group sum to zero. There is "
+                    "one group, or the groups are among the terms"
+                )
             raise InvalidCorrelation(
                 f"is estimated as {alpha:.4g}, but with a group of {largest:,.0f} rows it must lie "
                 f"between {-1 / (largest - 1):.4g} and 1"

@@ -6,14 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy
+from numpy.random import Generator
 
 from glmfast._types import Floats
+from glmfast.distributions.base import Tails
 from glmfast.distributions.count_terms import rising_by_series
+from glmfast.distributions.dispersed.base import DispersedCounts
 from glmfast.distributions.joint import JointDistribution
 from glmfast.errors import BoundaryWarning, Note
 from glmfast.families import Poisson, links
+from glmfast.families.stirling import stirling_remainder
 from glmfast.solver.joint_problem import JointObjective, RowTerms, no_information
 from glmfast.solver.joint_solve import rough_fit
+from glmfast.solver.rows import Rows
 
 
 def negative_binomial_terms(y: Floats, eta: Floats, information: bool) -> RowTerms:
@@ -22,12 +27,57 @@ def negative_binomial_terms(y: Floats, eta: Floats, information: bool) -> RowTer
     rising, slope, bend = rising_by_series(y, size)
     stretch, share, rest = np.log1p(mu / size), mu / (size + mu), size / (size + mu)
     log_likelihood = y * eta[0] - scipy.special.gammaln(y + 1) + rising - (y + size) * stretch
+    if len(large := np.flatnonzero(y > 1e4)):
+        log_likelihood[large] = _of_large_counts(y[large], mu[large], size[large])
     scores = np.array([(y - mu) * rest, slope + size * stretch - (y + size) * share])
     if not information:
         return RowTerms(log_likelihood, scores, no_information(eta))
     of_mean = (y + size) * share * rest
     of_alpha = of_mean + size * (stretch - 2 * share) - bend
     return RowTerms(log_likelihood, scores, np.array([of_mean, scores[0] * share, of_alpha]))
+
+
+def _of_large_counts(y: Floats, mu: Floats, size: Floats) -> Floats:
+    """The log-likelihood, without terms of the size y log y that cancel."""
+    rests = stirling_remainder(y + size) - stirling_remainder(size) - stirling_remainder(y)
+    miss = (y - mu) / (size + y)
+    shrink = np.where(miss < 0.5, np.log1p(-miss), np.log((size + mu) / (size + y)))
+    half_deviance = y * np.log1p(miss * size / mu) + size * shrink
+    return rests - np.log(2 * np.pi * y * (1 + y / size)) / 2 - half_deviance
+
+
+class DispersedNegativeBinomial(DispersedCounts):
+    name, title, parameter = "negative_binomial", "negative binomial", "alpha"
+    meaning = "α: the variance is μ + αμ², so a positive one means more spread"
+    limits = (
+        "There the counts show no overdispersion, and are Poisson; family='conway_maxwell' allows "
+        "for less spread than that."
+    )
+
+    def first_dispersions(self, rows: Rows, mu: Floats) -> list[float]:
+        excess, squares = (
+            np.average(own, weights=rows.weights) for own in ((rows.response - mu) ** 2 - mu, mu**2)
+        )
+        return [np.log(np.clip(excess / squares, 0.1 / (1 + np.sqrt(squares)), 10))]
+
+    def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
+        return negative_binomial_terms(response, eta, information)
+
+    def variance(self, eta: Floats) -> Floats:
+        return np.exp(eta[0]) + np.exp(2 * eta[0] + eta[1])
+
+    def tails_around(self, rows: Rows, eta: Floats) -> tuple[Tails, Tails]:
+        size, y = np.exp(-eta[1].clip(-23, 300)), rows.response
+        share = np.exp(eta[0]) / (np.exp(eta[0]) + size)
+        before, at = (
+            (scipy.special.betaincc(k, size, share), scipy.special.betainc(k, size, share))
+            for k in (np.maximum(y, 1), y + 1)
+        )
+        return (np.where(y > 0, before[0], 0.0), np.where(y > 0, before[1], 1.0)), at
+
+    def draw_one(self, generator: Generator, rows: Rows, eta: Floats) -> Floats:
+        size = np.exp(-eta[1].clip(-30, 300))
+        return 1.0 * generator.poisson(generator.gamma(size, np.exp(eta[0]) / size))
 
 
 class ConstantOverdispersion(JointDistribution):
