@@ -26,6 +26,7 @@ nav:
   - further-models.md
   - dispersion.md
   - survival.md
+  - bayesian.md
   - saving.md
   - statsmodels.md
   - conventions.md

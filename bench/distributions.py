@@ -1,15 +1,11 @@
 """Further distributions against R's glmmTMB and survreg: python -m bench.distributions."""
 
-import subprocess
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import glmfast as gf
-from bench.measuring import isolated, measure, report
+from bench.measuring import in_r, isolated, measure, report
 
 TERMS = " + ".join(f"x{k}" for k in range(1, 10))
 SECOND = "~ x1 + x2"
@@ -46,27 +42,17 @@ def ours(family):
     return measure(lambda: gf.distributional(f"y ~ {TERMS}", data, family, SECOND).llf, 5)
 
 
-def in_r(family):
+def theirs(family):
     """The seconds and the log-likelihood."""
     call = f"glmmTMB(y ~ {TERMS}, d, {CASES[family][1]}, dispformula = {SECOND})"
     if family == "weibull":
         call = f"survreg(Surv(y, seen) ~ {TERMS}, d)"
-    with tempfile.TemporaryDirectory() as folder:
-        table(family).to_csv(Path(folder, "d.csv"), index=False)
-        script = (
-            "library(glmmTMB); library(survival); d <- read.csv('d.csv');"
-            f"took <- system.time(fit <- {call})[[3]]; cat(took, format(c(logLik(fit)), digits = "
-            "15))"
-        )
-        ended = subprocess.run(
-            ["Rscript", "-e", script], cwd=folder, capture_output=True, check=True
-        )
-    return map(float, ended.stdout.split())
+    return in_r(table(family), call, "c(logLik(fit))", "library(glmmTMB); library(survival)")
 
 
 def main():
     for family, (n_rows, _, target) in CASES.items():
-        found, (seconds, llf) = isolated(ours, family), in_r(family)
+        found, (seconds, llf) = isolated(ours, family), theirs(family)
         label = f"{family}, {n_rows:,} rows ({found.seconds:.3g} s; R {seconds:.3g} s)"
         yield (
             report(label, seconds / found.seconds, at_least=target)

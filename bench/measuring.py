@@ -1,6 +1,8 @@
 """Times and peaks of memory, for every benchmark."""
 
 import multiprocessing
+import subprocess
+import tempfile
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -43,6 +45,20 @@ def isolated(function, *arguments):
     """In a process of its own, because some libraries free their memory late."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def in_r(table, call, result, before="NULL"):
+    """The seconds of a call on the table `d`, and a number from its value `fit`."""
+    script = (
+        f"{before}; d <- read.csv('d.csv'); took <- system.time(fit <- {call})[[3]];"
+        f"cat('\\n', took, format({result}, digits = 15))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(f"{folder}/d.csv", index=False)
+        ended = subprocess.run(
+            ["Rscript", "-e", script], cwd=folder, capture_output=True, check=True
+        )
+    return tuple(map(float, ended.stdout.split()[-2:]))
 
 
 def report(label, value, *, at_least=None, at_most=None):

@@ -20,7 +20,17 @@ CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 # A part may import only those before it.
 LAYERS = [
     *("_core", "_descent", "_lapack", "_types", "caching", "errors", "options", "plain"),
-    *("progress", "runtime", "records", "families", "design", "sources", "formulas", "solver"),
+    *(
+        "priors",
+        "progress",
+        "runtime",
+        "records",
+        "families",
+        "design",
+        "sources",
+        "formulas",
+        "solver",
+    ),
     *("distributions", "results", "fitting", "penalized", "models", "joint"),
     *("inference", "diagnostics", "plots"),
     *("loading", "sklearn", "compat"),

@@ -287,6 +287,24 @@ Floats joint_terms(const HeldJointModel& model, const Floats& eta, bool informat
     return terms;
 }
 
+Floats deviances(const HeldDesign& held, const Floats& response, const OptionalFloats& weights,
+                 const OptionalFloats& offsets, const std::vector<Model>& models,
+                 const Floats& coefficients, int threads) {
+    const Design& design = held.view;
+    const Observations observations{vector_of(response, design.n_rows),
+                                    vector_of(weights, design.n_rows),
+                                    vector_of(offsets, design.n_rows)};
+    const auto count = static_cast<Index>(models.size());
+    require(width_of(coefficients, count) == design.width(), "the coefficients do not fit");
+    Floats found(count);
+    double* output = found.mutable_data();
+    run(threads, [&](const Kernels& chosen, const Execution& execution) {
+        chosen.deviances(design, observations, models.data(), coefficients.data(), count, output,
+                         execution);
+    });
+    return found;
+}
+
 Floats multiply(const HeldDesign& held, const Floats& coefficients, int threads) {
     const Design& design = held.view;
     require(coefficients.ndim() == 2 && coefficients.shape(1) == design.width(),
@@ -606,6 +624,7 @@ PYBIND11_MODULE(_core, module) {
     module.def("instruction_sets", instruction_sets);
     module.def("instruction_set", instruction_set);
     module.def("use_instruction_set", use_instruction_set);
+    module.def("deviances", deviances);
     bind_distributions(module);
     bind_equations(module);
     bind_groups(module);

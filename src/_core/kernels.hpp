@@ -15,7 +15,12 @@ struct Kernels {
     void (*summarize)(const Design&, const Observations&, const Model&, const Request&,
                       const double* coefficients, SummaryOutput&, const Execution&);
 
-    // Each row's terms of that pass, given the linear predictor as the offsets.
+    // The deviance alone, for `count` models and vectors of coefficients, in one read of the rows.
+    // It is infinite where some mean is not valid.
+    void (*deviances)(const Design&, const Observations&, const Model*, const double* coefficients,
+                      Index count, double* output, const Execution&);
+
+    // Each row's terms of the fused pass, given the linear predictor as the offsets.
     void (*row_terms)(Index n_rows, const Observations&, const Model&, Information,
                       const RowOutput&, const Execution&);
 

@@ -1,6 +1,6 @@
 """Generalized linear models on millions of rows, with full inference."""
 
-from glmfast import families, plots
+from glmfast import families, plots, priors
 from glmfast import joint as joint
 from glmfast.design.arrays import add_constant
 from glmfast.diagnostics.agreement import actual_expected, evaluate
@@ -32,6 +32,7 @@ from glmfast.inference.displays import effects
 from glmfast.inference.exact import exact_test
 from glmfast.inference.fixed_effects import fixed_effects
 from glmfast.inference.intervals import confint
+from glmfast.inference.loo import loo
 from glmfast.inference.margins import marginal_effects
 from glmfast.inference.means import contrasts, marginal_means
 from glmfast.inference.proportional_odds import proportional_odds_test
@@ -43,6 +44,7 @@ from glmfast.inference.smooths import smooths
 from glmfast.inference.variances import random_effects, variance_components
 from glmfast.inference.vuong import vuong
 from glmfast.loading import load
+from glmfast.models.bayesian import bayesian
 from glmfast.models.conditional_logit import conditional_logit
 from glmfast.models.distributional import distributional
 from glmfast.models.elastic_net import elastic_net
@@ -73,6 +75,7 @@ __all__ = [
     "add_constant",
     "anova",
     "auc",
+    "bayesian",
     "bootstrap",
     "box_tidwell",
     "brier_score",
@@ -101,6 +104,7 @@ __all__ = [
     "influence",
     "link_test",
     "load",
+    "loo",
     "marginal_effects",
     "marginal_means",
     "multinomial",
@@ -108,6 +112,7 @@ __all__ = [
     "outlier_test",
     "overdispersion_test",
     "plots",
+    "priors",
     "proportional_odds_test",
     "quasi_variances",
     "random_effects",

@@ -230,6 +230,16 @@ class Series:
 
 MOST_TIMES: int
 
+def deviances(
+    design: Design,
+    response: Floats,
+    weights: Floats | None,
+    offsets: Floats | None,
+    models: Sequence[Model | None],
+    coefficients: Floats,
+    threads: int,
+    /,
+) -> Floats: ...
 def stirling_remainders(values: Floats, /) -> Floats: ...
 def conway_maxwell_terms(counts: Floats, eta: Floats, threads: int, /) -> Floats: ...
 def conway_maxwell_quantiles(shares: Floats, eta: Floats, threads: int, /) -> Floats: ...

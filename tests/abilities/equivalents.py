@@ -61,6 +61,13 @@ EQUIVALENTS = {
             f"{y} ~ {terms}", ROWS, family, cov_type="HC0"
         ),
     ),
+    # Under flat priors the normal approximation is the likelihood's.
+    "bayesian": (
+        lambda terms, y="counts", family="poisson": gf.bayesian(
+            f"{y} ~ {terms}", ROWS, family, gf.priors.Flat(), seed=0, method="laplace"
+        ),
+        lambda terms, y="counts", family="poisson": gf.glm(f"{y} ~ {terms}", ROWS, family),
+    ),
     # No residual is large enough to be clipped.
     "robust": (
         lambda terms, y="counts", family="poisson": gf.robust(f"{y} ~ {terms}", ROWS, family, 30),
@@ -199,6 +206,31 @@ def fits(kind):
     return [refit("x + noise") for refit in EQUIVALENTS[kind]]
 
 
+def check_posterior(function, own, plain, call):
+    """Its numbers are a sample's, so they differ from the plain fit's by a little."""
+    if function in ("gf.loo", "gf.compare"):
+        smaller = EQUIVALENTS["bayesian"][0]("x")
+        found = gf.loo(own) if function == "gf.loo" else gf.compare(smaller, own).iloc[1]
+        optimism = np.sum(gf.influence(plain)["leverage"] * plain.resid_pearson**2)
+        assert_allclose(found["elpd"], plain.llf - (optimism + len(plain.params)) / 2, atol=0.2)
+    elif function == "gf.plots.binned_residuals":  # whose bins turn on the order of near ties
+        assert abs(call(own).collections[-1].get_offsets()[:, 1].mean()) < 0.05
+    elif function in ("gf.plots.traces", "gf.plots.posteriors"):
+        assert [ax.get_title() for ax in call(own).axes if ax.has_data()] == list(own.params.index)
+    elif function == "gf.plots.predictive_check":
+        assert call(own).lines[-1].get_xdata()[250] == np.median(ROWS["counts"])
+    else:
+        ask = CALLS.get(function, lambda fit, _: call(fit))
+        found = [ask(*pair) for pair in zip((own, plain), EQUIVALENTS["bayesian"], strict=True)]
+        if function in ("gf.marginal_means", "gf.contrasts"):
+            found = [table[:, [0, 1, -2, -1]] for table in found]
+        elif isinstance(found[0], pd.DataFrame):
+            found[1] = found[1][found[0].columns]
+        ours, theirs = map(numbers, found)
+        is_close = np.isclose(ours, theirs, rtol=0.05, atol=0.02, equal_nan=True)
+        assert is_close.mean() > (0.85 if function == "prediction_interval" else 0.99)
+
+
 def check_by_equivalent(kind, function, call):
     own, plain = fits(kind)
     if not KINDS[kind]._kind.answers(function):
@@ -216,6 +248,8 @@ def check_by_equivalent(kind, function, call):
     elif kind.endswith("mixed") and function in OF_GROUPS:
         ask, expected = OF_GROUPS[function]
         assert_allclose(ask(own), expected(plain), rtol=1e-6)
+    elif kind == "bayesian":
+        check_posterior(function, own, plain, call)
     elif kind in ("gee", "robust") and function in OF_EQUATIONS:
         ask, expected = OF_EQUATIONS[function]
         assert_allclose(ask(own), expected(plain), rtol=1e-6)

@@ -618,6 +618,10 @@ def _survival(ax, t):
     assert_allclose(chance, t.at().sf(time).mean())
 
 
+for _name in ("gf.loo", "gf.plots.traces", "gf.plots.posteriors", "gf.plots.predictive_check"):
+    cell(_name)(None)  # only a Bayesian fit has them, which is checked by its equivalent
+
+
 def _exact(fit):
     if fit._kind.name == "glm":
         fit = gf.glm("event ~ I(g == 'b')", DATA, "binomial")

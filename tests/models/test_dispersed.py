@@ -153,7 +153,7 @@ def test_frequencies_and_saving(case, tmp_path):
         assert_allclose(found.conf_int(), twin.get_prediction(data, which=which).conf_int(), 1e-5)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("unit", [1e-9, 1e9, 1e24])
 @pytest.mark.parametrize(
     "case", [own for own in LAWS if "gam" in own[0] or "gau" in own[0]], ids="-".join
 )
@@ -168,6 +168,21 @@ def test_huge_counts():
     fit = gf.distributional("y ~ x", {"y": y, "x": X[:, 1]}, "negative_binomial", "~ x")
     expected = law(("negative_binomial", "log"), fit.params.to_numpy()).logpmf(y).sum()
     assert fit.converged and fit.llf == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("mean", [1e4, 1e5, 1e7])
+@pytest.mark.filterwarnings("ignore::glmfast.BoundaryWarning")
+def test_large_poisson_counts(mean):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = {"x": rng.normal(size=200), "y": rng.poisson(mean, 200)}
+        fit = gf.distributional("y ~ x", data, "negative_binomial")
+        assert fit.converged and fit.llf > gf.glm("y ~ x", data, "negative_binomial").llf - 1e-4
+
+
+def test_new_rows_of_successes_and_failures():
+    fit = fitted(case := ("beta_binomial", "probit"))
+    assert_allclose(gf.evaluate(fit, drawn(case)), gf.evaluate(fit))
 
 
 def test_one_alpha_is_the_glm():
@@ -251,6 +266,7 @@ def test_a_dispersion_that_runs_to_its_boundary(formula, family):
         ("I(x - 1) ~ 1", "gamma", {}, "negative"),
         ("I(x / 9) ~ 1", "beta_binomial", {}, "whole"),
         ("I(w % 2) ~ 1", "beta_binomial", {}, "one trial"),
+        ("I(0 * y + 5) ~ x", "conway_maxwell", {}, "fitted exactly"),
         ("x ~ 1", "gaussian", {"exposure": "x"}, "log"),
         ("y ~ x", "conway_maxwell", {"link": "sqrt"}, "link"),
         ("x ~ I(x == x.max())", "gaussian", {"dispersion": "~ I(x == x.max())"}, "fitted exactly"),

@@ -133,6 +133,9 @@ SINCE_FORMAT_2 = {
     "survival": lambda: gf.survival("cost ~ x + c", DATA, "lognormal", DATA["y"] > 0),
     "conway_maxwell": lambda: gf.distributional("y ~ x + c", DATA, "conway_maxwell", "~ z"),
     "zero_link": lambda: gf.hurdle("y ~ x", DATA, zero="~ z", zero_link="cloglog"),
+    "bayesian": lambda: gf.bayesian(
+        "y ~ x + c", DATA, "negative_binomial", draws=20, seed=0, method="laplace"
+    ),
     "gee": lambda: gf.gee("y ~ x + c", DATA, "poisson", "firm", exposure="years"),
     "robust": lambda: gf.robust("cost ~ x + c", DATA, "gamma", link="log", leverage=True),
     "conditional": lambda: gf.conditional_logit("sold ~ x + c", DATA, "b", cov_type="HC1"),

@@ -111,6 +111,30 @@ void summarize(const Design& design, const Observations& observations, const Mod
     if (with_gram) Gram(design, cells).write(total.data() + gram_at, output.gram);
 }
 
+void deviances(const Design& design, const Observations& observations, const Model* models,
+               const double* coefficients, Index n_vectors, double* output,
+               const Execution& execution) {
+    const Cells cells(design, false);
+    const std::vector<double> effects = cells.spread(coefficients, n_vectors);
+    Request request;
+    request.deviance = true;
+    request.information = Information::none;
+    const std::vector<double> total = for_each_block(
+        design, cells, false, n_vectors * (terms_cycles + product_cycles(design)), n_vectors, {},
+        execution, [&](Workspace& workspace, Index start, Index count, double* sums) {
+            BlockTerms& terms = workspace.terms;
+            load_observations(observations, start, count, terms);
+            for (Index k = 0; k < n_vectors; ++k) {
+                Totals totals{};
+                terms.eta.fill(observations.offsets, start, count, 0.0);
+                workspace.block.add_product(effects.data() + k * cells.width(), terms.eta);
+                evaluate_terms(models[k], request, terms, totals, workspace.block.prefetcher);
+                sums[k] += totals.invalid_rows > 0 ? HUGE_VAL : totals.deviance;
+            }
+        });
+    std::copy(total.begin(), total.end(), output);
+}
+
 void row_terms(Index n_rows, const Observations& observations, const Model& model,
                Information information, const RowOutput& output, const Execution& execution) {
     Design no_columns;
@@ -372,9 +396,9 @@ double measure(const double* values, Index count, double& least, double& greates
 
 }  // namespace
 
-extern const Kernels kernels{summarize,        row_terms,       summarize_joint, joint_terms,
-                             multiply,         accumulate,      shifted_means,   wide_product,
-                             weighted_squares, quadratic_forms, group_sums,      expand,
-                             measure};
+extern const Kernels kernels{summarize,    deviances,        row_terms,       summarize_joint,
+                             joint_terms,  multiply,         accumulate,      shifted_means,
+                             wide_product, weighted_squares, quadratic_forms, group_sums,
+                             expand,       measure};
 
 }  // namespace glmfast::GLMFAST_ISA

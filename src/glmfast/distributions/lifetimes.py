@@ -13,7 +13,7 @@ import scipy
 from glmfast._types import Floats
 from glmfast.distributions.base import Distribution, MeanSums, Nesting, Quantity, Tails
 from glmfast.distributions.joint import JointDistribution, UnboundedLikelihood
-from glmfast.errors import InputError
+from glmfast.errors import InputError, Note
 from glmfast.families import Gaussian, links
 from glmfast.records.checks import COUNT, Section, one_of
 from glmfast.solver.joint_problem import JointObjective, RowTerms, no_information
@@ -146,6 +146,9 @@ class Lifetime(JointDistribution):
                 crossed = -(bend * z + slope)
                 bends += [per_scale * crossed, z * crossed]
         return RowTerms(value, np.array(scores), np.array(bends) if bends else no_information(eta))
+
+    def explain_limits(self, running: list[str], eta: Floats) -> tuple[list[str], list[Note]]:
+        return running, [Note("Some level or range of the predictors has no events.")]
 
     def at(self, points: Sequence[float]) -> Self:
         """One whose "survival" and "quantile" are at these times or shares."""

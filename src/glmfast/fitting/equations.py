@@ -1,4 +1,4 @@
-"""From a GLM's rows and an estimating equation to the parts of a fit."""
+"""What the GLMs that maximise no likelihood share: from their formula to the parts of a fit."""
 
 from __future__ import annotations
 
@@ -155,9 +155,6 @@ class EquationModel:
         assert isinstance(rows, Rows) and inputs is not None
         names = list(map(str, prepared.encoding.column_names))
         notes = [*notes, *solution_notes(shaped.solution, chosen.settings, names, [])]
-        if self.family._shape_unknown:
-            text = f"{family._shape_name} is that of the fit with independent rows, taken as known."
-            notes.append(Note(text))
         facts = glm_facts(prepared, self, rows, shaped, chosen, inferred, notes, math.nan)
         facts = facts._replace(**own_facts)
         checks = (DesignChecksum.of(rows.design).check,)

@@ -23,6 +23,7 @@ from glmfast.results.abilities import Trait
 from glmfast.results.covariance import root_of_variance
 from glmfast.results.new_rows import SETTLED
 from glmfast.results.parts import Parts
+from glmfast.results.posterior import posterior_table
 
 if TYPE_CHECKING:
     from glmfast.design.columns import Level
@@ -40,6 +41,7 @@ class Average(NamedTuple):
     on_aliased: Mask
     on_separated: Mask
     pulls: Floats | float = 0.0  # the slopes by other parameters, as `covariance_with` takes them
+    draws: Floats | float = 0.0  # its values under a posterior
 
     def minus(self, other: Average) -> Average:
         return Average(
@@ -49,6 +51,7 @@ class Average(NamedTuple):
             self.on_aliased | other.on_aliased,
             self.on_separated | other.on_separated,
             self.pulls - other.pulls,
+            self.draws - other.draws,
         )
 
     def mapped(self, values: Floats, slopes: Floats) -> Average:
@@ -86,6 +89,8 @@ class Averager:
         """Where a level of a GLM only shifts every η, one compiled pass serves many levels."""
         population, estimates = self.population, self.parts.estimates
         if population.typical or not self.parts.has(Trait.FAMILY) or self._has_groups:
+            return None
+        if estimates.posterior is not None:
             return None
         kernel, (formula,) = self.parts.family.kernel, population.formulas
         if kernel is None or (found := formula.variables.level_effects(name, levels)) is None:
@@ -163,6 +168,10 @@ class Averager:
                 row[positions] = scenario.design.transposed_times(weights) * signs
         dependence = self._dependence(scenarios, jacobians, weights)
         average = Average(values, gradients, row, *dependence, self._pulls(jacobians[0][0, 0]))
+        if (posterior := self.parts.estimates.posterior) is not None:
+            link, (own,) = self.parts.distribution.link, scenarios
+            changes = posterior.sum_of_means(link, own.design, own.offset, weights, gradients[0])
+            average = average._replace(draws=values[0] + changes)
         return Evaluated(average, eta, jacobians)
 
     def _over_groups(self, changes: Assignments, weights: Floats, order: int = 0) -> Evaluated:
@@ -236,6 +245,7 @@ class Estimand(NamedTuple):
     on_aliased: bool  # whether a mean that it involves moves with aliased coefficients
     on_separated: bool
     error: float | None  # where the gradient does not tell it
+    draws: Floats | float = 0.0
 
 
 def rests_on_aliased(parts: Parts, average: Average) -> Mask:
@@ -261,6 +271,7 @@ def estimands(parts: Parts, name: Any, average: Average) -> Iterator[Estimand]:
             on_aliased[k],
             average.on_separated[k],
             _error_with_pulls(parts, average) if np.any(average.pulls) else None,
+            average.draws,
         )
 
 
@@ -269,6 +280,17 @@ def _error_with_pulls(parts: Parts, average: Average) -> float:
         return np.nan
     covariance = parts.estimator.covariance_with(pulls, parts.estimates.covariance)
     return root_of_variance(covariance.of(np.append(average.gradients, 1.0)[np.newaxis])).item()
+
+
+def drawn_table(
+    parts: Parts, found: Sequence[Estimand], alpha: float, index: Any, are_logs: bool = False
+) -> Any:
+    """From a posterior."""
+    assert parts.estimates.posterior is not None
+    draws = np.empty((len(parts.estimates.posterior.draws), len(found)))
+    for k, own in enumerate(found):
+        draws[:, k] = own.draws + 0 * own.value  # NaN where it is not defined
+    return posterior_table(draws, alpha, index, are_logs)
 
 
 def values_and_errors(

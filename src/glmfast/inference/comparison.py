@@ -13,6 +13,7 @@ from glmfast._types import Floats
 from glmfast.distributions.base import Nesting
 from glmfast.errors import ConvergenceWarning, DataWarning, InputError, warn
 from glmfast.inference import mixed_comparison
+from glmfast.inference.loo import compare_by_loo
 from glmfast.inference.nesting import nesting, require_same_rows
 from glmfast.inference.significance import UNTESTED, Test, boundary_row, warn_if_robust
 from glmfast.results import wald
@@ -30,7 +31,8 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
 
     `df`, `statistic` and `pvalue` are NaN where neither of the two is nested in the other, and
     where no test is known: between Tweedie fits that each estimate a power, and of zero inflation.
-    Fits of `gee` are ranked by QIC, and have Wald tests.
+    Fits of `gee` are ranked by QIC, and have Wald tests. Those of `bayesian` are ranked by `loo`,
+    with each one's `difference` from the best.
 
     Parameters
     ----------
@@ -54,6 +56,13 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
     if len(fits) < 2:
         raise InputError("gf.compare needs two or more fits, each as an argument of its own.")
     models = [parts_of(fit, "gf.compare") for fit in fits]
+    if any(parts.has(Trait.POSTERIOR) for parts in models):
+        if test is not None or not all(parts.has(Trait.POSTERIOR) for parts in models):
+            raise InputError("Bayesian fits are compared only with each other, and without a test.")
+        _require_alike(models)
+        if len({parts.distribution.is_discrete for parts in models}) > 1:
+            warn("A density and a probability cannot be compared.", DataWarning)
+        return compare_by_loo(models, _labels(models))
     if any(parts.facts.correlation for parts in models):
         return _by_qic(models, test)
     _check_comparable(models)
@@ -76,21 +85,25 @@ def compare(*fits: Fit, test: str | None = None) -> pd.DataFrame:
     return table
 
 
+def _require_alike(models: Sequence[Parts]) -> None:
+    for position, parts in enumerate(models):
+        parts.trained("gf.compare")
+        require_same_rows(models[0], parts, position + 1)
+    if not all(parts.facts.converged for parts in models):
+        warn("Some fit has not converged, so the comparison does not hold.", ConvergenceWarning)
+
+
 def _by_qic(models: Sequence[Parts], test: str | None) -> pd.DataFrame:
     import pandas as pd
 
     if not all(parts.facts.correlation for parts in models):
         raise InputError("QIC and AIC cannot be compared. Fit every model with gf.gee.")
-    for position, parts in enumerate(models):
-        parts.trained("gf.compare")
-        require_same_rows(models[0], parts, position + 1)
+    _require_alike(models)
     if len({parts.family.family.variance([0.3, 0.6]).tobytes() for parts in models}) > 1:
         raise InputError(
             "QIC compares fits of one variance function. Give all the same family, with the same "
             "alpha or var_power."
         )
-    if not all(parts.facts.converged for parts in models):
-        warn("Some fit has not converged, so the comparison does not hold.", ConvergenceWarning)
     rows = [(p.facts.correlation, p.facts.rank, p.facts.deviance, p.facts.qic) for p in models]
     table = pd.DataFrame(rows, _labels(models), ["correlation", "parameters", "deviance", "qic"])
     table["qic_rank"] = table["qic"].rank(method="min")
@@ -114,15 +127,11 @@ def _wald_test(pair: tuple[Parts, Parts], name: str | None) -> tuple[float, ...]
 
 
 def _check_comparable(models: Sequence[Parts]) -> None:
-    for position, parts in enumerate(models):
-        parts.trained("gf.compare")
-        require_same_rows(models[0], parts, position + 1)
+    _require_alike(models)
     if not all(parts.estimator.maximizes_likelihood for parts in models):
         raise InputError("Firth fits do not maximise the likelihood. Use gf.anova on the largest.")
     if len({parts.facts.convention for parts in models if _has_dispersion(parts)}) > 1:
         raise InputError("the fits have different conventions, and those count AIC differently.")
-    if not all(parts.facts.converged for parts in models):
-        warn("Some fit has not converged, so the comparison does not hold.", ConvergenceWarning)
     proper = [parts for parts in models if not (parts.has(Trait.FAMILY) and parts.family.is_quasi)]
     if len({parts.distribution.is_discrete for parts in proper}) > 1:
         warn("A density and a probability cannot be compared by AIC or BIC.", DataWarning)

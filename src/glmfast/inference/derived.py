@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from glmfast import options
 from glmfast._types import Floats
 from glmfast.errors import InputError
 from glmfast.inference.intervals import confint
 from glmfast.results.estimates import estimate_table
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.parts import Parts
+from glmfast.results.posterior import posterior_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,6 +64,9 @@ def delta_method(fit: Fit, func: Callable[[Any], Any], alpha: float = 0.05) -> p
     if not np.isfinite(values).all():
         cause = f" It may use an aliased coefficient: {fit.aliased}." if fit.aliased else ""
         raise InputError(f"func gives {values} at the estimates, but must be finite.{cause}")
+    if estimates.posterior is not None:
+        points = (Labelled(own, centre.index) for own in estimates.posterior.coefficients)
+        return posterior_table(np.array([_as_vector(func(own)) for own in points]), alpha, names)
     gradients = np.zeros((len(values), len(centre)))
     for column in np.flatnonzero(~estimates.is_aliased).tolist():
         size, error = abs(centre.iloc[column]), estimates.standard_errors[column]
@@ -94,6 +99,9 @@ def ratios(fit: Fit, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFra
     """
     parts = parts_of(fit, "gf.ratios")
     require_ratios(parts, "ratios")
+    if (posterior := parts.estimates.posterior) is not None:
+        options.one_of("for a posterior, method", method, ("wald",))
+        return posterior_table(posterior.coefficients, alpha, list(parts.labels), are_logs=True)
     shown = ~parts.is_in_smooth
     with np.errstate(over="ignore"):
         table, values = np.exp(confint(fit, method, alpha)), np.exp(np.asarray(fit.params)[shown])

@@ -88,7 +88,7 @@ def _patterns(parts: Parts, position: int) -> Patterns:
     for k in np.flatnonzero(np.any((columns % 1 != 0) | (np.abs(columns) > 1e9), axis=0)):
         raise InputError(
             f"an exact test needs columns of whole numbers, and {parts.names[order[k]]!r} is none. "
-            "Round it or band it, or fit with firth=True and use gf.confint."
+            "Rescale, round or band it, or fit with firth=True and use gf.confint."
         )
     counts = np.array([rows.prior_weights, rows.prior_weights * rows.response])
     if not np.allclose(counts, counts.round(), 0, 1e-6):

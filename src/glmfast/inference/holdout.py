@@ -15,6 +15,7 @@ from glmfast.caching import cached_property
 from glmfast.design.inputs import Inputs, RowLabels, Variable
 from glmfast.design.matrix import Design
 from glmfast.errors import InputError
+from glmfast.families import Binomial
 from glmfast.fitting.preparation import combined_weights, read_response, total_offset
 from glmfast.results.abilities import Trait
 from glmfast.results.changes import changed_data
@@ -293,6 +294,8 @@ def _checked_rows(parts: Parts, inputs: Inputs) -> Rows:
         labels.refuse(own, np.isinf(own.values), "a value cannot be infinite", remedy)
     if parts.has(Trait.FAMILY):
         values, trials = read_response(variable, parts.family.family, labels)
+    elif distribution.name == "beta_binomial":
+        values, trials = read_response(variable, Binomial(), labels)
     else:
         rule = f"a response cannot be one that the {distribution.title} model does not allow"
         labels.refuse(variable, ~distribution.allows(values), rule, remedy)

@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmfast.errors import DataWarning, warn
-from glmfast.inference.averages import Average, Averager, Estimand, estimands, values_and_errors
+from glmfast.inference.averages import (
+    Average,
+    Averager,
+    Estimand,
+    drawn_table,
+    estimands,
+    values_and_errors,
+)
 from glmfast.inference.populations import Population
 from glmfast.progress import advance, tracking
 from glmfast.results.abilities import Trait
@@ -76,8 +83,10 @@ def marginal_effects(
         for name in names:
             effects += margins.of(name)
             advance("variables")
+        index = pd.Index([effect.name for effect in effects])
+        if parts.has(Trait.POSTERIOR):
+            return drawn_table(parts, effects, alpha, index)
         values, errors = values_and_errors(parts, effects, "effects", "at={...}", "at='mean'")
-    index = pd.Index([effect.name for effect in effects])
     return estimate_table(values, errors, parts.estimates.df, alpha, index)
 
 
@@ -138,7 +147,9 @@ class _Margins(Averager):
         )
 
     def _linear_column(self, name: str) -> int | None:
-        if not self.parts.has(Trait.FAMILY) or len(self.population.readers(name)) > 1:
+        if not self.parts.has(Trait.FAMILY) or self.parts.has(Trait.POSTERIOR):
+            return None
+        if len(self.population.readers(name)) > 1:
             return None
         return self.population.formulas[0].variables.linear_column(name)
 

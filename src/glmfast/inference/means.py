@@ -17,6 +17,7 @@ from glmfast.inference.averages import (
     Average,
     Averager,
     Estimand,
+    drawn_table,
     estimands,
     rests_on_aliased,
     values_and_errors,
@@ -103,13 +104,16 @@ def marginal_means(
         for group, averages in means.by_subgroup(axes):
             for point, average in zip(itertools.product(*axes.values()), averages, strict=True):
                 found += estimands(parts, _name(*group, *point), average)
+        index = _index(parts, found, [*means.subgroups, *axes])
+        if parts.has(Trait.POSTERIOR):
+            return drawn_table(parts, found, alpha, index)
         values, errors = values_and_errors(parts, found, "means", "by=", "over='grid'")
         link = next(iter(parts.distribution.quantities.values())).link
         centres = link(values)
         margins = np.outer([-critical, critical], errors / link.inverse_deriv(centres))
         lower, upper = np.sort([link.inverse(centres + own) for own in margins], axis=0)
     columns = {"estimate": values, "se": errors, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, _index(parts, found, [*means.subgroups, *axes]))
+    return pd.DataFrame(columns, index)
 
 
 def contrasts(
@@ -179,6 +183,9 @@ def contrasts(
                 found += estimands(
                     parts, _name(*group, label), scaled[later].minus(scaled[earlier])
                 )
+        index = _index(parts, found, [*means.subgroups, name])
+        if parts.has(Trait.POSTERIOR):
+            return drawn_table(parts, found, alpha, index, kind != "difference")
         values, errors = values_and_errors(parts, found, "contrasts", "by=", "over='grid'")
         statistics, pvalues, criticals = values / errors, np.empty(len(found)), np.empty(len(found))
         # A family is the pairs of one subgroup and one outcome.
@@ -191,7 +198,6 @@ def contrasts(
         if kind != "difference":
             values, errors, limits = np.exp(values), np.exp(values) * errors, np.exp(limits)
     columns = {"estimate": values, "se": errors, "statistic": statistics, "pvalue": pvalues}
-    index = _index(parts, found, [*means.subgroups, name])
     return pd.DataFrame({**columns, "lower": limits[0], "upper": limits[1]}, index)
 
 
@@ -387,7 +393,9 @@ def _on_scale(parts: Parts, kind: str, mean: Average) -> Average:
     is_open = rests_on_aliased(parts, mean)
     if np.any(((values < 0) | (rest < 0)) & ~is_open):
         warn("Some mean is negative or beyond its range, so its ratios are NaN.", DataWarning)
-    return mean.mapped(np.log(values / rest), 1 / (values * rest))._replace(on_aliased=is_open)
+    draws = np.log(mean.draws / (1 - mean.draws * (kind == "odds_ratio")))
+    scaled = mean.mapped(np.log(values / rest), 1 / (values * rest))
+    return scaled._replace(on_aliased=is_open, draws=draws)
 
 
 def _name(*keys: Any) -> Any:

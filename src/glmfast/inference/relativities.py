@@ -8,6 +8,7 @@ from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from glmfast._types import Floats, Mask
 from glmfast.design.inputs import RowLabels
@@ -21,6 +22,7 @@ from glmfast.results.cells import ReportedTerm, reported_terms
 from glmfast.results.estimates import critical_value
 from glmfast.results.fit import Fit, parts_of
 from glmfast.results.parts import Parts
+from glmfast.results.posterior import central_limits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -180,9 +182,12 @@ def _estimates(parts: Parts, own: ReportedTerm, of_term: Floats, critical: float
     errors[is_moving] = estimates.covariance.errors_of(
         Design(int(is_moving.sum()), (contrasts[is_moving],))
     )
-    margins = np.where(infinite | (not parts.has(Trait.ERRORS)), np.nan, critical * errors)
+    margins = np.where(infinite | (not parts.has(Trait.INTERVALS)), np.nan, critical * errors)
     with np.errstate(over="ignore"):
         found = np.exp([values, values - margins, values + margins])
+        if (posterior := estimates.posterior) is not None:
+            alpha = 2 * scipy.special.ndtr(-critical)
+            found[1:] = np.exp(central_limits(posterior.coefficients @ contrasts.T, alpha)).T
     named = dict(zip(("estimate", "lower", "upper"), found, strict=True))
     return named | {"unknown": unknown, "infinite": infinite & ~unknown}
 

@@ -202,7 +202,7 @@ class _Writer:
     def _texts(self) -> Iterator[str]:
         estimates = self.parts.estimates
         numbers = np.column_stack([estimates.coefficients, estimates.limits(self.alpha)])
-        if not self.parts.has(Trait.ERRORS):
+        if not self.parts.has(Trait.INTERVALS):
             numbers[:, 1:] = np.nan
         with np.errstate(over="ignore"):
             numbers = np.exp(numbers) if self.as_ratios else numbers

@@ -226,6 +226,9 @@ class GEEModel(EquationModel):
         sandwich = solved.infer("cluster", chosen, names)
         inferred = sandwich if kind == "cluster" else solved.infer(kind, chosen, names)
         n_groups, notes = int(np.count_nonzero(structure.sizes)), list(solved.notes)
+        if self.family._shape_unknown:
+            name = self.family._shape_name
+            notes.append(Note(f"{name} is that of the fit with independent rows, taken as known."))
         if kind == "cluster" and 1 < n_groups < _FEW_GROUPS:
             text = (
                 f"With only {n_groups} groups, sandwich errors tend to be too small. Use "

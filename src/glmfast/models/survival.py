@@ -55,6 +55,8 @@ def survival(
     >>> fit.predict().round(6).tolist()[0]
     6.0
     """
+    if isinstance(formula, str) and formula.lstrip().startswith("Surv("):
+        raise InputError("write Surv(time, status) ~ x as 'time ~ x', with event='status'.")
     prepare = partial(_read_times, options.one_of("family", family, FAMILIES))
     formulas = [(formula, {"offset": offset, "event": event})]
     return fit_formulas(SurvivalFit, prepare, formulas, data, fit_options)
@@ -157,6 +159,7 @@ class SurvivalFit(Fit):
         name, most = ("times", np.inf) if which == "survival" else ("quantiles", 1)
         points = np.atleast_1d(as_numbers(given[which], name))
         if points.ndim != 1 or not (len(points) and np.all((points >= 0) & (points < most))):
-            raise InputError(f"{name} must be one number or a list, from 0 to below {most}.")
+            allowed = "finite" if which == "survival" else "below 1"
+            raise InputError(f"{name} must be one number or a list: not negative, and {allowed}.")
         listed = points.tolist()
         return SurvivalFit(replace(self._parts, distribution=lifetime.at(listed))), which, listed

@@ -10,6 +10,7 @@ from glmfast.plots.leverages import cooks_distance, dfbeta, influence, residuals
 from glmfast.plots.lifetimes import survival
 from glmfast.plots.panel import diagnostics
 from glmfast.plots.paths import cross_validation, path
+from glmfast.plots.posteriors import posteriors, predictive_check, traces
 from glmfast.plots.rowwise import (
     qq,
     residuals_fitted,
@@ -40,6 +41,8 @@ __all__ = [
     "lift",
     "lorenz",
     "path",
+    "posteriors",
+    "predictive_check",
     "profile",
     "qq",
     "random_effects",
@@ -52,4 +55,5 @@ __all__ = [
     "scale_location",
     "smooths",
     "survival",
+    "traces",
 ]

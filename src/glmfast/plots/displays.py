@@ -70,7 +70,7 @@ def effects(
                 **{k: link(table[k].to_numpy()) for k in ("estimate", "lower", "upper")}
             )
         up = f"{link.name}({up.replace('M', 'm', 1) if parts.has(Trait.MEAN) else 'p' + up[1:]})"
-    if parts.has(Trait.ERRORS):
+    if parts.has(Trait.INTERVALS):
         up += f", {canvas.level(alpha)} band"
     is_discrete = numbers is None and (
         population.levels(first) is not None or table.iloc[:, 0].nunique() <= 2

@@ -60,7 +60,7 @@ def coefficients(
     numbers = numbers[shown][regular].T
     values, lower, upper = np.exp(numbers.clip(-200, 200)) if ratios else numbers
     size = (6.4, float(np.clip(1 + 0.22 * len(shown), 3, 40)))
-    has_intervals, label = parts.has(Trait.ERRORS), "Ratio" if ratios else "Estimate"
+    has_intervals, label = parts.has(Trait.INTERVALS), "Ratio" if ratios else "Estimate"
     label += f" and {canvas.level(alpha)} interval" if has_intervals else ""
     ax = canvas.axes(ax, "Coefficients", label, "", size)
     heights = np.arange(len(shown))

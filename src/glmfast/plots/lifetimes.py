@@ -67,7 +67,9 @@ def survival(fit: Fit, by: Any = None, *, ax: Any = None) -> Any:
         )
     ax.set_ylim(0, 1.02)
     if by is not None:
-        canvas.legend(ax, lines, list(groups))
+        canvas.legend(
+            ax, lines, list(groups), title=canvas.literal(by) if isinstance(by, str) else None
+        )
     return ax
 
 

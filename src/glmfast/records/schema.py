@@ -237,6 +237,17 @@ GEE = GLM.plus(
 ROBUST = GLM.plus(
     facts=_GLM_FACTS.plus(tuning=POSITIVE, by_leverage=FLAG, n_weighed_down=tuple_of(COUNT))
 )
+BAYESIAN = GLM.plus(
+    posterior=Section(
+        draws=matrix,
+        extra=one_of("", "dispersion", "alpha"),
+        n_chains=COUNT,
+        method=one_of("laplace", "independence", "nuts"),
+        n_divergent=COUNT,
+        priors=tuple_of(TEXT),
+        sampling=matrix,
+    )
+)
 PENALIZED = _ONE_PREDICTOR.plus(
     facts=_PENALIZED_FACTS,
     coefficients=_COEFFICIENTS,

@@ -15,6 +15,9 @@ class Trait(Enum):
     EXPLICIT = "a model whose parameters are all among its coefficients"
     LIKELIHOOD = "a likelihood that was maximised without a penalty"
     ERRORS = "estimates with standard errors and tests"
+    INTERVALS = "estimates with intervals"
+    POSTERIOR = "the fit of gf.bayesian"
+    PREDICTIVE = "a family with a likelihood, and all parameters among its coefficients"
     CRITERION = "a likelihood or another criterion of fit"
     FAMILY = "a family with one linear predictor"
     MEAN = "a response with a single mean"
@@ -52,6 +55,12 @@ class Kind:
         implied = {Trait.ERRORS, Trait.CRITERION} if Trait.LIKELIHOOD in self.traits else set()
         if Trait.RESPONSE in self.traits and Trait.CENSORED not in self.traits:
             implied.add(Trait.UNCENSORED)
+        if Trait.POSTERIOR in self.traits:
+            implied |= {Trait.CRITERION, Trait.PREDICTIVE}
+        if (self.traits | implied) & {Trait.ERRORS, Trait.POSTERIOR}:
+            implied.add(Trait.INTERVALS)
+        if self.traits >= {Trait.FAMILY, Trait.LIKELIHOOD, Trait.EXPLICIT}:
+            implied.add(Trait.PREDICTIVE)
         object.__setattr__(self, "traits", self.traits | implied)
 
     def answers(self, function: str) -> bool:
@@ -60,10 +69,11 @@ class Kind:
     def require(self, function: str) -> None:
         if not self.answers(function):
             lacking = next(trait for trait in NEEDS[function] if trait not in self.traits)
+            title = self.title if self.name == "bayesian" else self.title.lower()
             raise NotApplicable(
                 f"{function} needs {lacking.value}, so it does not apply to "
                 f"{'an' if self.title[0] in 'AEIOU' else 'a'} "
-                f"{self.title[0].lower()}{self.title[1:]}. {self.hint}The manual's page on models "
+                f"{title}. {self.hint}The manual's page on models "
                 "lists what does."
             )
 
@@ -83,10 +93,15 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         *("gf.actual_expected", "gf.evaluate", "gf.plots.fitted_curve"),
     ),
     (Trait.CENSORED,): ("gf.plots.survival",),
+    (Trait.INTERVALS,): ("fit.conf_int", "fit.cov_params", "gf.delta_method", "gf.ratios"),
     (Trait.ERRORS,): (
-        *("fit.tvalues", "fit.pvalues", "fit.conf_int", "fit.cov_params", "fit.t_test"),
-        *("fit.wald_test", "gf.anova", "gf.delta_method", "gf.ratios", "gf.plots.convergence"),
+        *("fit.tvalues", "fit.pvalues", "fit.t_test", "fit.wald_test", "gf.anova"),
+        "gf.plots.convergence",
     ),
+    (Trait.POSTERIOR,): (
+        *("gf.loo", "gf.plots.traces", "gf.plots.posteriors", "gf.plots.predictive_check"),
+    ),
+    (Trait.PREDICTIVE,): ("prediction_interval",),
     (Trait.CRITERION,): ("gf.compare",),
     (Trait.LIKELIHOOD,): (
         *("fit.llf", "fit.llnull", "fit.aic", "fit.bic", "fit.pseudo_rsquared"),
@@ -95,7 +110,7 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
     (Trait.ERRORS, Trait.SCORES): ("fit.with_covariance",),
     (Trait.LIKELIHOOD, Trait.UNCENSORED): ("gf.bootstrap(kind='parametric')",),
     (Trait.LIKELIHOOD, Trait.RESPONSE, Trait.SCORES): ("gf.vuong", "gf.bootstrap"),
-    (Trait.ERRORS, Trait.EXPLICIT): ("fit.get_prediction",),
+    (Trait.INTERVALS, Trait.EXPLICIT): ("fit.get_prediction",),
     (Trait.ABSORBED,): ("gf.fixed_effects",),
     (Trait.RANDOM,): (
         "gf.random_effects",
@@ -118,7 +133,7 @@ _NEEDED_BY: dict[tuple[Trait, ...], tuple[str, ...]] = {
         "gf.plots.component_residual",
     ),
     (Trait.FAMILY, Trait.LIKELIHOOD, Trait.EXPLICIT): (
-        *("prediction_interval", "gf.residuals(kind='standardized')", "gf.quasi_variances"),
+        *("gf.residuals(kind='standardized')", "gf.quasi_variances"),
         *("gf.check", "gf.influence", "gf.dfbeta", "gf.outlier_test", "gf.goodness_of_fit"),
         *("gf.hosmer_lemeshow", "gf.overdispersion_test", "gf.zero_test", "gf.box_tidwell"),
         *("gf.link_test", "gf.plots.residuals_leverage", "gf.plots.cooks_distance"),

@@ -11,6 +11,7 @@ from glmfast.results.cells import reported_terms, short_names
 from glmfast.results.estimates import estimate_table
 from glmfast.results.facts import Facts
 from glmfast.results.parts import Parts
+from glmfast.results.posterior import Posterior, posterior_table
 from glmfast.results.smooth_terms import smooth_table
 from glmfast.results.summary import Lines, Summary, format_count, format_number, format_total
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_UNFOLDED = 40  # coefficients of one term
+_MOST_PRIORS = 15
+_SAMPLERS = {"laplace": "approximate", "independence": "independence sampler", "nuts": "NUTS"}
 _OF_GROUPS = {"cluster": "sandwich", "bias_reduced": "Mancl-DeRouen", "nonrobust": "model-based"}
 
 
@@ -28,6 +31,8 @@ def summarize(parts: Parts, alpha: float, fold: bool) -> Summary:
     table = estimate_table(
         estimates.reported, estimates.standard_errors, estimates.df, alpha, list(parts.labels)
     )
+    if estimates.posterior is not None:
+        return _compact(_of_posterior(parts, estimates.posterior, alpha, notes), parts, fold)
     if not parts.has(Trait.ERRORS):
         table = _without_tests(parts, table)
         reason = why_no_tests(facts.l1_ratio)
@@ -56,6 +61,24 @@ def summarize(parts: Parts, alpha: float, fold: bool) -> Summary:
         title, model_lines(parts), _total_lines(parts), headings, table, notes, marks, smooths
     )
     return _compact(summary, parts, fold)
+
+
+def _of_posterior(parts: Parts, posterior: Posterior, alpha: float, notes: list[str]) -> Summary:
+    table = posterior_table(posterior.draws, alpha, parts.drawn_names)
+    headings = ["mean", "sd", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
+    count, (r_hat, sizes, _) = len(posterior.draws), posterior.sampling.T
+    lines = [("Method", _SAMPLERS[posterior.method]), ("Draws", f"{count:,}")]
+    if posterior.method != "laplace":
+        lines += [
+            ("Chains", f"{posterior.n_chains:,}"),
+            ("Highest R-hat", f"{r_hat.max():.3f}"),
+            ("Fewest effective", f"{sizes.min():,.0f}"),
+        ]
+    priors = list(posterior.priors)
+    if len(priors) > _MOST_PRIORS:
+        priors[_MOST_PRIORS - 2 : -1] = [f"{len(priors) - _MOST_PRIORS + 1:,} more, in fit.priors"]
+    notes = [*(f"Prior of {own}" for own in priors), *notes]
+    return Summary(parts.kind.title, model_lines(parts), lines, headings, table, notes)
 
 
 def _compact(summary: Summary, parts: Parts, fold: bool) -> Summary:

@@ -13,6 +13,7 @@ from glmfast import options
 from glmfast._types import Floats, Mask
 from glmfast.caching import cached_property
 from glmfast.results.covariance import Covariance, root_of_variance
+from glmfast.results.posterior import Posterior, central_limits
 from glmfast.solver.rank import NullSpace
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ class Estimates:
     aliased: NullSpace
     separated: NullSpace
     df: float | None = None  # of the t distribution, or None for the normal
+    posterior: Posterior | None = None  # of which the coefficients are the means
 
     @cached_property
     def is_aliased(self) -> Mask:
@@ -61,7 +63,9 @@ class Estimates:
         return root_of_variance(self.covariance.of(contrasts).diagonal())
 
     def limits(self, alpha: float) -> Floats:
-        """Wald's, in two columns."""
+        """Wald's or a posterior's, in two columns."""
+        if self.posterior is not None:
+            return central_limits(self.posterior.coefficients, alpha)
         margin = critical_value(alpha, self.df) * self.standard_errors
         return np.column_stack([self.coefficients - margin, self.coefficients + margin])
 

@@ -85,6 +85,10 @@ class Estimator:
         """Of one observation of each row."""
         raise NotImplementedError
 
+    def drawn_log_likelihoods(self, posterior: Any) -> Iterator[tuple[slice, Floats]]:
+        """The same for some rows at a time, with a column for each of a posterior's draws."""
+        raise NotImplementedError
+
     def influences(self) -> Iterator[Floats]:
         """For each regular coefficient, how far each row's observations together move it."""
         raise NotImplementedError

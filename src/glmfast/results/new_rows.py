@@ -96,7 +96,7 @@ def linear_predictors(parts: Parts, rows: Sequence[NewRows], which: str | None =
                     f"{family.link.name} link for {labels.some(outside)}.",
                     BoundaryWarning,
                 )
-    return eta
+    return eta if which == "linear" else parts.of_means(designs[0], eta)
 
 
 def undetermined(parts: Parts, designs: Sequence[Design], eta: Floats, which: str | None) -> Mask:

@@ -60,6 +60,13 @@ class Parts:
     def names(self) -> list[str]:
         return [str(label) for label in self.labels]
 
+    @property
+    def drawn_names(self) -> list[str]:
+        """Of a posterior's columns."""
+        assert self.estimates.posterior is not None
+        extra = self.estimates.posterior.extra
+        return self.names + [extra + "_" * (extra in self.names)] * bool(extra)
+
     @cached_property
     def curves(self) -> list[SmoothCurve]:
         return curves_of(self.predictors[0].encoding) if self.has(Trait.SMOOTHS) else []
@@ -155,7 +162,15 @@ class Parts:
 
     def fitted_predictors(self, training: Training) -> Floats:
         rows = training.by_formula
-        return self.linear_predictors([own.design for own in rows], [own.offset for own in rows])
+        eta = self.linear_predictors([own.design for own in rows], [own.offset for own in rows])
+        return self.of_means(rows[0].design, eta)
+
+    def of_means(self, design: Design, eta: Floats) -> Floats:
+        """The predictors that give the rows' means. A posterior's mean is not that at its own."""
+        if (posterior := self.estimates.posterior) is None:
+            return eta
+        errors = self.estimates.covariance.errors_of(design)
+        return posterior.link_of_means(self.distribution.link, design, eta[0], errors)[np.newaxis]
 
     def by_row(self, values: Floats) -> Any:
         """Of the training rows, labelled if the data were. A matrix has a row per outcome."""

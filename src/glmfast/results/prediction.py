@@ -20,6 +20,7 @@ from glmfast.results.dispersions import warn_of_dispersion
 from glmfast.results.estimates import critical_value
 from glmfast.results.new_rows import in_given_rows, linear_predictors
 from glmfast.results.parts import Parts
+from glmfast.results.posterior import central_limits, replicated
 from glmfast.results.prediction_errors import on_link_scale
 
 if TYPE_CHECKING:
@@ -56,7 +57,10 @@ class Prediction:
         # Only a fit that may have to look at its rows again is kept with them.
         light = parts.without_rows()
         check = partial(warn_of_dispersion, parts if parts.facts.scale_estimated else light)
-        return cls(values, errors, labels.index, light, which, var_weights, check)
+        fields = values, errors, labels.index, light, which, var_weights, check
+        if parts.estimates.posterior is None:
+            return cls(*fields)
+        return PosteriorPrediction(*fields, rows[0])
 
     @property
     def predicted_mean(self) -> Floats:
@@ -154,3 +158,45 @@ class Prediction:
             DataWarning,
         )
         return np.ones(())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PosteriorPrediction(Prediction):
+    """Its errors are posterior deviations, and its intervals are central."""
+
+    _rows: NewRows
+
+    @property
+    def se_mean(self) -> Floats:
+        return self._by_row(lambda _, eta: self._from_link(eta).std(axis=1, ddof=1)[np.newaxis])[0]
+
+    se = se_mean
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        return self._by_row(lambda _, eta: central_limits(self._from_link(eta), alpha, 1).T).T
+
+    def prediction_interval(self, alpha: float = 0.05, *, var_weights: Any = None) -> pd.DataFrame:
+        """Quantiles of a new response for each draw. The same call gives the same limits."""
+        import pandas as pd
+
+        if self._which == "linear":
+            raise InputError("a new observation has no linear predictor. Use which='mean'.")
+        posterior = self._parts.estimates.posterior
+        assert posterior is not None
+        kept, generator = self._rows.labels.kept, np.random.default_rng(0)
+        weights = np.broadcast_to(self._weights(var_weights), self._eta.shape)
+        weights = weights if kept is None else weights[kept]
+        central_limits(np.zeros(1), alpha)  # which refuses a bad alpha
+
+        def limits(rows: slice, eta: Floats) -> Floats:
+            drawn = replicated(posterior, self._parts.family, generator, eta, weights[rows])
+            return np.quantile(drawn, [alpha / 2, 1 - alpha / 2], axis=1, method="inverted_cdf")
+
+        return pd.DataFrame(self._by_row(limits).T, self._index, ["lower", "upper"])
+
+    def _by_row(self, function: Callable[[slice, Floats], Floats]) -> Floats:
+        posterior, rows = self._parts.estimates.posterior, self._rows
+        assert posterior is not None
+        chunks = posterior.linear_predictors(rows.design, rows.offset)
+        found = [function(*own) for own in chunks] or [np.empty((2, 0))]
+        return in_given_rows(np.hstack(found), rows.labels)

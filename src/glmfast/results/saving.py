@@ -29,6 +29,7 @@ from glmfast.results.estimator import Estimator
 from glmfast.results.facts import Facts
 from glmfast.results.level_effects import AbsorbedEffects
 from glmfast.results.parts import Parts
+from glmfast.results.posterior import Posterior
 from glmfast.results.random_effects import RandomEffects
 from glmfast.solver.basis import Basis
 from glmfast.solver.rank import NullSpace
@@ -82,6 +83,8 @@ def _layout(kind: Kind, distribution: type[Distribution]) -> Section:
         return schema.ADDITIVE_MIXED if Trait.SMOOTHS in kind.traits else schema.MIXED
     if Trait.SMOOTHS in kind.traits:
         return schema.ADDITIVE
+    if Trait.POSTERIOR in kind.traits:
+        return schema.BAYESIAN
     others = {"gee": schema.GEE, "robust": schema.ROBUST, "penalized": schema.PENALIZED}
     return others.get(kind.name, schema.GLM)
 
@@ -117,6 +120,8 @@ def _record(parts: Parts, layout: Section) -> dict[str, Any]:
         record["effects"] = parts.effects.to_record()
     if parts.random is not None:
         record["random"] = parts.random.to_record()
+    if estimates.posterior is not None:
+        record["posterior"] = estimates.posterior.to_record()
     if parts.smooths:
         record["smooths"] = smooth_terms.to_record(parts.smooths)
     record["totals"] = _totals_record(parts)
@@ -153,7 +158,7 @@ def _totals_record(parts: Parts) -> dict[str, Any]:
 
 def without_data(parts: Parts) -> Parts:
     """As a loaded model has them."""
-    if not parts.has(Trait.ERRORS):
+    if not parts.has(Trait.INTERVALS):
         return parts.without_rows()
     totals = _totals({"totals": _totals_record(parts), "facts": {"llf": parts.estimator.llf}})
     return replace(parts, estimator=Estimator(totals), training=None)
@@ -254,6 +259,9 @@ def _estimates(record: Record) -> Estimates:
         schema.NULL_SPACE.read(NullSpace, saved["aliased"]),
         schema.NULL_SPACE.read(NullSpace, saved["separated"]),
         from_plain(saved["df"]),
+        Posterior.from_record(record["posterior"], covariance.basis.n_columns)
+        if "posterior" in record
+        else None,
     )
 
 

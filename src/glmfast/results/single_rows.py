@@ -18,7 +18,7 @@ class SingleRows:
         self._applies = (
             parts.has(Trait.FAMILY)
             and has_formula
-            and not (parts.effects or parts.random or parts.smooths)
+            and not (parts.effects or parts.random or parts.smooths or parts.estimates.posterior)
         )
 
     def predict(self, new: dict[Any, Any], which: str) -> Any:

@@ -40,6 +40,9 @@ Kernel = Callable[[float], _core.JointModel]
 
 class RowLikelihood(Protocol):
     @property
+    def is_discrete(self) -> bool: ...
+
+    @property
     def concave(self) -> bool:
         """Whether it has one peak, and an information that is never indefinite."""
 
@@ -303,7 +306,7 @@ class JointObjective:
     def _magnitude(self) -> float:
         """Of the terms that cancel in the log-likelihood, as y log y does for a large count."""
         y = self.rows.response.reshape(len(self.rows), -1)[:, 0]
-        if max(y.max(), -y.min()) < 20:
+        if not self.likelihood.is_discrete or max(y.max(), -y.min()) < 20:
             return 10 * self.rows.totals.weight
         return float(np.einsum("i,i", self.rows.prior_weights, 1 + np.abs(y) * np.log1p(np.abs(y))))
 

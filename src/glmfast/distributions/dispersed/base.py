@@ -126,7 +126,7 @@ class DispersedCounts(Dispersed):
 def refuse_exact_fit(y: Floats, is_exact: Mask) -> None:
     if is_exact.any():
         raise UnboundedLikelihood(
-            "some responses are fitted exactly, so their precision and the likelihood grow without "
+            "some responses are fitted exactly, so their precision grows without "
             "bound, as when a level in the dispersion formula has one row or one value. Merge that "
             "level with another, or use fewer terms.",
             y[is_exact][0],

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from glmfast import _core
 from glmfast._types import Floats
 from glmfast.distributions.base import Tails
-from glmfast.distributions.dispersed.base import DispersedCounts
+from glmfast.distributions.dispersed.base import DispersedCounts, refuse_exact_fit
 from glmfast.runtime import threads_for
 from glmfast.solver.joint_problem import RowTerms, no_information
 from glmfast.solver.rows import Rows
@@ -35,6 +35,7 @@ class ConwayMaxwell(DispersedCounts):
 
     def terms(self, response: Floats, eta: Floats, information: bool) -> RowTerms:
         found = _summed(response, eta)
+        refuse_exact_fit(response, (response > 0) & (found[0] > -1e-7))
         return RowTerms(found[0], found[1:3], found[3:6] if information else no_information(eta))
 
     def variance(self, eta: Floats) -> Floats:

@@ -30,10 +30,13 @@ def negative_binomial_terms(y: Floats, eta: Floats, information: bool) -> RowTer
     if len(large := np.flatnonzero(y > 1e4)):
         log_likelihood[large] = _of_large_counts(y[large], mu[large], size[large])
     scores = np.array([(y - mu) * rest, slope + size * stretch - (y + size) * share])
+    # Next to the Poisson those cancel to rounding error, and the first term of a series serves.
+    if (is_near := size > 1e7 * (1 + y + mu)).any():
+        scores[1] = np.where(is_near, ((y - mu) ** 2 - y) / (2 * size), scores[1])
     if not information:
         return RowTerms(log_likelihood, scores, no_information(eta))
     of_mean = (y + size) * share * rest
-    of_alpha = of_mean + size * (stretch - 2 * share) - bend
+    of_alpha = np.where(is_near, -scores[1], of_mean + size * (stretch - 2 * share) - bend)
     return RowTerms(log_likelihood, scores, np.array([of_mean, scores[0] * share, of_alpha]))
 
 

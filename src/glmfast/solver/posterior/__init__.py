@@ -1,0 +1,1 @@
+"""The posterior of a GLM: its density, its mode, and draws from it."""
