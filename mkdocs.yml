@@ -4,37 +4,45 @@ theme: readthedocs
 strict: true
 exclude_docs: "*.py"
 nav:
-  - index.md
-  - models.md
-  - families.md
-  - formulas.md
-  - fitting.md
-  - inference.md
-  - effects.md
-  - tariffs.md
-  - reports.md
-  - diagnostics.md
-  - gallery.md
-  - hard-fits.md
-  - fixed-effects.md
-  - mixed-models.md
-  - estimating-equations.md
-  - smooths.md
-  - large-data.md
-  - penalties.md
-  - scikit-learn.md
-  - further-models.md
-  - dispersion.md
-  - survival.md
-  - bayesian.md
-  - saving.md
-  - statsmodels.md
-  - conventions.md
-  - method.md
-  - performance.md
-  - limits.md
-  - architecture.md
-  - reference.md
+  - Start:
+      - index.md
+      - models.md
+      - families.md
+      - formulas.md
+      - fitting.md
+  - After the fit:
+      - inference.md
+      - effects.md
+      - diagnostics.md
+      - gallery.md
+      - hard-fits.md
+      - tariffs.md
+      - reports.md
+      - saving.md
+  - Groups and curves:
+      - fixed-effects.md
+      - mixed-models.md
+      - estimating-equations.md
+      - smooths.md
+  - Other responses:
+      - further-models.md
+      - dispersion.md
+      - survival.md
+  - Penalties and priors:
+      - penalties.md
+      - bayesian.md
+  - At scale:
+      - large-data.md
+      - performance.md
+      - limits.md
+  - From other tools:
+      - statsmodels.md
+      - scikit-learn.md
+      - conventions.md
+  - Inside:
+      - method.md
+      - architecture.md
+      - reference.md
 plugins:
   - search
   - mkdocstrings:

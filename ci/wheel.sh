@@ -13,6 +13,8 @@ wheel=$(echo repaired/glmfast-*manylinux*.whl)
 contents=$(python -m zipfile --list "$wheel")
 grep -q 'glmfast/py.typed' <<<"$contents"
 grep -q 'glmfast/_core.pyi' <<<"$contents"
+grep -q 'licenses/xsimd.txt' <<<"$contents"
+grep -q 'licenses/pybind11.txt' <<<"$contents"
 # auditwheel would have copied a BLAS or OpenMP that the extensions link to into this folder.
 if grep 'glmfast.libs/.*\.so' <<<"$contents"; then
     exit 1

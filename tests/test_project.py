@@ -17,6 +17,7 @@ import glmfast as gf
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+WITH_OUTPUT = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
 # A part may import only those before it.
 LAYERS = [
     *("_core", "_descent", "_lapack", "_types", "caching", "errors", "options", "plain"),
@@ -48,11 +49,22 @@ def scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_the_manuals_code_runs_without_a_warning(page, scratch):
+def test_the_manuals_code_runs_without_a_warning_and_prints_what_it_shows(page, scratch, capsys):
     names = {}
-    with warnings.catch_warnings(action="error"):
-        exec("\n".join(CODE.findall(page.read_text("utf-8"))), names)
+    for code, shown in WITH_OUTPUT.findall(page.read_text("utf-8")):
+        with warnings.catch_warnings(action="error"):
+            exec(code, names)
+        printed = capsys.readouterr().out
+        if shown:
+            near = [w if isinstance(w, str) else pytest.approx(w, 1e-3) for w in words_of(shown)]
+            assert words_of(printed) == near
     assert "gf" in names
+
+
+def words_of(text):
+    """With numbers as numbers, as their last digits may depend on the processor."""
+    words = re.sub(r"[-=]{4,}", "", text).split()
+    return [float(own) if re.fullmatch(r"-?[\d.]*\d(e.\d+)?", own) else own for own in words]
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 from glmfast._types import Floats
 from glmfast.design.matrix import Design
 from glmfast.families import Family
-from glmfast.fitting.equations import EquationEstimator
+from glmfast.fitting.family_model import EstimatorWithoutLikelihood
 from glmfast.results.posterior import Posterior
 from glmfast.solver.passes import row_terms
 from glmfast.solver.posterior.density import Density
@@ -21,7 +21,7 @@ from glmfast.solver.rows import Rows
 _NODES = 24
 
 
-class PosteriorEstimator(EquationEstimator):
+class PosteriorEstimator(EstimatorWithoutLikelihood):
     def __init__(self, density: Density, family: Family, has_intercept: bool) -> None:
         super().__init__(density.rows, family, has_intercept, None)
         self._density = density

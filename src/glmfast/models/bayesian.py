@@ -18,7 +18,7 @@ from glmfast.errors import ConvergenceWarning, InputError, Note, listing, warn_o
 from glmfast.families import Family, NegativeBinomial
 from glmfast.fitting.arguments import given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
-from glmfast.fitting.equations import EquationModel, with_totals
+from glmfast.fitting.family_model import FamilyModel, with_totals
 from glmfast.fitting.options import FitOptions, read_options
 from glmfast.fitting.posterior_estimator import PosteriorEstimator
 from glmfast.fitting.priors import read_priors
@@ -160,7 +160,7 @@ def bayesian(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BayesianModel(EquationModel):
+class BayesianModel(FamilyModel):
     _fit_type = BayesianFit
     _prior: Any
     _method: str

@@ -17,7 +17,7 @@ from glmfast.errors import DataWarning, InputError, Note, warn_of
 from glmfast.fitting.arguments import given_vectors
 from glmfast.fitting.clusters import encode_clusters
 from glmfast.fitting.data import DataInMemory, Prepared
-from glmfast.fitting.equations import EquationModel, with_totals
+from glmfast.fitting.family_model import FamilyModel, with_totals
 from glmfast.fitting.options import COMMON_OPTIONS, FitOptions, read_options
 from glmfast.fitting.sandwich import Scores
 from glmfast.fitting.visits import read_times, times_by_position, visits_of
@@ -148,7 +148,7 @@ def gee(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GEEModel(EquationModel):
+class GEEModel(FamilyModel):
     _fit_type = GEEFit
     _groups: Any
     _correlation: str

@@ -17,7 +17,7 @@ from glmfast.errors import DataWarning, InputError, Note, warn_of
 from glmfast.families import Family
 from glmfast.fitting.arguments import given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
-from glmfast.fitting.equations import EquationModel, with_totals
+from glmfast.fitting.family_model import FamilyModel, with_totals
 from glmfast.fitting.options import COMMON_OPTIONS, FitOptions, read_options, with_covariance
 from glmfast.fitting.sandwich import Scores
 from glmfast.fitting.wald_estimates import infer
@@ -111,7 +111,7 @@ def robust(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RobustModel(EquationModel):
+class RobustModel(FamilyModel):
     _fit_type = RobustFit
     _tuning: float
     _by_leverage: bool

@@ -88,8 +88,8 @@ def approximate(density: Density, starts: Sequence[Floats], settings: Settings) 
     covariance = np.diag(np.full(len(centre), error**2))
     covariance[:width, :width] = factor.into_inverse()
     sizes = np.sqrt(covariance.diagonal())
-    spreads, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    root = sizes[:, np.newaxis] * axes * np.sqrt(np.maximum(spreads, 1e-16))
+    correlations = covariance / np.outer(sizes, sizes) + 1e-14 * len(sizes) * np.eye(len(sizes))
+    root = sizes[:, np.newaxis] * np.linalg.cholesky(correlations)
     return Approximation(centre, root, outcome == Outcome.CONVERGED and is_settled, history)
 
 

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from glmfast.formulas.reading import Specification
 
 
-class EquationEstimator(Estimator):
+class EstimatorWithoutLikelihood(Estimator):
     maximizes_likelihood, llf, llnull = False, math.nan, math.nan
 
     def __init__(self, rows: Rows, family: Family, has_intercept: bool, conclude: Any) -> None:
@@ -58,7 +58,7 @@ class EquationEstimator(Estimator):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EquationModel:
+class FamilyModel:
     """The `model` of its fit."""
 
     _fit_type: ClassVar[type[Fit]]
@@ -159,7 +159,7 @@ class EquationModel:
         facts = facts._replace(**own_facts)
         checks = (DesignChecksum.of(rows.design).check,)
         training = Training((rows,), (inputs,), checks, (self._specification,), data)
-        estimator = EquationEstimator(rows, family, facts.null_has_intercept, conclude)
+        estimator = EstimatorWithoutLikelihood(rows, family, facts.null_has_intercept, conclude)
         parts = glm_parts(prepared, shaped, inferred, facts, estimator, training)
         return replace(parts, kind=self._fit_type._kind)
 
