@@ -50,6 +50,8 @@ def in_plain_fits(table):
         formula = tariff_formula(numbers=" + ".join(map(spline.format, ("age", "value"))))
         yield ratio(f"two {spline[:2]} terms", partial(fit, table, formula), plain, at_most=1.6)
     yield ratio("marginal effects", partial(gf.marginal_effects, plain()), plain, at_most=3)
+    pairs = partial(gf.contrasts, plain(), "f3", pairs="all")
+    yield ratio("all contrasts of a factor", pairs, plain, at_most=1)
     logistic = partial(gf.glm, tariff_formula("I(claims > 0)"), table, "binomial")
     effects = partial(gf.marginal_effects, logistic())
     yield ratio("the same of a logistic fit", effects, logistic, at_most=3)

@@ -38,6 +38,10 @@ def test_draws_on_the_given_axes_and_leaves_styles_alone(name):
     if name in ("random_effects", "smooths"):
         rows = {"y": [1, 3, 4, 8, 9, 11], NAME: [0, 0, 1, 1, 2, 2]}
         fit = gf.glm(f"y ~ s(`{NAME}`)" if name == "smooths" else f"y ~ (1 | `{NAME}`)", rows)
+    if name in ("posteriors", "predictive_check", "traces", "survival"):
+        rows = {"y": [1, 3, 4, 8] * 9, NAME: [1, 2, 3, 5] * 9}
+        given = {} if name == "survival" else {"method": "laplace"}
+        fit = (gf.bayesian if given else gf.survival)(f"y ~ 0 + `{NAME}`", rows, **given)
     of_one = "actual_expected added_variable ceres component_residual effects fitted_curve profile"
     terms = [NAME] * (name in [*of_one.split(), "residuals_predictors"])
     if name == "box_tidwell":

@@ -127,8 +127,9 @@ class FamilyModel:
         if solution.n_separated_rows:
             places = np.flatnonzero(solution.separated.directions.any(axis=1))
             raise InputError(
-                f"the response is separated, so {listing([repr(names[k]) for k in places])} have "
-                "no finite estimates. Merge or remove those levels or columns."
+                "the response is separated, so there is no finite estimate for "
+                f"{listing([repr(names[k]) for k in places])}. Merge or remove those levels or "
+                "columns."
             )
         if solution.on_boundary:
             raise InputError(

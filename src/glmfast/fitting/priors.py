@@ -33,22 +33,36 @@ def read_priors(
         spreads[k] = np.sqrt(np.sum(shares * (rows.design.column(k) - means[k]) ** 2))
     spreads = np.where(spreads > 1e-12 * np.abs(means), spreads, np.abs(means) + (means == 0))
     level, unit, dispersion = _null_model(rows, family)
-    priors: list[Prior] = [Normal(0, _WIDTH * unit / own) for own in spreads]
-    null = np.zeros(len(names))
-    if constant is not None:
-        priors[constant], null[constant] = Normal(level, _WIDTH * unit), level
+    scales, null = unit / spreads, np.zeros(len(names))
+    if not (levels := [constant] if constant is not None else _spanning(rows, encoding, means)):
+        # The slopes must then carry the response's whole size, too.
+        scales = np.maximum(scales, math.hypot(unit, level) / np.hypot(spreads, means))
+    priors: list[Prior] = [Normal(0, _WIDTH * own) for own in scales]
+    for k in levels:
+        priors[k], null[k] = Normal(level, _WIDTH * unit), level
     if extra:
         names.append(f"log({extra})")
         priors.append(Exponential(math.sqrt(dispersion) if extra == "dispersion" else 1.0))
         null = np.append(null, math.log(dispersion) if extra == "dispersion" else -1.0)
     chosen, transform = _chosen(given, names, encoding, extra), np.eye(len(names))
     priors = [chosen.get(k, own) for k, own in enumerate(priors)]
-    if constant is not None and constant not in chosen:
-        transform[constant, : len(means)] = means
-        names[constant] += ", at the columns' means"
+    slopes = np.setdiff1d(np.arange(len(means)), levels)
+    for k in set(levels) - set(chosen) if len(slopes) else ():
+        transform[k, slopes] = means[slopes]
+        names[k] += ", at the columns' means"
     if extra and isinstance(priors[-1], Exponential):
         names[-1] = f"the root of {'alpha' if extra == 'alpha' else 'the dispersion'}"
     return JointPrior(priors, transform), tuple(map("{}: {}".format, names, priors)), null
+
+
+def _spanning(rows: Rows, encoding: Encoding, means: Floats) -> list[int]:
+    """The columns of a term that add up to one, as a factor's do in the place of an intercept."""
+    for term in encoding.terms:
+        own = np.array(term.columns)
+        is_likely = abs(means[own].sum() - 1) < 1e-9
+        if is_likely and np.allclose(rows.design.select(own).times(np.ones(len(own))), 1):
+            return list(term.columns)
+    return []
 
 
 def _null_model(rows: Rows, family: Family) -> tuple[float, float, float]:

@@ -147,7 +147,8 @@ def table(
         require_ratios(parts, "ratios")
     bodies = [_Writer(parts, ratios, alpha, digits).estimates() for parts in everyone]
     what = "exp of the coefficients" if ratios else "Coefficients"
-    note = f"{what}, with {100 * (1 - alpha):g}% Wald intervals."
+    kinds = ("posterior" if parts.has(Trait.POSTERIOR) else "Wald" for parts in everyone)
+    note = f"{what}, with {100 * (1 - alpha):g}% {' or '.join(dict.fromkeys(kinds))} intervals."
     footers = [_facts(parts, digits) for parts in everyone]
     return FitTable(["", *map(str, names)], _merged(bodies), _merged(footers), note)
 

@@ -14,13 +14,15 @@ import numpy as np
 from glmfast import options
 from glmfast._types import Floats
 from glmfast.design.inputs import MAX_COEFFICIENTS
-from glmfast.errors import ConvergenceWarning, InputError, Note, listing, warn_of
+from glmfast.design.matrix import Design
+from glmfast.errors import InputError, Note, listing, warn_of
 from glmfast.families import Family, NegativeBinomial
 from glmfast.fitting.arguments import given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
 from glmfast.fitting.family_model import FamilyModel, with_totals
 from glmfast.fitting.options import FitOptions, read_options
 from glmfast.fitting.posterior_estimator import PosteriorEstimator
+from glmfast.fitting.posterior_notes import posterior_notes
 from glmfast.fitting.priors import read_priors
 from glmfast.fitting.wald_estimates import Inferred
 from glmfast.progress import tracking
@@ -33,15 +35,15 @@ from glmfast.results.posterior import Posterior
 from glmfast.solver.basis import Basis
 from glmfast.solver.newton import Settings
 from glmfast.solver.posterior.density import Density
-from glmfast.solver.posterior.mode import Approximation, approximate
+from glmfast.solver.posterior.mode import Approximation, heaviest_mode
+from glmfast.solver.posterior.priors import JointPrior
 from glmfast.solver.posterior.sampling import WARM_UP, Chains, of_approximation, sample
-from glmfast.solver.rank import NullSpace
+from glmfast.solver.rank import NullSpace, find_rank
 from glmfast.solver.rows import Rows
 from glmfast.solver.shape import solve_shaped
 from glmfast.solver.solve import ShapedSolution, Solution, solve
 
 _MOST_COEFFICIENTS, _MOST_VALUES = 2000, 50_000_000
-_HIGHEST_R_HAT, _FEWEST_EFFECTIVE = 1.01, 400
 
 
 class BayesianFit(Fit):
@@ -190,14 +192,17 @@ class BayesianModel(FamilyModel):
         total = self._chains * (self._draws + WARM_UP)
         with tracking("Sampling", "draws", chosen.progress, total):
             density, priors, starts = self._density(prepared, chosen)
-            normal = approximate(density, starts, replace(chosen.settings, dispersion=1.0))
+            normal, doubled = heaviest_mode(
+                density, starts, replace(chosen.settings, dispersion=1.0)
+            )
             if self._method == "laplace":
                 chains = of_approximation(normal, generator, *size)
             else:
                 chains = sample(density, normal, generator, *size)
-        parts = self._concluded(
-            data, prepared, chosen, density, normal, _summarized(chains, density, priors)
-        )
+        posterior = _summarized(chains, density, priors)
+        names = [*map(str, prepared.encoding.column_names), density.extra]
+        notes = posterior_notes(posterior, normal, density, doubled, names)
+        parts = self._concluded(data, prepared, chosen, density, normal, posterior, notes)
         warn_of(parts.facts.notes)
         return BayesianFit(parts, self)
 
@@ -225,7 +230,7 @@ class BayesianModel(FamilyModel):
         is_unknown = isinstance(chosen.scale, str)
         extra = "alpha" if is_alpha else "dispersion" if is_unknown else ""
         prior, words, null = read_priors(self._prior, rows, family, encoding, extra)
-        _refuse_improper(rows, family, prior.is_flat[: rows.n_columns], encoding.column_names)
+        _refuse_improper(rows, family, prior, encoding.column_names)
         starts = [null]
         if plain is not None and plain.converged and not plain.n_separated_rows:
             spread = plain.pearson / rows.totals.n_observations if is_unknown else 0.0
@@ -242,6 +247,7 @@ class BayesianModel(FamilyModel):
         density: Density,
         normal: Approximation,
         posterior: Posterior,
+        notes: list[Note],
     ) -> Parts:
         width, last = density.width, float(posterior.draws[:, -1].mean())
         family = density.family._with(alpha=last) if posterior.extra == "alpha" else density.family
@@ -255,8 +261,6 @@ class BayesianModel(FamilyModel):
         estimates = Estimates(
             means, DenseCovariance(basis, matrix), nothing, nothing, None, posterior
         )
-        names = [*map(str, prepared.encoding.column_names), posterior.extra]
-        notes = _sampling_notes(posterior, normal, names)
         if self.family._shape_unknown and posterior.extra != "alpha":
             notes.append(Note("var_power is the likeliest one without priors, taken as known."))
         parts = self._parts(
@@ -284,20 +288,25 @@ def _require_extra(*modules: str) -> None:
         )
 
 
-def _refuse_improper(rows: Rows, family: Family, is_flat: Any, names: Any) -> None:
+def _refuse_improper(rows: Rows, family: Family, prior: JointPrior, names: Any) -> None:
     """The columns with flat priors must have finite estimates by themselves."""
-    if not len(columns := np.flatnonzero(is_flat)):
+    width, (low, high) = rows.n_columns, family._variance.means
+    if not len(columns := np.flatnonzero(prior.is_flat[:width])):
         return
-    low, high = family._variance.means
-    if low < rows.totals.mean_response < high:
-        solution = solve(rows.select(columns), family, Settings())
-        spaces = {
-            "separate the response": solution.separated,
-            "repeat each other": solution.aliased,
-        }
-        found = {cause: own.directions.any(axis=1) for cause, own in spaces.items() if len(own)}
-    else:
-        found = {"separate the response": np.ones(len(columns), bool)}
+    # A prior on the intercept at the columns' means leaves the centred columns free.
+    directions: Any = np.linalg.inv(prior.transform[:width, :width])[:, columns]
+    free = rows.select(columns)
+    if np.count_nonzero(directions) > len(columns):
+        free = rows.with_design(Design(len(rows), (rows.design.times(directions),)))
+    found = {}
+    if len(aliased := find_rank(free)[1]):
+        found["repeat each other"] = aliased.directions.any(axis=1)
+    if len(columns) == width and not low < rows.totals.mean_response < high:
+        found["separate the response"] = np.ones(width, bool)
+    elif family._variance.edges and np.isinf(family._ends).all():
+        separated = solve(free, family, Settings()).separated
+        if len(separated):
+            found["separate the response"] = separated.directions.any(axis=1)
     for cause, is_open in found.items():
         raise InputError(
             "no posterior exists, as the columns "
@@ -330,31 +339,3 @@ def _summarized(chains: Chains, density: Density, priors: tuple[str, ...]) -> Po
     return Posterior(
         flat, density.extra, len(draws), chains.method, chains.n_divergent, priors, sampling
     )
-
-
-def _sampling_notes(posterior: Posterior, normal: Approximation, names: list[str]) -> list[Note]:
-    if posterior.method == "laplace":
-        text = (
-            "This is the normal approximation at the mode. It is poor for rare levels, separated "
-            "data and Laplace priors; method='sample' is exact."
-        )
-        failed = Note("The mode was not reached. Raise maxiter.", ConvergenceWarning)
-        return [Note(text)] if normal.converged else [Note(text), failed]
-    (r_hat, sizes, _), texts = posterior.sampling.T, []
-    if posterior.n_divergent:
-        texts.append(
-            f"{posterior.n_divergent:,} transitions diverged, so the draws may miss a part of the "
-            "posterior. Use narrower priors, or a link that keeps every mean valid."
-        )
-    if (is_high := ~(r_hat <= _HIGHEST_R_HAT)).any():
-        texts.append(
-            f"R-hat is above {_HIGHEST_R_HAT} for "
-            f"{listing([repr(names[k]) for k in np.flatnonzero(is_high)])}, so the chains do not "
-            "agree yet. Raise draws, or use narrower priors."
-        )
-    if not sizes.min() >= _FEWEST_EFFECTIVE:
-        texts.append(
-            f"{names[np.argmin(sizes)]!r} has only {sizes.min():.0f} effective draws, and "
-            f"intervals need about {_FEWEST_EFFECTIVE}. Raise draws."
-        )
-    return [Note(text, ConvergenceWarning) for text in texts]

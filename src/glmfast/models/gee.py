@@ -130,7 +130,7 @@ def gee(
     Examples
     --------
     >>> import glmfast as gf
-    >>> pairs = {"y": [1, 2, 3, 5, 7, 6], "person": list("aabbcc")}
+    >>> pairs = {"y": [1, 2, 3, 5, 7, 6] * 2, "person": list("aabbccddeeff")}
     >>> fit = gf.gee("y ~ 1", pairs, groups="person")
     >>> round(fit.correlation_parameter, 4)
     0.7857

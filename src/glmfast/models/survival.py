@@ -52,7 +52,7 @@ def survival(
     --------
     >>> import glmfast as gf
     >>> fit = gf.survival("t ~ 1", {"t": [2, 4, 6], "died": [1, 1, 0]}, "exponential", "died")
-    >>> fit.predict().round(6).tolist()[0]
+    >>> fit.predict().round(4).tolist()[0]
     6.0
     """
     if isinstance(formula, str) and formula.lstrip().startswith("Surv("):

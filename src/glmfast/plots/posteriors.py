@@ -23,7 +23,7 @@ def traces(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any =
     Examples
     --------
     >>> import glmfast as gf
-    >>> drawn = gf.plots.traces(gf.bayesian("y ~ 1", {"y": [1, 3, 4]}, method="laplace"))
+    >>> drawn = gf.plots.traces(gf.bayesian("y ~ 1", {"y": [1, 3, 4] * 9}, method="laplace"))
     """
     chains = _chains(fit, "gf.plots.traces", parameters, ax)
     drawn, panels = canvas.panels(len(chains), ax, "parameters")
@@ -40,7 +40,7 @@ def posteriors(
     Examples
     --------
     >>> import glmfast as gf
-    >>> drawn = gf.plots.posteriors(gf.bayesian("y ~ 1", {"y": [1, 3, 4]}, method="laplace"))
+    >>> drawn = gf.plots.posteriors(gf.bayesian("y ~ 1", {"y": [1, 3, 4] * 9}, method="laplace"))
     """
     chains = _chains(fit, "gf.plots.posteriors", parameters, ax)
     limits = [central_limits(own.ravel(), alpha) for own in chains.values()]
@@ -61,7 +61,8 @@ def predictive_check(fit: Fit, *, ax: Any = None) -> Any:
     Examples
     --------
     >>> import glmfast as gf
-    >>> drawn = gf.plots.predictive_check(gf.bayesian("y ~ 1", {"y": [1, 3, 4]}, method="laplace"))
+    >>> fit = gf.bayesian("y ~ 1", {"y": [1, 3, 4] * 9}, method="laplace")
+    >>> drawn = gf.plots.predictive_check(fit)
     """
     parts, generator = parts_of(fit, "gf.plots.predictive_check"), np.random.default_rng(0)
     rows, posterior = parts.in_memory("gf.plots.predictive_check").rows, parts.estimates.posterior

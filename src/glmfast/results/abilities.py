@@ -52,6 +52,7 @@ class Kind:
     hint: str = ""  # for a refusal
 
     def __post_init__(self) -> None:
+        """Adds the traits that follow from others."""
         implied = {Trait.ERRORS, Trait.CRITERION} if Trait.LIKELIHOOD in self.traits else set()
         if Trait.RESPONSE in self.traits and Trait.CENSORED not in self.traits:
             implied.add(Trait.UNCENSORED)
@@ -61,7 +62,7 @@ class Kind:
             implied.add(Trait.INTERVALS)
         if self.traits >= {Trait.FAMILY, Trait.LIKELIHOOD, Trait.EXPLICIT}:
             implied.add(Trait.PREDICTIVE)
-        object.__setattr__(self, "traits", self.traits | implied)
+        object.__setattr__(self, "traits", self.traits - {Trait.PREDICTIVE} | implied)
 
     def answers(self, function: str) -> bool:
         return self.traits.issuperset(NEEDS[function])

@@ -17,7 +17,8 @@ from glmfast.solver.newton import History, Outcome, Settings
 from glmfast.solver.passes import Information, PassSummary
 from glmfast.solver.posterior.density import Density
 
-_MOST_TURNS = 50
+_MOST_TURNS, _MOST_RIVALS = 50, 20
+_LEAST_LOG_SHARE = -55.0  # of the null model's dispersion, below which one is rounding error
 
 
 class Approximation(NamedTuple):
@@ -64,7 +65,8 @@ class _Coefficients:
 
 
 def approximate(density: Density, starts: Sequence[Floats], settings: Settings) -> Approximation:
-    """The coefficients and the last parameter take turns, as they are all but orthogonal."""
+    """The coefficients and the last parameter take turns, as they are all but orthogonal. The last
+    start is the null model's."""
     width, history = density.width, History()
     extra = starts[0][width:]
     points = (newton.evaluate(_Coefficients(density, extra), own[:width]) for own in starts)
@@ -77,7 +79,12 @@ def approximate(density: Density, starts: Sequence[Floats], settings: Settings) 
         point, step, outcome = newton.minimize(objective, point, settings, history, persistent=True)
         if not density.extra:
             break
-        best, error = _best_extra(density, np.append(point.coefficients, extra))
+        parameters = np.append(point.coefficients, extra)
+        of_prior = density.prior.information(parameters, True)[:width, :width]
+        inverse = shifted(factorize, point.summary.information).into_inverse()
+        best, error = _best_extra(density, parameters, width - float(np.sum(inverse * of_prior)))
+        if density.extra == "dispersion" and best < starts[-1][-1] + _LEAST_LOG_SHARE:
+            raise _exact_fit()
         if is_settled := abs(best - extra[0]) < 1e-3 * error:
             break
         extra = np.array([best])
@@ -93,12 +100,44 @@ def approximate(density: Density, starts: Sequence[Floats], settings: Settings) 
     return Approximation(centre, root, outcome == Outcome.CONVERGED and is_settled, history)
 
 
-def _best_extra(density: Density, parameters: Floats) -> tuple[float, float]:
-    """With its deviation. Integrating the coefficients out gives a dispersion back their share."""
+def heaviest_mode(
+    density: Density, starts: Sequence[Floats], settings: Settings
+) -> tuple[Approximation, list[int]]:
+    """With the coefficients that have a second mode of some weight. A heavy-tailed prior keeps one
+    near its own centre, where the data pull far from that."""
+
+    def log_mass(own: Approximation) -> float:
+        return density.with_gradient(own.centre)[0] + np.log(own.root.diagonal()).sum()
+
+    first, doubled = approximate(density, starts, settings), []
+    best = first
+    for place, value in density.prior.overruled(first.centre)[:_MOST_RIVALS]:
+        start = first.centre.copy()
+        start[place] = value
+        other = approximate(density, [start, *starts], settings)
+        if np.linalg.norm(np.linalg.solve(first.root, other.centre - first.centre)) > 1:
+            if abs(gain := log_mass(other) - log_mass(best)) < 7:
+                doubled.append(place)
+            best = other if gain > 0 else best
+    return best, doubled
+
+
+def _exact_fit() -> InputError:
+    return InputError(
+        "the dispersion has no posterior, as the model fits every row exactly. Give scale=, or use "
+        "fewer terms."
+    )
+
+
+def _best_extra(density: Density, parameters: Floats, df: float) -> tuple[float, float]:
+    """With its deviation. Integrating the coefficients out gives it back their `df`."""
     from scipy.optimize import brentq
 
     count = density.rows.totals.n_observations
-    gain = min(density.width, count / 2) / 2 * (density.extra == "dispersion")
+    gain = min(df, count) / 2
+    if density.extra == "alpha":  # by its share of the variance
+        excess = math.exp(parameters[-1]) * density.rows.totals.mean_response
+        gain *= excess / (1 + excess)
 
     def slope(value: float) -> float:
         return density.with_gradient(np.append(parameters[:-1], value))[1][-1] + gain
@@ -107,9 +146,6 @@ def _best_extra(density: Density, parameters: Floats) -> tuple[float, float]:
     while slope(near + reach) * reach > 0:
         near, reach = near + reach, 2 * reach
         if abs(near) > 100:
-            raise InputError(
-                f"the {density.extra} has no posterior, as the model fits every row exactly. Give "
-                "scale=, or use fewer terms."
-            )
+            raise _exact_fit()
     best = brentq(slope, *sorted([near, near + reach]), xtol=1e-4 / math.sqrt(count))
     return best, max((slope(best - 0.01) - slope(best + 0.01)) / 0.02, 0.04) ** -0.5

@@ -61,6 +61,16 @@ class JointPrior:
             matrix += (rows.T * ((own.bound if for_steps else own.bend) / scales**2)) @ rows
         return matrix
 
+    def overruled(self, parameters: Floats) -> list[tuple[int, float]]:
+        """The places and the centres of the t priors from which the parameters lie far."""
+        return [
+            (int(row.argmax()), float(mean))
+            for kind, rows, values in self._kinds
+            if kind is StudentT
+            for row, df, mean, scale in zip(rows, *values, strict=True)
+            if abs(row @ parameters - mean) > 2 * scale * df**0.5
+        ]
+
     def _terms(self, parameters: Floats, is_rounded: bool) -> Iterator[tuple[Floats, Any, _Terms]]:
         """For each kind: its rows of the transform, its scales, and its terms."""
         for kind, rows, (*others, scales) in self._kinds:
