@@ -165,11 +165,13 @@ class FamilyModel:
         return replace(parts, kind=self._fit_type._kind)
 
 
-def with_totals(solution: Solution, rows: Rows, family: Family) -> tuple[Solution, Floats]:
-    """With the deviance and Pearson's χ² of its own means; and X'WX there, in its basis."""
+def with_totals(
+    solution: Solution, rows: Rows, family: Family, information: Information = Information.none
+) -> tuple[Solution, Floats]:
+    """With the deviance and Pearson's χ² of its own means; and any X'WX there, in its basis."""
     basis = solution.basis
     summary = Objective(rows.in_basis(basis), family).summarize(
-        basis.from_model(solution.coefficients), Information.expected
+        basis.from_model(solution.coefficients), information
     )
     solution = replace(solution, deviance=summary.deviance, pearson=summary.pearson)
     return solution, summary.information

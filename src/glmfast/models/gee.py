@@ -35,6 +35,7 @@ from glmfast.solver.equations.correlations import (
 )
 from glmfast.solver.equations.gee import GroupEquation
 from glmfast.solver.equations.root import Balance, find_root
+from glmfast.solver.passes import Information
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import ShapedSolution
 
@@ -177,7 +178,7 @@ class GEEModel(FamilyModel):
                 if equation.faults
                 else "start_params give means that are not valid. Leave them out."
             )
-        solution, independent = with_totals(root[0], rows, shaped.family)
+        solution, independent = with_totals(root[0], rows, shaped.family, Information.expected)
         solved = _Solved(equation, replace(shaped, solution=solution), root[1], independent, notes)
         parts = self._concluded(data, prepared, solved, chosen, kind, None)
         warn_of(parts.facts.notes)

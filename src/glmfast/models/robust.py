@@ -192,10 +192,9 @@ class RobustModel(FamilyModel):
                 estimates=replace(inferred.estimates, covariance=covariance)
             )
         sizes, shares = np.abs(found.nuisance.residuals), equation.leverage_weights
-        is_down = sizes > self._tuning if shares is None else (sizes > self._tuning) | (shares < 1)
-        weights = self._tuning / np.maximum(sizes, self._tuning) * (1 if shares is None else shares)
-        is_used = rows.prior_weights > 0
-
+        if shares is not None:  # the size that would give the same weight alone
+            sizes = np.maximum(sizes, self._tuning) / shares
+        sizes = sizes if rows.weights is None else sizes[rows.weights > 0]
         return self._parts(
             data,
             prepared,
@@ -207,10 +206,7 @@ class RobustModel(FamilyModel):
             scale_estimated=self.family._has_dispersion,
             tuning=self._tuning,
             by_leverage=self._by_leverage,
-            n_weighed_down=(
-                int(np.count_nonzero(is_down & is_used)),
-                int(np.count_nonzero((weights < 0.5) & is_used)),
-            ),
+            n_weighed_down=tuple(int(np.count_nonzero(sizes > k * self._tuning)) for k in (1, 2)),
         )
 
     def _with_covariance(
