@@ -45,6 +45,31 @@ inline std::array<double, 3> huber_moments(double mean, double trials, double tu
     return {is_mirrored ? -first : first, second + tuning * tuning * above, crossed};
 }
 
+// The same for a Poisson count that is not rare, from the chances at and below the two bends.
+inline std::array<double, 3> huber_moments(double mean, double tuning) {
+    static constexpr auto reciprocals = [] {
+        std::array<double, 256> table{};
+        for (std::size_t k = 1; k < table.size(); ++k) table[k] = 1.0 / static_cast<double>(k);
+        return table;
+    }();
+    const double deviation = std::sqrt(mean), lowest = mean - tuning * deviation;
+    const int low = lowest < 0 ? -1 : static_cast<int>(lowest);
+    const int high = static_cast<int>(mean + tuning * deviation);
+    double chance = std::exp(-mean), total = chance;
+    double below = low < 0 ? 0 : total, at_low = below;
+    for (int count = 1; count <= high; ++count) {
+        chance *= mean * reciprocals[count];
+        total += chance;
+        below = count == low ? total : below;
+        at_low = count == low ? chance : at_low;
+    }
+    const double above = 1 - total;
+    const double inner = total - below + at_low * (low + 1 - mean) - chance * (high + 1 - mean);
+    return {tuning * (above - below) + deviation * (at_low - chance),
+            inner + tuning * tuning * (below + above),
+            inner + tuning * deviation * (at_low + chance)};
+}
+
 // A row of `moments` for each of the three. They are NaN where the mean is too large to sum.
 inline void huber_moments(const double* means, const double* trials, Index n_rows, double tuning,
                           double* moments, const Execution& execution) {
@@ -54,7 +79,11 @@ inline void huber_moments(const double* means, const double* trials, Index n_row
                 const double mean = means[row], size = trials ? trials[row] : 0;
                 const double fewer = size > 0 ? std::min(mean, size - mean) : mean;
                 std::array<double, 3> found{NAN, NAN, NAN};
-                if (fewer <= most_summed_mean) found = huber_moments(mean, size, tuning);
+                if (!trials && tuning < 15 && mean > 0.01 && mean <= most_summed_mean) {
+                    found = huber_moments(mean, tuning);
+                } else if (fewer <= most_summed_mean) {
+                    found = huber_moments(mean, size, tuning);
+                }
                 for (Index k = 0; k < 3; ++k) moments[k * n_rows + row] = found[k];
             }
         };
