@@ -3,4 +3,8 @@
 set -euo pipefail
 pip install --quiet pytest-xdist
 export PYTEST_ADDOPTS="-n 2" CXXFLAGS=-Werror
+if [[ -n ${SCRATCH:-} ]]; then # pip then leaves its wheel there, which saves wheel.sh a build
+    mkdir -p "$SCRATCH/pip"
+    export TMPDIR=$SCRATCH/pip PIP_NO_CLEAN=1
+fi
 pip install ".[test]" && pytest
