@@ -160,7 +160,14 @@ class Results(PointResults):
 
     @property
     def normalized_cov_params(self) -> Any:
-        return self._by_name(self._covariance / self.scale)
+        """The inverse information at a dispersion of one, under a robust covariance too."""
+        if self.cov_type == "nonrobust" or hasattr(self, "constraints"):
+            return self._by_name(self._covariance / self.scale)
+        inverse: Any = np.linalg.pinv(self._unit_information(), hermitian=True)
+        return self._by_name(inverse)
+
+    def _unit_information(self) -> Floats:
+        return -self.model.hessian(self._params)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
         limits = self._table(alpha).iloc[slice(None) if cols is None else list(cols), 4:]
@@ -263,7 +270,9 @@ class Results(PointResults):
             self._params if params_constrained is None else np.asarray(params_constrained, float)
         )
         matrix = self.constraints.coefs if hasattr(self, "constraints") else None
-        return self.model._score_test(
+        restricted = copy.copy(self.model)
+        restricted.df_resid = self.df_resid  # by which its dispersion is estimated
+        return restricted._score_test(
             params, exog_extra, matrix, k_constraints, hypothesis, kind == "HC0", observed
         )
 

@@ -158,7 +158,7 @@ class GLM(Model):
         request = self._read_fit()
         found = self._of_subspace(request, np.eye(len(params))[:, params != 0], 0 * params)
         results = GLMResults(self, found, request, method, None)
-        return results._without(self.df_model + 1 - found.parts.facts.rank)
+        return results._without(self.df_model + 1 - found.parts.facts.rank)._results
 
     def predict(
         self,
@@ -415,6 +415,9 @@ class GLMResults(Results):
     @property
     def bic_deviance(self) -> float:
         return self.deviance - self.df_resid * np.log(self.model.wnobs)
+
+    def _unit_information(self) -> Floats:
+        return -self.model.hessian(self._params, 1.0, observed=self.method != "IRLS")
 
     def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
         if crit.lower() != "qaic":
