@@ -14,6 +14,7 @@ from glmfast.results.fit import Fit, parts_of
 from glmfast.results.posterior import central_limits, replicated
 
 _SHOWN, _REPLICATES, _MOST_ROWS = 9, 50, 20_000
+_DRAWN, _SEEN = {"color": "#a9c9e0", "lw": 0.6}, {"color": canvas.TREND, "lw": 1.8}
 
 
 def traces(fit: Fit, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
@@ -58,6 +59,8 @@ def posteriors(
 def predictive_check(fit: Fit, *, ax: Any = None) -> Any:
     """The distribution function of the responses, over those of 50 sets that the model draws.
 
+    Of a response that is 0 or 1 that says little, so its shares are drawn by the fitted chance.
+
     Examples
     --------
     >>> import glmfast as gf
@@ -81,18 +84,31 @@ def predictive_check(fit: Fit, *, ax: Any = None) -> Any:
     draws = np.linspace(0, len(posterior.draws) - 1, _REPLICATES).astype(np.int64)
     eta = rows.design.times(posterior.coefficients[draws].T) + rows.offset_or_zeros[:, np.newaxis]
     responses = replicated(posterior, parts.family, generator, eta, rows.variance_weights, draws)
-    ax = canvas.axes(ax, "Predictive check", parts.facts.response_name, "Share of rows up to it")
-    shares = np.linspace(0, 1, min(len(rows), 500) + 1)
-    curves = [
-        np.nanquantile(own, shares, axis=0, method="inverted_cdf")
-        for own in (responses, rows.response)
-    ]
-    drawn = ax.plot(curves[0], shares, drawstyle="steps-post", color="#a9c9e0", lw=0.6)[0]
-    (seen,) = ax.plot(curves[1], shares, drawstyle="steps-post", color=canvas.TREND, lw=1.8)
-    low, high = np.nanquantile(responses, [0.001, 0.999])
-    ax.set_xlim(*np.sort([min(low, curves[1][0]), max(high, curves[1][-1]) + 1e-9]))
+    name, y = parts.facts.response_name, rows.response
+    if parts.family.is_proportion and np.all(rows.variance_weights == 1):
+        ax = canvas.axes(ax, "Predictive check", "Fitted chance", f"Share with {name}")
+        chances, ones = parts.family.link.inverse(eta).mean(axis=1), np.ones(len(rows))
+        x, shares = zip(
+            *(canvas.binned_means(chances, own, ones, 10)[:2] for own in (y, *responses.T)),
+            strict=True,
+        )
+        drawn = ax.plot(x[0], np.transpose(shares[1:]), ".-", **_DRAWN)[0]
+        (seen,) = ax.plot(x[0], shares[0], "o-", **_SEEN)
+    else:
+        ax = canvas.axes(ax, "Predictive check", name, "Share of rows up to it")
+        drawn, seen = _distribution_functions(ax, responses, y)
     canvas.legend(ax, [seen, drawn], ["Observed", "Drawn from the model"], loc="lower right")
     return ax
+
+
+def _distribution_functions(ax: Any, responses: Floats, y: Floats) -> tuple[Any, Any]:
+    shares = np.linspace(0, 1, min(len(y), 500) + 1)
+    curves = [np.nanquantile(own, shares, axis=0, method="inverted_cdf") for own in (responses, y)]
+    drawn = ax.plot(curves[0], shares, drawstyle="steps-post", **_DRAWN)[0]
+    (seen,) = ax.plot(curves[1], shares, drawstyle="steps-post", **_SEEN)
+    low, high = np.nanquantile(responses, [0.001, 0.999])
+    ax.set_xlim(*np.sort([min(low, curves[1][0]), max(high, curves[1][-1]) + 1e-9]))
+    return drawn, seen
 
 
 def _chains(fit: Fit, purpose: str, parameters: Any, ax: Any) -> dict[str, Floats]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +14,13 @@ from glmfast._types import Floats
 from glmfast.progress import advance
 from glmfast.solver.posterior.density import Density
 from glmfast.solver.posterior.mode import Approximation
+from glmfast.solver.posterior.skews import Skews
 
-_PILOT, WARM_UP, _TUNING = 200, 25, 400
-# Independence proposals serve while their weights' effective share is above the first number, and
-# none is heavier than the second times the mean. A chain would stick at such a point.
-_LEAST_SHARE, _HEAVIEST = 0.6, 12.0
+_PILOT, WARM_UP, _TUNING, _DRAWS_AT_ONCE = 200, 25, 400, 128
+# A chain of independence proposals keeps every draw while their weights' effective share is above
+# the first number, and none is heavier than the second times the mean. It would stick at such a
+# point. Less even weights need so many more steps for a draw, up to what a draw of NUTS costs.
+_LEAST_SHARE, _HEAVIEST, _MOST_STEPS = 0.6, 12.0, 16
 
 
 class Chains(NamedTuple):
@@ -48,43 +52,86 @@ def _placed(normal: Approximation, white: Floats) -> Floats:
     return normal.centre + np.einsum("...j,ij->...i", white, normal.root)
 
 
+@dataclass(frozen=True, eq=False)
+class _Proposal:
+    """A t distribution, for the sake of the tails."""
+
+    density: Density
+    normal: Approximation
+    skews: Skews | None = None
+
+    def log_density(self, white: Floats) -> Floats:
+        """Of the posterior. Many points are judged in one read of X."""
+        batch = int(np.clip(2e7 // len(self.density.rows), 16, 256))
+        points, logs = _placed(self.normal, white), []
+        for start in range(0, len(points), batch):
+            with np.errstate(all="ignore"):
+                logs.append(self.density.of_many(points[start : start + batch]))
+            advance("draws", 0)  # which lets the progress show
+        return np.concatenate(logs)
+
+    def draw(self, generator: Generator, count: int) -> tuple[Floats, Floats]:
+        """White points, and the logarithms of their weights."""
+        width = len(self.normal.centre)
+        df, white = 4 + 2 * width, generator.standard_normal((count, width))
+        white /= np.sqrt(generator.chisquare(df, (count, 1)) / df)
+        logs = (df + width) / 2 * np.log1p(np.sum(white**2, axis=1) / df)
+        if self.skews is not None:
+            white, stretches = self.skews.applied(white)
+            logs += stretches
+        return white, logs + self.log_density(white)
+
+
+def _steps_needed(logs: Floats) -> float:
+    """For each draw that is kept, by the logarithms of some proposals' weights."""
+    if not np.isfinite(logs.max()):
+        return math.inf
+    weights = np.exp(logs - logs.max())
+    mean = weights.mean()
+    share = mean**2 / np.mean(weights**2)
+    return math.ceil(max((_LEAST_SHARE / share) ** 1.5, 1 / (mean * _HEAVIEST)))
+
+
 def _by_independence(
     density: Density, normal: Approximation, generator: Generator, chains: int, draws: int
 ) -> Chains | None:
-    """Metropolis and Hastings's chain, whose proposals do not depend on where it is. So many are
-    judged in one read of X. They come from a t distribution, for the sake of the tails."""
-    width = len(normal.centre)
-    df, batch = 4 + 2 * width, int(np.clip(2e7 // len(density.rows), 16, 256))
-
-    def proposed(count: int, unit: str) -> tuple[Floats, Floats]:
-        white = generator.standard_normal((count, width))
-        white /= np.sqrt(generator.chisquare(df, (count, 1)) / df)
-        points, logs = (
-            _placed(normal, white),
-            (df + width) / 2 * np.log1p(np.sum(white**2, axis=1) / df),
+    """Metropolis and Hastings's chain, whose proposals do not depend on where it is. None if they
+    are too far from the posterior."""
+    proposal, length = _Proposal(density, normal), WARM_UP + draws
+    steps = _steps_needed(proposal.draw(generator, _PILOT)[1])
+    while True:
+        if steps > 1 and proposal.skews is None:
+            proposal = replace(proposal, skews=Skews.of(proposal.log_density, len(normal.centre)))
+            steps = _steps_needed(proposal.draw(generator, 5 * _PILOT)[1])
+        if steps > _MOST_STEPS:
+            return None
+        white, logs = zip(
+            *(_chain(proposal, generator, length, int(steps)) for _ in range(chains)), strict=True
         )
-        for start in range(0, count, batch):
-            with np.errstate(all="ignore"):
-                logs[start : start + batch] += density.of_many(points[start : start + batch])
-            advance(unit, len(logs[start : start + batch]))
-        return points, logs
+        # A long run meets heavier points than the pilot did, and may then have to be longer still.
+        if (needed := _steps_needed(np.concatenate(logs))) <= steps:
+            return Chains(_placed(normal, np.array(white)[:, WARM_UP:]), "independence")
+        advance("draws", -chains * length)
+        steps = max(needed, min(2 * needed, _MOST_STEPS))
 
-    def are_even(logs: Floats) -> bool:
-        weights = np.exp(logs - logs.max()) if np.isfinite(logs.max()) else np.zeros(1)
-        mean = weights.mean()
-        return bool(mean**2 > _LEAST_SHARE * np.mean(weights**2) and mean * _HEAVIEST > 1)
 
-    if not are_even(proposed(_PILOT, "")[1]):
-        return None
-    length = WARM_UP + draws
-    points, logs = proposed(chains * length, "draws")
-    if not are_even(logs):
-        return None
-    needed, places = (logs + generator.exponential(size=len(logs))).tolist(), np.arange(len(logs))
-    for k in range(len(logs)):
-        if k % length and not needed[k] > logs[places[k - 1]]:
-            places[k] = places[k - 1]
-    return Chains(points[places].reshape(chains, length, -1)[:, WARM_UP:], "independence")
+def _chain(
+    proposal: _Proposal, generator: Generator, length: int, steps: int
+) -> tuple[Floats, Floats]:
+    """Its white draws, and the logarithms of all its proposals' weights."""
+    kept, all_logs = [], []
+    here, level = np.zeros(len(proposal.normal.centre)), -math.inf
+    for start in range(0, length, _DRAWS_AT_ONCE):
+        count = min(_DRAWS_AT_ONCE, length - start)
+        white, logs = proposal.draw(generator, count * steps)
+        for k, needed in enumerate((logs + generator.exponential(size=len(logs))).tolist()):
+            if needed > level:
+                here, level = white[k].copy(), logs[k]
+            if (k + 1) % steps == 0:
+                kept.append(here)
+        all_logs.append(logs)
+        advance("draws", count)
+    return np.array(kept), np.concatenate(all_logs)
 
 
 def _by_nuts(
