@@ -339,3 +339,10 @@ def test_a_boolean_has_both_levels_and_their_exposure():
     assert_allclose(
         exposure["young:zone", "city, True"], rows.query("young and zone == 'city'")["years"].sum()
     )
+
+
+def test_new_rows_without_weight_need_no_determined_prediction():
+    rows = {"y": [1, 3, 4, 8, 2], "g": list("aabbc"), "w": [1, 2, 1, 1, 0]}
+    with pytest.warns(gf.RankWarning):
+        fit = gf.glm("y ~ g", rows, "poisson", freq_weights="w")
+    assert gf.evaluate(fit, rows)["deviance"] == pytest.approx(fit.deviance)

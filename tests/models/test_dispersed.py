@@ -15,6 +15,7 @@ from scipy import optimize, special, stats
 import glmfast as gf
 from glmfast import _core
 from glmfast.families.stirling import stirling_remainders
+from glmfast.inference.holdout import Scored
 from tests.abilities.twins import derivatives
 
 R = json.loads((Path(__file__).parents[1] / "reference/distributions.json").read_text())
@@ -183,6 +184,13 @@ def test_large_poisson_counts(mean):
 def test_new_rows_of_successes_and_failures():
     fit = fitted(case := ("beta_binomial", "probit"))
     assert_allclose(gf.evaluate(fit, drawn(case)), gf.evaluate(fit))
+
+
+def test_totals_of_a_beta_binomial_vary_with_its_trials():
+    fit = fitted(case := ("beta_binomial", "probit"))
+    variances = law(case, fit.params.to_numpy()).var()
+    assert_allclose(Scored.of_training(fit._parts, "a test").variances[0], variances)
+    assert_allclose(fit.resid_pearson, fit.resid_response * TRIALS / np.sqrt(variances))
 
 
 def test_one_alpha_is_the_glm():

@@ -113,6 +113,10 @@ class Distribution:
         """For a weight and a dispersion of one, in the shape of the mean."""
         raise NotImplementedError
 
+    def unit_variances(self, rows: Rows, eta: Floats) -> Floats:
+        """Of each row's response, times its variance weight, for a dispersion of one."""
+        return self.variance(eta)
+
     def averaging_weights(self, rows: Rows) -> Floats:
         """How much each row counts in an average of means."""
         return rows.observation_counts
@@ -144,7 +148,7 @@ class Distribution:
             differences = self.observed(rows) - self.mean(eta)
             if kind == "response":
                 return differences
-            scaled = differences * np.sqrt(rows.variance_weights / self.variance(eta))
+            scaled = differences * np.sqrt(rows.variance_weights / self.unit_variances(rows, eta))
             return np.where(differences == 0, 0.0, scaled)
 
     def has_tails(self, rows: Rows) -> bool:

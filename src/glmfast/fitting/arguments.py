@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from glmfast import options
 from glmfast.errors import InputError, calling_frame
+from glmfast.sources.opening import open_source
+
+if TYPE_CHECKING:
+    from glmfast.design.frames import Frame
 
 
 def callers_names(functions: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -15,6 +19,14 @@ def callers_names(functions: Mapping[str, Any] | None) -> Mapping[str, Any]:
     frame = calling_frame()[0]
     given = dict(options.named_objects("functions", functions))
     return ChainMap(given, dict(frame.f_locals), frame.f_globals)
+
+
+def table_in_memory(data: Any) -> Frame:
+    from glmfast.design.frames import Frame
+
+    if open_source(data) is not None:
+        raise InputError("this model needs a table in memory. Read the columns in use first.")
+    return Frame(data)
 
 
 def given_vectors(

@@ -8,32 +8,28 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
-
 from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
-from glmfast.errors import InputError, Note, listing
+from glmfast.design.inputs import MAX_COEFFICIENTS
+from glmfast.errors import Note
 from glmfast.families import Family
 from glmfast.families.names import resolve_family
 from glmfast.fitting import null_model
-from glmfast.fitting.arguments import callers_names
+from glmfast.fitting.arguments import callers_names, table_in_memory
 from glmfast.fitting.data import DataInMemory, Prepared
 from glmfast.fitting.glm import glm_facts, glm_parts
-from glmfast.fitting.glm_estimator import solve_model
 from glmfast.fitting.notes import solution_notes
-from glmfast.fitting.options import FitOptions, read_start
+from glmfast.fitting.options import FitOptions
 from glmfast.fitting.wald_estimates import Inferred
 from glmfast.results.changes import DesignChecksum
 from glmfast.results.estimator import Estimator
 from glmfast.results.fit import Fit
 from glmfast.results.parts import Parts
 from glmfast.results.training import Training
-from glmfast.solver.newton import Settings
 from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rows import Rows
 from glmfast.solver.solve import ShapedSolution, Solution
-from glmfast.sources.opening import open_source
 
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
@@ -72,29 +68,29 @@ class FamilyModel:
         formula: str,
         data: Any,
         family: Any,
-        given: Mapping[str, Any],
         vectors: Mapping[str, Any],
-        carried: Sequence[Any],
-        *further: Any,
+        *fields: Any,
+        link: Any,
+        functions: Mapping[str, Any] | None,
+        missing: str,
+        max_coefficients: int = MAX_COEFFICIENTS,
+        carried: Sequence[Any] = (),
     ) -> Self:
-        """Those of `carried` that are names of columns stay out of a formula's dot."""
-        from glmfast.design.frames import Frame
+        """`fields` are the subclass's. Columns named in `carried` stay out of a formula's dot."""
         from glmfast.formulas.reading import specify
 
-        if open_source(data) is not None:
-            raise InputError("this model needs a table in memory. Read the columns in use first.")
-        frame, family = Frame(data), resolve_family(family, given["link"])
+        frame, family = table_in_memory(data), resolve_family(family, link)
         specification = specify(
             formula,
             frame,
-            callers_names(given["functions"]),
+            callers_names(functions),
             vectors,
-            given["missing"],
-            options.whole_number("max_coefficients", given["max_coefficients"], 1),
+            missing,
+            options.whole_number("max_coefficients", max_coefficients, 1),
             tuple(own for own in carried if isinstance(own, str)),
         )
         specification = replace(specification, has_log_link=family.link.name == "log")
-        return cls(family, specification, frame, *further)
+        return cls(family, specification, frame, *fields)
 
     @property
     def formula(self) -> str:
@@ -109,37 +105,6 @@ class FamilyModel:
 
         read = partial(read_formula, self._specification, self._frame)
         return DataInMemory(read, self.family, self._frame)
-
-    def _start(
-        self, prepared: Prepared, rows: Rows, chosen: FitOptions, start_params: Any
-    ) -> ShapedSolution:
-        """The plain fit, which also finds the aliased columns and any shape."""
-        names = list(map(str, prepared.encoding.column_names))
-        rough = replace(chosen, settings=Settings(tolerance=1e-4), firth=False)
-        try:
-            shaped = solve_model(
-                rows, self.family, rough, None, prepared.response_name, prepared.encoding.constant
-            )
-        except (InputError, OverflowError):
-            prepared.refuse_bad_values()
-            raise
-        solution = shaped.solution
-        if solution.n_separated_rows:
-            places = np.flatnonzero(solution.separated.directions.any(axis=1))
-            raise InputError(
-                "the response is separated, so there is no finite estimate for "
-                f"{listing([repr(names[k]) for k in places])}. Merge or remove those levels or "
-                "columns."
-            )
-        if solution.on_boundary:
-            raise InputError(
-                f"the plain fit lies on the edge of the means that the {self.family.link.name} "
-                "link allows, where the equation has no root. Use the family's default link."
-            )
-        if start_params is None:
-            return shaped
-        start = solution.aliased.fold(read_start(start_params, names))
-        return replace(shaped, solution=replace(solution, coefficients=start))
 
     def _parts(
         self,

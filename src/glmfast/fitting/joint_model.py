@@ -9,14 +9,12 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from glmfast import options
 from glmfast._types import Mask
 from glmfast.design.inputs import MAX_COEFFICIENTS, Inputs
-from glmfast.errors import InputError
 from glmfast.fitting import clusters
-from glmfast.fitting.arguments import callers_names
+from glmfast.fitting.arguments import callers_names, table_in_memory
 from glmfast.fitting.joint import Prepare, fit_joint
 from glmfast.fitting.options import COMMON_OPTIONS, read_options
 from glmfast.results.changes import require_unchanged, same_inputs, watched
 from glmfast.results.fit import Fit
-from glmfast.sources.opening import open_source
 
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
@@ -40,13 +38,10 @@ def fit_formulas(
     Each formula comes with its offset, exposure or event, and `given` has the caller's further
     options. With `classes`, the response is read as labels.
     """
-    from glmfast.design.frames import Frame
     from glmfast.formulas.reading import specify
 
     options.known_options(given, (*_DATA_OPTIONS, *COMMON_OPTIONS))
-    if open_source(data) is not None:
-        raise InputError("this model needs a table in memory. Read the columns in use first.")
-    frame, scope = Frame(data), callers_names(given.get("functions"))
+    frame, scope = table_in_memory(data), callers_names(given.get("functions"))
     weights = {name: given.get(name) for name in ("freq_weights", "var_weights")}
     limit = options.whole_number(
         "max_coefficients", given.get("max_coefficients", MAX_COEFFICIENTS), 1

@@ -110,7 +110,9 @@ class Scored:
     def variances(self) -> Floats:
         """Of `actual`, under the model."""
         distribution, weights = self.parts.distribution, self.rows.prior_weights
-        own = np.where(weights > 0, np.atleast_2d(distribution.variance(self.eta)), 0)
+        own = np.where(
+            weights > 0, np.atleast_2d(distribution.unit_variances(self.rows, self.eta)), 0
+        )
         return distribution.dispersion * weights * own
 
     def ranks(self, outcome: int = 0) -> Indices:
@@ -241,9 +243,10 @@ class _NewRows:
                 np.full(labels.n_given, given) if np.isscalar(given) else given, labels, role
             )
 
-        eta = linear_predictors(parts, new, next(iter(parts.distribution.quantities)))
         roles = [role for role in ("exposure", "freq_weights", "var_weights") if role in vectors]
         numbers = {role: as_floats(column(vectors[role], role), role, labels) for role in roles}
+        have_weight = np.all([own > 0 for own in numbers.values()], axis=0)
+        eta = linear_predictors(parts, new, next(iter(parts.distribution.quantities)), have_weight)
         if self.response is None:
             y = _array_response(data[0], labels)
         else:

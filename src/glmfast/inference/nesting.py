@@ -31,6 +31,11 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
             return
         cause = "the sums of the responses or the weights differ"
     elif not _equal(_observed(first), _observed(other)):
+        if (names := (first.facts.response_name, other.facts.response_name))[0] != names[1]:
+            raise InputError(
+                f"fit {position} and fit 1 cannot be compared, as the responses differ: they are "
+                f"{names[1]!r} and {names[0]!r}."
+            )
         cause = "the responses differ"
     elif not _equal(before.rows.prior_weights, after.rows.prior_weights):
         cause = "the weights differ"

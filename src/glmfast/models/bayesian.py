@@ -13,7 +13,6 @@ import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
-from glmfast.design.inputs import MAX_COEFFICIENTS
 from glmfast.design.matrix import Design
 from glmfast.errors import InputError, Note, listing, warn_of
 from glmfast.families import Family, NegativeBinomial
@@ -147,12 +146,21 @@ def bayesian(
     >>> fit.params.round(6).tolist(), fit.bse.round(4).tolist()
     ([2.0], [0.7071])
     """
-    given = {"link": link, "functions": functions, "missing": missing}
-    given["max_coefficients"] = MAX_COEFFICIENTS
     vectors = given_vectors(offset, exposure, freq_weights, var_weights)
     sizes = options.whole_number("chains", chains, 1), options.whole_number("draws", draws, 4)
     method = options.one_of("method", method, ("sample", "laplace"))
-    model = BayesianModel._read(formula, data, family, given, vectors, (), prior, method, *sizes)
+    model = BayesianModel._read(
+        formula,
+        data,
+        family,
+        vectors,
+        prior,
+        method,
+        *sizes,
+        link=link,
+        functions=functions,
+        missing=missing,
+    )
     if model.family._is_quasi:
         raise InputError(
             "a quasi family has no likelihood, and so no posterior. Use the negative binomial, the "
@@ -212,7 +220,7 @@ class BayesianModel(FamilyModel):
         """With the priors in words, and some starts."""
         rows, family, encoding = prepared.rows, self.family, prepared.encoding
         assert isinstance(rows, Rows)
-        plain, rough = None, Settings(25, 0.01)
+        plain = None
         is_alpha = isinstance(family, NegativeBinomial) and family._shape_unknown
         if family._shape_unknown and not is_alpha:
             family = solve_shaped(rows, family, Settings(), None, encoding.constant).family
@@ -224,7 +232,7 @@ class BayesianModel(FamilyModel):
             raise family._without_distribution()
         if len(rows) > 20 * rows.n_columns:
             with suppress(InputError):
-                plain = solve(rows, family, rough, None, encoding.constant)
+                plain = solve(rows, family, Settings(25), None, encoding.constant)
         if plain is None:
             prepared.refuse_bad_values()
         is_unknown = isinstance(chosen.scale, str)

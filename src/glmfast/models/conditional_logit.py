@@ -18,7 +18,7 @@ from glmfast.distributions.joint import JointDistribution
 from glmfast.errors import InputError, RankWarning, warn, warn_of
 from glmfast.families import Binomial, links
 from glmfast.fitting.absorbed_notes import aliased_by_levels
-from glmfast.fitting.arguments import callers_names, given_vectors
+from glmfast.fitting.arguments import callers_names, given_vectors, table_in_memory
 from glmfast.fitting.clusters import cluster_ids, encode_clusters
 from glmfast.fitting.conditional import ConditionalEstimator, Stratified
 from glmfast.fitting.data import DataInMemory, Prepared
@@ -36,7 +36,6 @@ from glmfast.results.parts import Parts, as_pandas
 from glmfast.results.training import Training
 from glmfast.solver.conditional import SolvedStrata
 from glmfast.solver.rows import Clusters, Rows
-from glmfast.sources.opening import open_source
 
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
@@ -78,13 +77,10 @@ def conditional_logit(
     >>> gf.ratios(gf.conditional_logit("case ~ x", pairs, "pair"))["estimate"].round(6).tolist()
     [3.0]
     """
-    from glmfast.design.frames import Frame
     from glmfast.formulas.reading import specify
 
     options.known_options(fit_options, COMMON_OPTIONS)
-    if open_source(data) is not None:
-        raise InputError("this model needs a table in memory. Read the columns in use first.")
-    frame, vectors = Frame(data), given_vectors(offset, freq_weights=freq_weights)
+    frame, vectors = table_in_memory(data), given_vectors(offset, freq_weights=freq_weights)
     names = _column_names(strata, frame)
     scope = callers_names(functions)
     own = specify(formula, frame, scope, vectors, missing, MAX_COEFFICIENTS, names)

@@ -143,10 +143,7 @@ def _read_successes(inputs: Inputs, distribution: BetaBinomial) -> Rows:
         raise InputError("var_weights are the trials here, and the response has those already.")
     rows = weighted_rows(inputs, y, trials)
     sizes = rows.variance_weights
-    if (
-        wrong := (np.abs(sizes - np.rint(sizes)) > 1e-9)
-        | (np.abs(y * sizes - np.rint(y * sizes)) > 1e-3)
-    ).any():
+    if (wrong := rows.are_fractional(with_trials=True)).any():
         raise InputError(
             f"successes and trials must be whole, but in {inputs.labels.some(wrong)} they are not. "
             "Write successes + failures ~ ..., or give proportions with the trials as var_weights."

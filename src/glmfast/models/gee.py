@@ -17,6 +17,7 @@ from glmfast.errors import DataWarning, InputError, Note, warn_of
 from glmfast.fitting.arguments import given_vectors
 from glmfast.fitting.clusters import encode_clusters
 from glmfast.fitting.data import DataInMemory, Prepared
+from glmfast.fitting.equation_start import plain_start
 from glmfast.fitting.family_model import FamilyModel, with_totals
 from glmfast.fitting.options import COMMON_OPTIONS, FitOptions, read_options
 from glmfast.fitting.sandwich import Scores
@@ -139,13 +140,22 @@ def gee(
     if groups is None:
         raise InputError("gf.gee needs groups=: a column's name, or an id for each row.")
     correlation = options.one_of("correlation", correlation, STRUCTURES)
-    given = {"link": link, "functions": functions, "missing": missing}
-    given["max_coefficients"] = max_coefficients
     vectors = given_vectors(offset, exposure, freq_weights, var_weights)
-    own = groups, correlation, time
-    return GEEModel._read(formula, data, family, given, vectors, (groups, time), *own).fit(
-        **fit_options
+    model = GEEModel._read(
+        formula,
+        data,
+        family,
+        vectors,
+        groups,
+        correlation,
+        time,
+        link=link,
+        functions=functions,
+        missing=missing,
+        max_coefficients=max_coefficients,
+        carried=(groups, time),
     )
+    return model.fit(**fit_options)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +178,7 @@ class GEEModel(FamilyModel):
         assert isinstance(rows, Rows)
         structure, notes = self._structure(prepared, rows)
         with tracking("Fitting", "passes", chosen.progress):
-            shaped = self._start(prepared, rows, chosen, start_params)
+            shaped = plain_start(self.family, prepared, rows, chosen, start_params)
             equation = GroupEquation(shaped.family, structure)
             root = find_root(equation, rows, shaped.solution, chosen.settings)
         if root is None or (equation.faults and not root[0].converged):

@@ -17,6 +17,7 @@ from glmfast.errors import DataWarning, InputError, Note, warn_of
 from glmfast.families import Family
 from glmfast.fitting.arguments import given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
+from glmfast.fitting.equation_start import plain_start
 from glmfast.fitting.family_model import FamilyModel, with_totals
 from glmfast.fitting.options import COMMON_OPTIONS, FitOptions, read_options, with_covariance
 from glmfast.fitting.sandwich import Scores
@@ -101,11 +102,19 @@ def robust(
     >>> fit.predict({"x": [0]}).round(1).tolist(), fit.robustness_weights.round(2).tolist()
     ([3.6], [1.0, 1.0, 1.0, 1.0, 1.0, 0.0])
     """
-    given = {"link": link, "functions": functions, "missing": missing}
-    given["max_coefficients"] = max_coefficients
     vectors = given_vectors(offset, exposure, freq_weights, var_weights)
     own = options.number("tuning", tuning, 0), options.flag("leverage", leverage)
-    model = RobustModel._read(formula, data, family, given, vectors, (), *own)
+    model = RobustModel._read(
+        formula,
+        data,
+        family,
+        vectors,
+        *own,
+        link=link,
+        functions=functions,
+        missing=missing,
+        max_coefficients=max_coefficients,
+    )
     options.one_of("for gf.robust, the family", model.family.name, RESISTANT_FAMILIES)
     return model.fit(**fit_options)
 
@@ -132,7 +141,7 @@ class RobustModel(FamilyModel):
                 shares = _leverage_weights(prepared.inputs, rows)
             equation = HuberEquation(self.family, self._tuning, shares)
             near = rows if shares is None else rows.counted(rows.observation_counts * shares)
-            start = self._start(prepared, near, chosen, start_params).solution
+            start = plain_start(self.family, prepared, near, chosen, start_params).solution
             if start_params is None:
                 start = _from_sample(equation, rows, _without_largest(near, self.family, start))
             root = find_root(equation, rows, start, chosen.settings)
@@ -152,12 +161,7 @@ class RobustModel(FamilyModel):
         if self.family._has_dispersion:
             return
         assert prepared.inputs is not None
-        sizes = 1.0 if rows.weights is None else rows.variance_weights
-        counts = rows.response * sizes
-        is_wrong = np.abs(counts - np.rint(counts)) > 1e-3
-        if self.family.name == "binomial":
-            is_wrong |= np.abs(sizes - np.rint(sizes)) > 1e-9
-        if is_wrong.any():
+        if (is_wrong := rows.are_fractional(self.family.name == "binomial")).any():
             raise InputError(
                 "gf.robust needs whole counts and trials, but "
                 f"{prepared.inputs.labels.some(is_wrong)} have none. The count is the response "

@@ -34,7 +34,7 @@ def draw_binned_residuals(cases: FittedRows, ax: Any) -> Any:
     x, y, totals = canvas.binned_means(
         mu, distribution.observed(cases.rows).ravel() - mu, weights, bins
     )
-    variances = distribution.variance(cases.predictors).ravel()
+    variances = distribution.unit_variances(cases.rows, cases.predictors).ravel()
     variance = canvas.binned_means(mu, variances, weights, bins)[1]
     band = 2 * np.sqrt(cases.fit.scale * variance / totals)
     across = "Fitted mean" if cases.mu.ndim == 1 else "Fitted probability, all classes together"

@@ -73,13 +73,16 @@ def encoding_for(parts: Parts, random: str) -> Any:
     return encoding if random == "estimated" else encoding.for_prediction(random)
 
 
-def linear_predictors(parts: Parts, rows: Sequence[NewRows], which: str | None = None) -> Floats:
-    """Of the rows without a missing value. Warns of those that the model cannot vouch for."""
+def linear_predictors(
+    parts: Parts, rows: Sequence[NewRows], which: str | None = None, count: Mask | bool = True
+) -> Floats:
+    """Of the rows without a missing value. Warns of those that `count`, if the model cannot vouch
+    for them."""
     designs, labels = [own.design for own in rows], rows[0].labels
     eta = parts.linear_predictors(designs, [own.offset for own in rows])
     # Absorbed effects take up a part of the aliased columns, so they have had their own look.
     is_open = len(parts.estimates.aliased) and not parts.has(Trait.ABSORBED)
-    if is_open and (moved := undetermined(parts, designs, eta, which)).any():
+    if is_open and (moved := undetermined(parts, designs, eta, which) & count).any():
         warn(
             f"The data do not determine the prediction for {labels.some(moved)}: it depends "
             "on which of the aliased columns was left out.",
@@ -90,7 +93,7 @@ def linear_predictors(parts: Parts, rows: Sequence[NewRows], which: str | None =
         low, high = sorted(family._ends)
         if low > -np.inf or high < np.inf:
             slack = 1e-6 * np.abs(eta).max(initial=0, where=np.isfinite(eta))
-            if (outside := (eta[0] < low - slack) | (eta[0] > high + slack)).any():
+            if (outside := ((eta[0] < low - slack) | (eta[0] > high + slack)) & count).any():
                 warn(
                     f"The linear predictor gives no valid {family._title} mean under the "
                     f"{family.link.name} link for {labels.some(outside)}.",

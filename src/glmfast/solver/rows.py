@@ -119,6 +119,14 @@ class Rows:
         used = self.frequencies > 0
         return np.divide(values, self.frequencies, np.zeros(values.shape), where=used)
 
+    def are_fractional(self, with_trials: bool) -> Mask:
+        """Where the response times its variance weight is no whole count, or that weight no whole
+        number of trials. A proportion may have been rounded."""
+        sizes = 1.0 if self.weights is None else self.variance_weights
+        counts = self.response * sizes
+        is_off = np.abs(counts - np.rint(counts)) > 1e-3
+        return is_off | (np.abs(sizes - np.rint(sizes)) > 1e-9) if with_trials else is_off
+
     def counted(self, counts: Floats) -> Rows:
         """With other frequencies, as in a resample."""
         return replace(self, weights=counts * self.variance_weights, frequencies=counts)

@@ -64,11 +64,10 @@ class BetaBinomial(Dispersed):
         mu = self.mean(eta)
         return mu * (1 - mu) * scipy.special.expit(-eta[1])
 
-    def residuals(self, kind: str, rows: Rows, eta: Floats) -> Floats:
-        if kind != "pearson":
-            return super().residuals(kind, rows, eta)
-        mu, between = self.mean(eta), self.variance(eta)
-        return (rows.response - mu) / np.sqrt(between + (mu * (1 - mu) - between) / _trials(rows))
+    def unit_variances(self, rows: Rows, eta: Floats) -> Floats:
+        """The part that the trials share does not average out over them."""
+        mu = self.mean(eta)
+        return mu * (1 - mu) + (_trials(rows) - 1) * self.variance(eta)
 
     def allows(self, response: Floats) -> Mask:
         return (response >= 0) & (response <= 1)
