@@ -76,7 +76,7 @@ class PenalizedDeviance:
                 system = self._constant[0].system
             else:
                 system = ModeSystem(self, weights, information == Information.observed)
-            found = ModeInformation(system, eta, scores, sums)
+            found = ModeInformation(system, coefficients, eta, scores, sums)
             if self.family._linear and not self._constant:
                 self._constant.append(found)
         scaled = {
@@ -219,6 +219,7 @@ class ModeInformation(NamedTuple):
     """What a pass leaves. It serves Newton's method as its own factorisation."""
 
     system: ModeSystem
+    coefficients: Floats
     eta: Floats
     scores: Floats
     score_sums: ByLevel  # Z' · scores
@@ -240,6 +241,16 @@ class ModeInformation(NamedTuple):
     def solve(self, vector: Floats) -> tuple[Floats, float]:
         solution = self.system.solve(vector)
         return solution, max(float(np.einsum("i,i", solution, vector)), 0.0)
+
+    def modes_at(self, root: Floats, taken: Floats | float) -> Floats:
+        """Of a single factor without fixed columns, for another Λ, if each level's deviance is the
+        parabola that this pass saw. `taken` is Z'W / φ times a change in the offset."""
+        system, structure = self.system, self.system.pattern.structure
+        effects = times_small(structure.split(self.coefficients)[0], system.roots[0].T)
+        pulls = times_each(system.gram.own[0], effects[..., np.newaxis])[..., 0]
+        pulls += self.score_sums[0] / system.scale - taken
+        cholesky = BlockCholesky(system.pattern, structure.between([root], system.gram))
+        return cholesky.solve(times_small(pulls, root).reshape(-1, 1))[:, 0]
 
 
 def find_modes(

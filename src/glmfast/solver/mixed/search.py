@@ -137,21 +137,30 @@ class Climb:
         return 1e-13 * (summary_size + self.criterion.rows.totals.n_observations)
 
     def _at(self, parameters: Floats, tolerance: float) -> Evaluation | None:
-        point, count = self.point, self.criterion.n_coefficients
-        starts = [
-            point.modes,
-            np.append(
-                point.modes[: point.objective.rows.n_columns],
-                np.zeros(self.criterion.pattern.structure.size),
-            ),
-        ]
-        if self._border is not None and (change := (parameters - point.parameters)[:count]).any():
-            starts.insert(0, point.modes - np.einsum("ij,j", self._border.slopes, change))
+        point = self.point
+        without_effects = point.modes.copy()
+        without_effects[point.objective.rows.n_columns :] = 0
+        starts = [*self._foreseen_modes(parameters), point.modes, without_effects]
         if self.is_blocked:
             return None
         found = self.criterion.at(parameters, starts, tolerance, point.found.system)
         self.n_failures += found is None
         return found
+
+    def _foreseen_modes(self, parameters: Floats) -> list[Floats]:
+        """A start that saves a pass, if one is to be had cheaply."""
+        point, criterion, border = self.point, self.criterion, self._border
+        change = (parameters - point.parameters)[: criterion.n_coefficients]
+        if border is None or parameters is point.parameters:
+            return []
+        if len(border.crossed) > 1:
+            return [point.modes - np.einsum("ij,j", border.slopes, change)]
+        taken = np.einsum("laj,j->la", border.crossed[0], change)
+        try:
+            with np.errstate(all="ignore"):
+                return [point.found.modes_at(criterion.roots(parameters)[0], taken)]
+        except NotDefinite:
+            return []
 
     def _sharpen(self) -> bool:
         if self._tolerance > _TIGHTEST_MODES:
