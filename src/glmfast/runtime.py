@@ -8,7 +8,7 @@ from pathlib import Path
 
 from glmfast import _core
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def _choose_instruction_set() -> None:
