@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,6 @@ import numpy as np
 from glmfast._types import Floats, Indices
 from glmfast.caching import cached_property
 from glmfast.design.coded import RowLevels
-from glmfast.errors import Unfittable
 from glmfast.families import Family
 from glmfast.fitting.absorbed_sandwich import WithinSandwich
 from glmfast.fitting.data import Conclude
@@ -20,7 +18,7 @@ from glmfast.fitting.glm_estimator import GLMEstimator
 from glmfast.fitting.refits import GLMRefitter
 from glmfast.results.covariance import Covariance, DenseCovariance
 from glmfast.results.facts import Facts
-from glmfast.results.refitting import Refit, Refitter
+from glmfast.results.refitting import Refitter
 from glmfast.results.training import Training
 from glmfast.solver.absorbing.dependencies import Dependencies
 from glmfast.solver.absorbing.levels import Levels
@@ -114,16 +112,9 @@ class _AbsorbedRefitter(GLMRefitter):
         super().__init__(rows, family, solution, settings, for_score=False)
         self._factors = factors
 
-    def _solve(self, rows: AnyRows, free: Indices, start: Floats) -> Refit:
+    def _solve_free(self, rows: AnyRows, free: Indices, guess: Floats | None) -> ShapedSolution:
         assert isinstance(rows, Rows)
-        coefficients, whole = start.copy(), self.solution
-        guess = None if len(whole.separated) else start[free]
-        try:
-            found = _solved(rows, self._factors, self._family, self.settings, guess, whole).solution
-        except Unfittable:
-            return Refit(coefficients, math.inf, len(free) + whole.absorbed_rank, True)
-        coefficients[free] = found.coefficients
-        return Refit(coefficients, found.deviance, found.rank, found.converged)
+        return _solved(rows, self._factors, self._family, self.settings, guess, self.solution)
 
 
 def _solved(

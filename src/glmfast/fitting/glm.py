@@ -16,6 +16,7 @@ from glmfast.errors import DataWarning, InputError, Note
 from glmfast.families import Family
 from glmfast.fitting import null_model
 from glmfast.fitting.data import Prepared
+from glmfast.fitting.facts import common_facts
 from glmfast.fitting.glm_estimator import GLMEstimator, glm_scores, solve_model
 from glmfast.fitting.notes import column_notes, family_notes
 from glmfast.fitting.options import FitOptions
@@ -110,20 +111,10 @@ def glm_facts(
     solution, totals, family = shaped.solution, rows.totals, model.family
     notes = [*prepared.notes, *row_notes(prepared.rows, prepared.n_given), *own_notes]
     notes += _fit_notes(rows, shaped, chosen) + inferred.notes
-    facts = Facts(
-        response_name=prepared.response_name,
-        converged=solution.converged,
+    facts = common_facts(prepared.response_name, solution, totals, chosen, inferred, notes)
+    facts = facts._replace(
         iterations=shaped.steps or solution.history.iterations,
-        n_rows=totals.n_rows,
-        n_observations=totals.n_observations,
-        rank=solution.rank,
-        df_tests=inferred.df_tests,
-        notes=tuple(notes),
-        convention=chosen.convention,
-        cov_type=chosen.covariance.kind,
-        n_clusters=inferred.n_clusters,
         n_dropped=prepared.n_given - len(prepared.rows),
-        distances=tuple(solution.history.distances),
         var_weights=_var_weights_name(prepared, model._specification),
         deviances=tuple(solution.history.deviances),
         deviance=solution.deviance,

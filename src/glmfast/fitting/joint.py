@@ -15,6 +15,7 @@ from glmfast.design.inputs import Inputs, refuse_too_wide
 from glmfast.design.matrix import Design
 from glmfast.distributions.joint import JointDistribution, UnboundedLikelihood
 from glmfast.errors import InputError, Note, warn_of
+from glmfast.fitting.facts import common_facts
 from glmfast.fitting.joint_estimator import JointEstimator, joint_scores
 from glmfast.fitting.notes import solution_notes
 from glmfast.fitting.options import FitOptions, read_start
@@ -23,7 +24,6 @@ from glmfast.fitting.wald_estimates import infer
 from glmfast.fitting.weight_notes import outcome_weight_notes
 from glmfast.progress import tracking
 from glmfast.results.changes import DesignChecksum
-from glmfast.results.facts import Facts
 from glmfast.results.fit import Fit
 from glmfast.results.parts import Parts
 from glmfast.results.training import Training
@@ -120,20 +120,7 @@ def _parts(
         running, explained = distribution.explain_limits(running, eta)
         notes += explained
     notes += solution_notes(solution, chosen.settings, names, running)
-    facts = Facts(
-        response_name=inputs[0].response.name,
-        converged=solution.converged,
-        iterations=solution.history.iterations,
-        n_rows=totals.n_rows,
-        n_observations=totals.n_observations,
-        rank=solution.rank,
-        df_tests=inferred.df_tests,
-        notes=tuple(notes),
-        convention=chosen.convention,
-        cov_type=chosen.covariance.kind,
-        n_clusters=inferred.n_clusters,
-        distances=tuple(solution.history.distances),
-    )
+    facts = common_facts(inputs[0].response.name, solution, totals, chosen, inferred, notes)
     checks = [DesignChecksum.of(own.design).check for own in inputs]
     training = Training(by_formula, tuple(inputs), checks)
     conclude = partial(_parts, kind, response, by_formula, solved, model)

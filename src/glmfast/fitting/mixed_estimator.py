@@ -12,7 +12,7 @@ import numpy as np
 from glmfast._types import Floats, Indices
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Inputs
-from glmfast.errors import InputError, Unfittable
+from glmfast.errors import InputError
 from glmfast.fitting import null_model
 from glmfast.fitting.likelihood import FamilyLikelihood
 from glmfast.fitting.options import FitOptions
@@ -203,12 +203,10 @@ class _MixedRefitter(GLMRefitter):
         super().__init__(rows, shaped.family, solution, settings, for_score=False)
         self._estimator, self._roughness = estimator, roughness
 
-    def _solve(self, rows: AnyRows, free: Indices, start: Floats) -> Refit:
+    def _solve_free(self, rows: AnyRows, free: Indices, guess: Floats | None) -> ShapedSolution:
         assert isinstance(rows, Rows)
-        coefficients = start.copy()
-        try:
-            shaped = self._estimator.likeliest(rows, self.settings, self._roughness.select(free))
-        except Unfittable:
-            return Refit(coefficients, math.inf, len(free), True)
-        coefficients[free] = (found := shaped.solution).coefficients
-        return Refit(coefficients, -2 * shaped.log_likelihood, found.rank, found.converged)
+        return self._estimator.likeliest(rows, self.settings, self._roughness.select(free))
+
+    def _refit(self, coefficients: Floats, found: ShapedSolution) -> Refit:
+        solution = found.solution
+        return Refit(coefficients, -2 * found.log_likelihood, solution.rank, solution.converged)

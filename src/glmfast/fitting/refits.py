@@ -19,7 +19,8 @@ from glmfast.solver.newton import Settings
 from glmfast.solver.passes import Information, Objective
 from glmfast.solver.rank import find_rank
 from glmfast.solver.rows import Rows
-from glmfast.solver.solve import Solution, solve
+from glmfast.solver.shape import solve_without_columns
+from glmfast.solver.solve import ShapedSolution, Solution, solve
 from glmfast.solver.stream import AnyRows
 
 
@@ -61,16 +62,23 @@ class GLMRefitter(Refitter):
 
     def _solve(self, rows: AnyRows, free: Indices, start: Floats) -> Refit:
         coefficients = start.copy()
-        if not len(free):
-            summary = Objective(rows, self._family).summarize(start[free], Information.none)
-            return Refit(coefficients, summary.objective, 0, True)
+        # Far out along a separation, the usual starts are better than the old estimates.
+        guess = None if len(self.solution.separated) else start[free]
         try:
-            # Far out along a separation, the usual starts are better than the old estimates.
-            guess = None if self.solution.n_separated_rows else start[free]
-            solution = solve(rows, self._family, self.settings, guess)
+            found = self._solve_free(rows, free, guess)
         except Unfittable:
-            return Refit(coefficients, math.inf, len(free), True)
-        coefficients[free] = solution.coefficients
+            return Refit(coefficients, math.inf, len(free) + self.solution.absorbed_rank, True)
+        coefficients[free] = found.solution.coefficients
+        return self._refit(coefficients, found)
+
+    def _solve_free(self, rows: AnyRows, free: Indices, guess: Floats | None) -> ShapedSolution:
+        """Of rows that have only the `free` columns."""
+        if not len(free):
+            return solve_without_columns(rows, self._family, self.settings)
+        return ShapedSolution(solve(rows, self._family, self.settings, guess), self._family)
+
+    def _refit(self, coefficients: Floats, found: ShapedSolution) -> Refit:
+        solution = found.solution
         return Refit(coefficients, solution.deviance, solution.rank, solution.converged)
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from glmfast._types import Floats, Indices
 from glmfast.caching import cached_property
 from glmfast.design.inputs import Inputs, Term
-from glmfast.errors import InputError, Unfittable
+from glmfast.errors import InputError
 from glmfast.families import Family
 from glmfast.fitting.data import Conclude
 from glmfast.fitting.glm_estimator import GLMEstimator
@@ -136,7 +136,7 @@ class _RestrainedRefitter(GLMRefitter):
 
     @cached_property
     def whole(self) -> Refit:
-        return self._refit(self.solution.coefficients, self.solution)
+        return self._refit(self.solution.coefficients, ShapedSolution(self.solution, self._family))
 
     @cached_property
     def model_covariance(self) -> Floats:
@@ -164,18 +164,12 @@ class _RestrainedRefitter(GLMRefitter):
             return Refit(start, math.inf, len(self.estimable) - 1, True)
         return super()._with_held(column, start)
 
-    def _solve(self, rows: AnyRows, free: Indices, start: Floats) -> Refit:
-        coefficients, guess = start.copy(), None if self.solution.n_separated_rows else start[free]
-        try:
-            found = solve_restrained(
-                rows, self._family, self._restraints.select(free), self.settings, guess
-            )
-        except Unfittable:
-            return Refit(coefficients, math.inf, len(free), True)
-        coefficients[free] = found.shaped.solution.coefficients
-        return self._refit(coefficients, found.shaped.solution)
+    def _solve_free(self, rows: AnyRows, free: Indices, guess: Floats | None) -> ShapedSolution:
+        restraints = self._restraints.select(free)
+        return solve_restrained(rows, self._family, restraints, self.settings, guess).shaped
 
-    def _refit(self, coefficients: Floats, solution: Solution) -> Refit:
+    def _refit(self, coefficients: Floats, found: ShapedSolution) -> Refit:
+        solution = found.solution
         deviance = solution.deviance + float(self._restraints.roughness.fixed @ coefficients**2)
         return Refit(
             coefficients, deviance, int(replace(solution, lost_df=None).rank), solution.converged

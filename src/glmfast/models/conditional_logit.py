@@ -22,6 +22,7 @@ from glmfast.fitting.arguments import callers_names, given_vectors, table_in_mem
 from glmfast.fitting.clusters import cluster_ids, encode_clusters
 from glmfast.fitting.conditional import ConditionalEstimator, Stratified
 from glmfast.fitting.data import DataInMemory, Prepared
+from glmfast.fitting.facts import common_facts
 from glmfast.fitting.notes import solution_notes
 from glmfast.fitting.options import COMMON_OPTIONS, FitOptions, read_options, read_start
 from glmfast.fitting.preparation import refuse_bad_values, row_notes
@@ -29,7 +30,6 @@ from glmfast.progress import tracking
 from glmfast.records.checks import COUNT, TEXT, Section, tuple_of
 from glmfast.results.abilities import Kind, Trait
 from glmfast.results.changes import DesignChecksum, with_rows
-from glmfast.results.facts import Facts
 from glmfast.results.fit import Fit
 from glmfast.results.new_rows import SETTLED, Shifts, in_given_rows, read_new_rows
 from glmfast.results.parts import Parts, as_pandas
@@ -167,20 +167,10 @@ class ConditionalModel:
         running = [names[k] for k in np.flatnonzero(inferred.estimates.is_separated).tolist()]
         notes += solution_notes(solution, chosen.settings, names, running, of_aliased=False)
         totals = solved.objective.rows.totals
-        facts = Facts(
-            response_name=prepared.response_name,
-            converged=solution.converged,
-            iterations=solution.history.iterations,
-            n_rows=totals.n_rows,
-            n_observations=totals.n_observations,
-            rank=solution.rank,
-            df_tests=inferred.df_tests,
-            notes=(*notes, *inferred.notes),
-            convention=chosen.convention,
-            cov_type=chosen.covariance.kind,
-            n_clusters=inferred.n_clusters if chosen.covariance.kind == "cluster" else None,
-            distances=tuple(solution.history.distances),
-        )
+        notes += inferred.notes
+        facts = common_facts(prepared.response_name, solution, totals, chosen, inferred, notes)
+        if chosen.covariance.kind != "cluster":  # other robust errors have the strata as clusters
+            facts = facts._replace(n_clusters=None)
         distribution = ConditionalLogit(self._specification.carried, stratified.n_strata)
         conclude = data.concluding(partial(self._parts, data, stratified, solved), prepared)
         return Parts(

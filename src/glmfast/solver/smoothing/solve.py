@@ -15,14 +15,13 @@ from glmfast._types import Floats, Indices, Mask
 from glmfast.errors import Unfittable
 from glmfast.families import Family
 from glmfast.solver import newton
-from glmfast.solver.basis import Basis
 from glmfast.solver.cholesky import inverse_of_indefinite
 from glmfast.solver.newton import Descent, History, Outcome, Settings
 from glmfast.solver.nuisance import Nuisance
 from glmfast.solver.passes import Information, Objective, has_wall
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
-from glmfast.solver.shape import estimate_shape, solve_shaped
+from glmfast.solver.shape import estimate_shape, solve_shaped, solve_without_columns
 from glmfast.solver.smoothing.bounds import solve_bounded
 from glmfast.solver.smoothing.penalized import SmoothDeviance, descend, shrinkage
 from glmfast.solver.smoothing.penalty import Restraints, Roughness
@@ -263,7 +262,7 @@ def _solve_columns(
 ) -> ShapedSolution:
     own = restraints.select(columns)
     if not len(columns):
-        return _without_columns(rows, family, settings)
+        return solve_without_columns(rows, family, settings)
     if not (own.roughness.fixed.any() or len(own.shapes)):
         return solve_shaped(rows, family, settings, guess)
     if family._shape_unknown:  # of shapes without any penalty
@@ -288,30 +287,3 @@ def _solve_columns(
     # The projection on the constraints leaves fewer digits than a plain step does.
     converged = descent.outcome == Outcome.CONVERGED or history.distances[-1] < 1e-4
     return ShapedSolution(regular.concluded(descent, history, converged), family)
-
-
-def _without_columns(rows: AnyRows, family: Family, settings: Settings) -> ShapedSolution:
-    if family._shape_unknown:
-        return estimate_shape(rows, family, settings)
-    summary, nothing = (
-        Objective(rows, family).summarize(np.empty(0), Information.none),
-        NullSpace.empty(0),
-    )
-    if summary.objective == math.inf:
-        raise Unfittable(
-            f"the bounds give some row a mean that is not valid under the {family.link.name} link."
-        )
-    totals = summary.deviance, summary.pearson
-    return ShapedSolution(
-        Solution(
-            np.empty(0),
-            Basis.of(0),
-            np.empty((0, 0)),
-            *totals,
-            True,
-            History([], [0.0]),
-            nothing,
-            nothing,
-        ),
-        family,
-    )
