@@ -2,6 +2,8 @@ site_name: glmfast
 site_description: Generalized linear models on millions of rows, with full inference
 theme: readthedocs
 strict: true
+extra_css: [site.css]
+hooks: [docs/site_hooks.py]
 exclude_docs: "*.py"
 nav:
   - Start:

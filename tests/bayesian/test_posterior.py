@@ -64,7 +64,11 @@ PLANES = {
 }
 
 
-SAMPLERS = {"chosen": {}, "skewed and thinned": {"_LEAST_SHARE": 1.5}, "nuts": {"_MOST_STEPS": 0}}
+SAMPLERS = {
+    "chosen": {},
+    "skewed and thinned": {"_LEAST_SHARE": 1.5},
+    "nuts": {"_most_steps": lambda _: 0},
+}
 
 
 def force(sampler, monkeypatch):
@@ -111,6 +115,23 @@ def test_rare_levels_need_no_nuts_and_match_their_own_quadrature():
     for name, n, k in zip(fit.draws, sizes, totals, strict=True):
         chances = special.softmax(k * grid - n * np.exp(grid) - grid**2 / 200)
         assert_near(fit.draws[name], fit.sampling["ess"][name], grid, chances)
+
+
+def test_a_cauchy_prior_on_a_level_without_events_keeps_its_tail_and_warns():
+    data = {"y": [9, 14, 11, 0, 0, 0], "g": list("aaabbb")}
+    with pytest.warns(gf.ConvergenceWarning, match="heavy tail"):
+        fit = gf.bayesian("y ~ 0 + g", data, "poisson", gf.priors.StudentT(1, 0, 2.5), seed=0)
+    grid = stats.cauchy(0, 2.5).ppf(np.linspace(0, 0.9, 20001)[1:])
+    below = np.cumsum(special.softmax(-3 * np.exp(grid)))
+    reached = np.interp(np.quantile(fit.draws["g[b]"], [0.025, 0.5]), grid, below)
+    errors = np.sqrt(reached * (1 - reached) / fit.sampling["ess"]["g[b]"])
+    assert np.all(np.abs(reached - [0.025, 0.5]) < 4 * errors)
+
+
+def test_one_row_without_an_event_proves_nothing_under_the_default_prior():
+    data = {"y": [0, 0, 1] * 200, "rare": np.arange(600) == 0}
+    lower, upper = gf.bayesian("y ~ rare", data, "binomial", seed=0).conf_int().iloc[1]
+    assert lower < 0 < upper
 
 
 def test_against_quadrature_where_every_count_is_zero():

@@ -217,7 +217,7 @@ def evaluate(fit: Fit, data: Any = None, **new_rows: Any) -> pd.Series:
         missing value are left out, and ``attrs["n_rows"]`` says how many were scored.
     **new_rows
         `offset`, `exposure`, `var_weights`, `freq_weights` and `zero_offset`, where the model was
-        given arrays for them; `unseen` and ``random="zero"`` as in `Fit.predict`; and `functions`,
+        given arrays for them; `unseen` and `random` as in `Fit.predict`; and `functions`,
         if the response of a loaded model needs any.
 
     Examples

@@ -52,6 +52,7 @@ class Distribution:
     is_discrete = True
     is_categorical = False  # whether the response is a class, however that is coded
     has_zero_part = inflates_zeros = False
+    has_dispersion_formula = False  # a second one, which leaves the mean alone
     dispersion = 1.0  # by which the variance is multiplied
     # The parameters that are in no linear predictor, such as thresholds. They are the model's last.
     own: Floats = np.empty(0)
@@ -105,6 +106,9 @@ class Distribution:
     def outcomes(self) -> Sequence[Any]:
         """What has a mean: the response, or each class."""
         return next(iter(self.quantities.values())).columns or ["mean"]
+
+    def require_mean(self) -> None:
+        """Refuses if that is infinite."""
 
     def mean_sums(self, eta: Floats, weights: Floats) -> MeanSums:
         raise NotImplementedError

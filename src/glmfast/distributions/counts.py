@@ -68,9 +68,11 @@ class CountDistribution(JointDistribution):
         return math.exp(min(self.own[0], 700)) if self.own_names else 0.0
 
     def described(self) -> list[tuple[str, str]]:
-        if not self.own_names:
-            return [("Count part", "Poisson")]
-        return [("Count part", "negative binomial"), ("alpha", f"{self.alpha:.5g}")]
+        lines = [("Count part", "Poisson")]
+        if self.own_names:
+            lines = [("Count part", "negative binomial"), ("alpha", f"{self.alpha:.5g}")]
+        is_default = self.zero_link.name == "logit"
+        return lines if is_default else [*lines, ("Zero link", self.zero_link.name)]
 
     def nesting(self, smaller: Distribution) -> Nesting | None:
         if type(smaller) is not type(self) or len(smaller.own) > len(self.own):

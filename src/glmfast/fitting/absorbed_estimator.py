@@ -65,6 +65,10 @@ class AbsorbedEstimator(GLMEstimator):
             found[self._order] = own
             yield found
 
+    @cached_property
+    def hides_levels(self) -> bool:  # type: ignore[override]
+        return bool(self._sandwich.clusters_with_whole_levels)
+
     def covariance_with(self, pulls: Floats, own: Covariance) -> Covariance:
         assert isinstance(own, DenseCovariance)
         return self._sandwich.covariance_with(pulls[self._order], own)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from glmfast._types import Codes, Floats
+from glmfast.caching import cached_property
 from glmfast.design.matrix import Design
 from glmfast.errors import DataWarning, Note
 from glmfast.fitting.cluster_sums import few_notes
@@ -139,22 +140,25 @@ class WithinSandwich:
         covariance = found.estimates.covariance.working
         return DenseCovariance(basis, covariance, own.vanished, unseen if unseen.any() else None)
 
-    def _unseen_variance(self, pulls: Floats, weights: Floats) -> float:
+    @cached_property
+    def clusters_with_whole_levels(self) -> list[Clusters]:
         """Where a factor is nested in the clusters, each cluster's scores sum to zero. So a
         sandwich cannot see the part of a column that is constant within them."""
-        solution, levels, found = self.shaped.solution, self.within.levels, 0.0
-        choice = self.chosen.covariance
+        choice, levels = self.chosen.covariance, self.within.levels
         ways = self.clusters[:1] if choice.lag_weights or choice.is_stratified else self.clusters
-        for way in ways if choice.kind != "HAC" else ():
-            if any(_is_nested(*levels.factor(k), way.codes) for k in range(len(levels.sizes))):
-                sums, totals = (np.bincount(way.codes, own) for own in (pulls, weights))
-                found = max(found, float(np.sum(sums[totals > 0] ** 2 / totals[totals > 0])))
-        return (
-            found
-            * solution.dispersion("X2", self.absorbed.rows.totals.n_observations - solution.rank)
-            if found
-            else 0.0
-        )
+        return [
+            way
+            for way in (ways if choice.kind != "HAC" else ())
+            if any(_is_nested(*levels.factor(k), way.codes) for k in range(len(levels.sizes)))
+        ]
+
+    def _unseen_variance(self, pulls: Floats, weights: Floats) -> float:
+        solution, found = self.shaped.solution, 0.0
+        for way in self.clusters_with_whole_levels:
+            sums, totals = (np.bincount(way.codes, own) for own in (pulls, weights))
+            found = max(found, float(np.sum(sums[totals > 0] ** 2 / totals[totals > 0])))
+        df = self.absorbed.rows.totals.n_observations - solution.rank
+        return found * solution.dispersion("X2", df) if found else 0.0
 
     def _scores(self, design: Design, rows: Rows) -> Scores:
         (scores,) = row_terms(rows, self.shaped.family, rows.offset_or_zeros, "score")

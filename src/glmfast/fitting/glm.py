@@ -36,6 +36,8 @@ from glmfast.solver.rows import Rows
 from glmfast.solver.solve import ShapedSolution, Solution
 from glmfast.solver.stream import AnyRows, Stream
 
+_WILD = 10  # times the family's variance
+
 
 def fit_glm(prepared: Prepared, model: Any, chosen: FitOptions, start: Floats | None) -> Parts:
     """`model` is the `GLM`."""
@@ -136,10 +138,25 @@ def _fit_notes(rows: AnyRows, shaped: ShapedSolution, chosen: FitOptions) -> lis
     model_based = chosen.covariance.kind == "nonrobust"
     if isinstance(chosen.scale, str) or not model_based:
         notes += _residual_notes(rows, shaped.family, solution)
+    elif solution.pearson > _WILD * totals.n_observations and shaped.family.name == "poisson":
+        notes += _amount_notes(rows, chosen)
     weighted = totals.weight != totals.n_rows or getattr(rows, "weights", None) is not None
     if model_based and weighted:
         notes += weight_notes(rows, shaped.family, solution.coefficients)
     return notes
+
+
+def _amount_notes(rows: AnyRows, chosen: FitOptions) -> list[Note]:
+    """The Poisson's means suit amounts such as trade, but its variance has no meaning for them."""
+    if chosen.scale != 1 or not isinstance(rows, Rows):
+        return []
+    if not rows.take(slice(0, 4096)).are_fractional(with_trials=False).any():
+        return []
+    text = (
+        "The responses are not counts, and vary far more than the Poisson allows, so model-based "
+        "errors are far too small. Use cov_type='HC1' or 'cluster'."
+    )
+    return [Note(text, doubtful=True)]
 
 
 def _residual_notes(rows: AnyRows, family: Family, solution: Solution) -> list[Note]:

@@ -95,7 +95,8 @@ def fit_mixed(
     estimates = [own.transformed(t) for own, t in zip(found.factors, transforms, strict=True)]
     shaped, solution = found.shaped, found.shaped.solution
     known = np.full_like(found.covariance, np.nan) if found.is_flat else found.covariance
-    own = [_group_effects(factor, known) for factor in estimates]
+    seen = [np.count_nonzero(np.bincount(codes, rows.weights)) for codes, _ in inputs.random]
+    own = [_group_effects(e, known, int(count)) for e, count in zip(estimates, seen, strict=True)]
     effects = RandomEffects(
         encodings, own, integration.restricted, integration.n_nodes, math.nan, found.log_scale_error
     )
@@ -108,7 +109,7 @@ def fit_mixed(
     training = replace(given, scanned=(fitted,), given=given)
     told, notes = without_shared_lines(solution, curves, names)
     notes += solution_notes(told, chosen.settings, names, ())
-    notes += mixed_notes(found, effects, rows, inputs.random)
+    notes += mixed_notes(found, effects, rows)
     covariance = DenseCovariance(solution.basis, solution.inverse_information)
     inferred = Inferred(
         Estimates(solution.coefficients, covariance, solution.aliased, solution.separated),
@@ -179,7 +180,7 @@ def _triangle(matrix: Floats) -> Floats:
     return upper
 
 
-def _group_effects(own: FactorEstimates, of_parameters: Floats) -> GroupEffects:
+def _group_effects(own: FactorEstimates, of_parameters: Floats, n_seen: int) -> GroupEffects:
     covariance = own.root @ own.root.T
     sds = np.sqrt(covariance.diagonal())
     with np.errstate(all="ignore"):
@@ -193,7 +194,7 @@ def _group_effects(own: FactorEstimates, of_parameters: Floats) -> GroupEffects:
     expected = np.linalg.norm(np.einsum("kaa->ka", own.error_roots), axis=0)
     expected[:] = np.nan if np.isnan(of_parameters).all() else expected
     deviations = np.sqrt(np.maximum(np.einsum("laa->la", own.covariances), 0))
-    return GroupEffects(covariance, errors, expected, own.modes, deviations)
+    return GroupEffects(covariance, errors, expected, own.modes, deviations, n_seen)
 
 
 def _intraclass(

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from glmfast._types import Floats, Indices
-from glmfast.design.inputs import GroupedRows
 from glmfast.errors import BoundaryWarning, DataWarning, Note, RankWarning, listing
-from glmfast.families import Family
 from glmfast.results.random_effects import GroupEffects, RandomEffects
 from glmfast.solver.mixed.solve import MixedSolution
 from glmfast.solver.rows import Rows
@@ -20,12 +18,12 @@ if TYPE_CHECKING:
 
 # Below these: trials a group, for Laplace's approximation; groups, for the normal distribution.
 _FEW_TRIALS, _FEW_GROUPS = 8, 12
+# Counts bias it where a group has fewer events than the first, and its effect a wider spread.
+_FEW_EVENTS, _WIDE = 2, 0.8
 _NEARLY_DETERMINED = 0.95
 
 
-def mixed_notes(
-    found: MixedSolution, effects: RandomEffects, rows: Rows, grouped: Sequence[GroupedRows]
-) -> list[Note]:
+def mixed_notes(found: MixedSolution, effects: RandomEffects, rows: Rows) -> list[Note]:
     notes: list[Note] = []
     if found.is_flat:
         text = (
@@ -35,14 +33,14 @@ def mixed_notes(
             "as rows. Drop a random term."
         )
         notes.append(Note(text, RankWarning))
-    for encoding, own, estimates, levels in zip(
-        effects.encodings, effects.factors, found.factors, grouped, strict=True
+    for encoding, own, estimates in zip(
+        effects.encodings, effects.factors, found.factors, strict=True
     ):
         for block in encoding.blocks:
             if _is_singular(estimates.root[block, block]):
                 notes.append(Note(_singular(encoding, own, block), BoundaryWarning))
         if own.covariance.any():
-            notes += _size_notes(found.shaped.family, effects, encoding, rows, levels)
+            notes += _size_notes(found, effects, encoding, own, rows)
     if found.shaped.family.name == "binomial" and effects.intraclass > _NEARLY_DETERMINED:
         text = (
             f"The groups all but determine the response: the intraclass correlation is "
@@ -102,25 +100,31 @@ def _bracket(encoding: RandomEncoding, effects: Indices, bar: str = "|") -> str:
 
 
 def _size_notes(
-    family: Family,
+    found: MixedSolution,
     effects: RandomEffects,
     encoding: RandomEncoding,
+    own: GroupEffects,
     rows: Rows,
-    grouped: GroupedRows,
 ) -> Iterator[Note]:
-    name, count = encoding.grouping.name, len(encoding.grouping)
+    family, name, count = found.shaped.family, encoding.grouping.name, own.n_seen
     if count < _FEW_GROUPS:
         yield Note(
             f"{name!r} has only {count} levels, so its variances are uncertain, and the z tests of "
             "terms that vary between its levels, or have a random slope, reject too often."
         )
-    if family.name == "binomial" and effects.n_nodes == 1:
-        trials = rows.totals.weight / count
-        if trials < _FEW_TRIALS * len(encoding.names):
-            remedy = "Pass quadrature=15" if len(encoding.names) < 3 else "Pass quadrature=5"
-            if len(effects.encodings) > 1:
-                remedy = "With this grouping alone, quadrature=15 would show by how much"
-            yield Note(
-                f"A level of {name!r} has {trials:.2g} binary responses on average. With so few, "
-                f"Laplace's approximation biases the variances and the coefficients. {remedy}."
-            )
+    if not family._is_discrete or effects.n_nodes > 1:
+        return
+    if family.name == "binomial":
+        size, unit = rows.totals.weight / count, "binary responses"
+        is_sparse = size < _FEW_TRIALS * len(encoding.names)
+    else:
+        size, unit = rows.totals.weight * rows.totals.mean_response / count, "events"
+        is_sparse = size < _FEW_EVENTS * len(encoding.names) and own.sds[0] > _WIDE
+    if is_sparse:
+        remedy = "Pass quadrature=15" if len(encoding.names) < 3 else "Pass quadrature=5"
+        if len(effects.encodings) > 1 or found.smoothing is not None:
+            remedy = "With this grouping alone and no smooths, quadrature=15 would show by how much"
+        yield Note(
+            f"A level of {name!r} has {size:.2g} {unit} on average. With so few, Laplace's "
+            f"approximation biases the variances and the coefficients. {remedy}."
+        )

@@ -17,6 +17,7 @@ from glmfast.solver.posterior.priors import Exponential, JointPrior
 from glmfast.solver.rows import Rows
 
 _WIDTH = 2.5  # of a default prior, in the predictor's unit for a column's deviation
+_LEAST_FLAG_SPREAD = 0.25
 
 
 def read_priors(
@@ -32,6 +33,11 @@ def read_priors(
     ).tolist():  # where that has lost its digits
         spreads[k] = np.sqrt(np.sum(shares * (rows.design.column(k) - means[k]) ** 2))
     spreads = np.where(spreads > 1e-12 * np.abs(means), spreads, np.abs(means) + (means == 0))
+    if not family._link_power:
+        # A rare level's small deviation would give it a prior so wide that its lack of events
+        # seemed to prove an effect.
+        is_flag = (np.abs(spreads**2 - means * (1 - means)) < 1e-12) & (means < 1)
+        spreads = np.where(is_flag, np.maximum(spreads, _LEAST_FLAG_SPREAD), spreads)
     level, unit, dispersion = _null_model(rows, family)
     scales, null = unit / spreads, np.zeros(len(names))
     if not (levels := [constant] if constant is not None else _spanning(rows, encoding, means)):

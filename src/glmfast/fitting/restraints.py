@@ -32,9 +32,10 @@ def read_bounds(given: Any, encoding: Any) -> Bounds:
     names = [str(name) for name in encoding.column_names]
     terms = {str(term.name): [names[k] for k in term.columns] for term in encoding.terms}
     known = {**terms, **{name: [name] for name in names}}
+    known = _by_variables(known, encoding) | known
     in_smooths = {names[k] for curve in curves_of(encoding) for k in curve.columns}
     found: dict[str, tuple[float, float]] = {}
-    for key in sorted(given, key=lambda key: str(key) in names):
+    for key in sorted(given, key=lambda key: -len(known.get(str(key), ()))):
         columns = known[known_name("coefficient or term", str(key), known)]
         if in_smooths.intersection(columns):
             raise InputError(
@@ -43,6 +44,19 @@ def read_bounds(given: Any, encoding: Any) -> Bounds:
             )
         found |= dict.fromkeys(columns, _pair(key, given[key]))
     return found
+
+
+def _by_variables(known: Mapping[str, list[str]], encoding: Any) -> dict[str, list[str]]:
+    """The short names that reports have, such as plan[T.2] for lump(plan, 0.1)[T.2]."""
+    factors = [own.expression for own in getattr(encoding, "predictors", ()) if own.levels]
+    variables = [own.variable for own in factors]
+    return {
+        own.variable + name.removeprefix(own.text): columns
+        for own in factors
+        if variables.count(own.variable) == 1
+        for name, columns in known.items()
+        if name == own.text or name.startswith(f"{own.text}[")
+    }
 
 
 def _pair(key: Any, given: Any) -> tuple[float, float]:

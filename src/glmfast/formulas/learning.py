@@ -7,16 +7,17 @@ import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
 
+from glmfast._types import Mask
 from glmfast.design.columns import Column
 from glmfast.errors import InputError
 from glmfast.formulas import smooths
 from glmfast.formulas.expressions import Expression
-from glmfast.formulas.smooth_learning import DistinctValues, SmoothRequest
+from glmfast.formulas.smooth_learning import DistinctValues, SmoothRequest, UnfitSmooth
 from glmfast.formulas.vocabulary import KNOWN, is_stateful
 
 _SCALINGS, _SPLINES = ("center", "scale", "standardize"), ("bs", "cc", "cr", "cs")
@@ -71,8 +72,26 @@ def _has_learnt(expression: Expression, call: int) -> bool:
     return smooths.is_learnt(state) if call == 0 and expression.smooth_calls else bool(state)
 
 
-def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, Any]:
-    """The moments of each call that has not learnt yet, but whose inner calls have."""
+def relearn_smooth(expression: Expression, columns: Mapping[str, Column], counted: Mask) -> None:
+    """From some rows alone, once it has learnt from all."""
+
+    def learn(name: str, *arguments: Any, _state: dict[str, Any], **keywords: Any) -> None:
+        _state.clear()
+        smooths.learn(smooths.request_of(name, *arguments, **keywords).of_rows(counted), _state)
+
+    learners = {name: wraps(KNOWN[name])(partial(learn, name)) for name in smooths.SMOOTHS}
+    try:
+        with expression.turn(columns):
+            replace(expression, own={**learners, **expression.own}).run(columns, {})
+    except UnfitSmooth as error:
+        raise InputError(f"in the rows with a weight, {expression.text!r} {error}") from None
+
+
+def observe(
+    expression: Expression, columns: Mapping[str, Column], counted: Mask | None = None
+) -> dict[int, Any]:
+    """The moments of each call that has not learnt yet, but whose inner calls have. A smooth sees
+    only the `counted` rows."""
     if any(map(is_stateful, expression.own.values())):
         raise _not_exact(expression, "Give your transform its parameters, or add it as a column.")
     seen: dict[int, Any] = {}
@@ -85,9 +104,9 @@ def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, 
             call = places[id(_state)]
             ready = all(expression.states.get(inner) for inner in expression.stateful_calls[call])
             if ready and name in smooths.SMOOTHS:
-                seen[call] = _of_smooth(
-                    smooths.request_of(name, data, *arguments, **keywords), _state
-                )
+                request = smooths.request_of(name, data, *arguments, **keywords)
+                if counted is None or counted.any():
+                    seen[call] = _of_smooth(request, counted, _state)
             elif ready and not expression.states.get(call):
                 given = inspect.signature(KNOWN[name]).bind(data, *arguments, **keywords)
                 given.apply_defaults()
@@ -110,10 +129,10 @@ def observe(expression: Expression, columns: Mapping[str, Column]) -> dict[int, 
     return seen
 
 
-def _of_smooth(request: SmoothRequest, state: dict[str, Any]) -> Any:
+def _of_smooth(request: SmoothRequest, counted: Mask | None, state: dict[str, Any]) -> Any:
     if smooths.first_not_finite(request) is not None:
         raise ValueError("its argument is missing or infinite")
-    found = smooths.summary(request, state)
+    found = smooths.summary(request if counted is None else request.of_rows(counted), state)
     return found.thinned() if isinstance(found, DistinctValues) else found
 
 

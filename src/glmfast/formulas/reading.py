@@ -28,6 +28,7 @@ from glmfast.design.inputs import (
 from glmfast.design.numbers import index_of
 from glmfast.design.text import refuse_disguised, similar_levels
 from glmfast.errors import DataWarning, InputError, Note, listing
+from glmfast.formulas import learning
 from glmfast.formulas.encoding import (
     FormulaEncoding,
     any_missing,
@@ -196,6 +197,11 @@ def read_formula(
     in_use = {*formula.response, *specification.predictor_atoms, *formula.offsets}
     in_use.update(atom for term in formula.random for atom in term.atoms)
     values = {a: e.evaluate(columns, labels) for a, e in expressions.items() if a in in_use}
+    smooths = [atom for atom in values if expressions[atom].smooth_calls]
+    if smooths and (counted := rows_with_weight(vectors)) is not None and counted.any():
+        for atom in smooths:
+            learning.relearn_smooth(expressions[atom], columns, counted)
+            values[atom] = expressions[atom].evaluate(columns, labels)
     for atom, value in values.items():
         if isinstance(value, Categorical) and atom not in formula.offsets:
             refuse_disguised(value.factor, atom.text, labels)
@@ -316,6 +322,12 @@ def complete_rows(
     for vector in vectors.values():
         tables.refuse_gaps(vector, labels)
     return columns, vectors, labels
+
+
+def rows_with_weight(vectors: Mapping[str, Variable]) -> Mask | None:
+    """None if that is all of them."""
+    found = [own.values != 0 for role, own in vectors.items() if role.endswith("_weights")]
+    return None if all(own.all() for own in found) else np.logical_and.reduce(found)
 
 
 def with_level_sizes(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glmfast._types import Floats
+from glmfast._types import Floats, Mask
 from glmfast.design.columns import Factor, Level, sorted_levels
 from glmfast.errors import InputError
 from glmfast.formulas.smooth_bases import MarginalBasis
@@ -40,6 +40,11 @@ class SmoothRequest(NamedTuple):
     variables: list[Floats]
     by: Factor | Floats | None
     options: Mapping[str, Any]  # "k" for each variable, "bs", "shape", "penalty" and "knots"
+
+    def of_rows(self, counted: Mask) -> SmoothRequest:
+        """A factor only gives its levels, and keeps those of the other rows too."""
+        by = self.by[counted] if isinstance(self.by, np.ndarray) else self.by
+        return SmoothRequest([own[counted] for own in self.variables], by, self.options)
 
 
 @dataclass(frozen=True)

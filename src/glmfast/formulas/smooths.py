@@ -164,7 +164,7 @@ class Smooth:
         return SmoothColumns(parts[0].pieces, mixing, tuple(fields), False, parts, request, unseen)
 
     def sums(self, request: SmoothRequest) -> BasisSums:
-        """Over all rows, whatever their weight or their `by`, as in mgcv."""
+        """Every row counts alike, whatever its weight or its `by`, as in mgcv."""
         parts, mixing = self._parts(request.variables, None, 1, None)
         count = len(request.variables[0])
         sums = Design(count, coded=parts).transposed_times(np.ones(count)) @ np.vstack(mixing)
@@ -234,9 +234,13 @@ def first_not_finite(request: SmoothRequest) -> Floats | None:
 def _evaluated(request: SmoothRequest, state: State) -> Any:
     if (values := first_not_finite(request)) is not None:
         return values  # whose row is then named
+    learn(request, state)
+    return Smooth(state).columns(request)
+
+
+def learn(request: SmoothRequest, state: State) -> None:
     while not is_learnt(state):
         state.update(summary(request, state).state())
-    return Smooth(state).columns(request)
 
 
 def request_of(name: str, *variables: Any, **keywords: Any) -> SmoothRequest:

@@ -26,6 +26,7 @@ from glmfast.formulas.reading import (
     assemble,
     complete_rows,
     learn_encoding,
+    rows_with_weight,
     with_level_sizes,
 )
 from glmfast.formulas.responses import read_response, response_levels
@@ -188,7 +189,7 @@ def _look(
     for atom, expression in expressions.items() if labels.n_used else ():
         if not learning.is_learnt(expression):
             try:
-                seen = learning.observe(expression, columns)
+                seen = learning.observe(expression, columns, rows_with_weight(vectors))
             except UnfitSmooth as error:
                 raise InputError(f"{atom.text!r} {error}") from None
             except InputError:

@@ -293,6 +293,17 @@ def drawn_table(
     return posterior_table(draws, alpha, index, are_logs)
 
 
+def warn_of_hidden_levels(parts: Parts) -> None:
+    """For a mean's own height. What is unseen may be of any size, so no estimate can clear it."""
+    if parts.estimator.hides_levels:
+        warn(
+            "The errors are clustered by an absorbed factor, so they cannot see how its effects "
+            "vary, and the intervals of these means are too narrow. Those of the coefficients "
+            "hold.",
+            DataWarning,
+        )
+
+
 def values_and_errors(
     parts: Parts, found: Sequence[Estimand], what: str, choosing: str, typical: str
 ) -> tuple[Floats, Floats]:
@@ -321,7 +332,7 @@ def values_and_errors(
         )
     values[unknown] = np.nan
     infinite = np.array([own.on_separated for own in found], bool)
-    infinite = (infinite | estimates.separated.seen_in(rows)) & ~np.isnan(values)
+    infinite = (infinite | parts.separated_means.seen_in(rows)) & ~np.isnan(values)
     if infinite.any():
         warn(
             f"{named(infinite)} rest on coefficients that separation makes infinite. They have no "

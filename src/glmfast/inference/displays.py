@@ -14,6 +14,7 @@ from glmfast._types import Mask
 from glmfast.design.inputs import NewRows, RowLabels
 from glmfast.distributions.linear_predictor import moved_rows
 from glmfast.errors import InputError, RankWarning, SeparationWarning, listing, warn
+from glmfast.inference.averages import warn_of_hidden_levels
 from glmfast.inference.fitted_formulas import FittedFormula, fitted_formulas
 from glmfast.inference.populations import Population
 from glmfast.results.estimates import Estimates
@@ -69,6 +70,7 @@ def effects(
     import pandas as pd
 
     parts = parts_of(fit, "gf.effects")
+    parts.distribution.require_mean()
     formulas = fitted_formulas(parts, "gf.effects")
     population = Population(formulas, typical=True).with_offset(parts, offset)
     asked = population.read_variables(variables)
@@ -110,6 +112,7 @@ def effects(
 
 def _with_mean_effect(parts: Parts, formula: FittedFormula) -> Parts:
     """With the error of the levels' mean effect as a last coefficient, whose estimate is zero."""
+    warn_of_hidden_levels(parts)
     own, (predictor,) = parts.estimates, parts.predictors
 
     def widened(space: NullSpace) -> NullSpace:

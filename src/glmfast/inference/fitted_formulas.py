@@ -60,7 +60,7 @@ def fitted_formulas(parts: Parts, purpose: str) -> list[FittedFormula]:
     vectors = (
         estimates.coefficients,
         estimates.aliased.generic_direction(),
-        parts.distribution.running_direction(estimates.separated),
+        parts.distribution.running_direction(parts.separated_means),
     )
     pairs = zip(variables_of(training, counts), parts.predictors, strict=True)
     groupings = () if parts.effects is None else parts.effects.groupings

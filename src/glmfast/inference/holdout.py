@@ -19,7 +19,13 @@ from glmfast.families import Binomial
 from glmfast.fitting.preparation import combined_weights, read_response, total_offset
 from glmfast.results.abilities import Trait
 from glmfast.results.changes import changed_data
-from glmfast.results.new_rows import Shifts, linear_predictors, read_new_rows
+from glmfast.results.new_rows import (
+    Shifts,
+    averaged_means,
+    linear_predictors,
+    read_new_rows,
+    read_random,
+)
 from glmfast.results.parts import Parts
 from glmfast.results.row_columns import aligned_column, training_column
 from glmfast.results.training import Training
@@ -185,9 +191,7 @@ class _NewRows:
             )
         if "zero_offset" in vectors and not parts.distribution.has_zero_part:
             raise InputError("this model has no zero part. Leave out zero_offset.")
-        random = given.get("random", "estimated")
-        if random != "estimated" and (parts.random is None or random != "zero"):
-            raise InputError("random may be 'estimated', or for a mixed model 'zero'.")
+        random = read_random(parts, given.get("random", "estimated"))
         return cls(
             parts.without_rows(), response, vectors, given.get("unseen", "raise"), random, wanted
         )
@@ -211,6 +215,10 @@ class _NewRows:
         for own in self.parts.predictors:
             encoding: Any = own.encoding
             names += encoding.for_prediction(self.random).columns_needed(1, 1)
+        for own in self.parts.predictors[1:]:  # the first one's are among the vectors
+            encoding = own.encoding
+            given = ("offset",) if "zero_offset" in self.vectors else ()
+            names += [name for role, name in encoding.shifts.items() if name and role not in given]
         return _joined(source.scan(list(dict.fromkeys(names)), self._of_part, operator.add) or [])
 
     def _of_part(self, part: Any, place: Any) -> list[Scored]:
@@ -247,6 +255,8 @@ class _NewRows:
         numbers = {role: as_floats(column(vectors[role], role), role, labels) for role in roles}
         have_weight = np.all([own > 0 for own in numbers.values()], axis=0)
         eta = linear_predictors(parts, new, next(iter(parts.distribution.quantities)), have_weight)
+        if self.random == "average":
+            eta = parts.distribution.link(averaged_means(parts, new[0], eta))[np.newaxis]
         if self.response is None:
             y = _array_response(data[0], labels)
         else:

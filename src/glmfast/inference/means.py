@@ -21,6 +21,7 @@ from glmfast.inference.averages import (
     estimands,
     rests_on_aliased,
     values_and_errors,
+    warn_of_hidden_levels,
 )
 from glmfast.inference.displays import MOST_CELLS
 from glmfast.inference.multiplicity import adjusted
@@ -46,7 +47,7 @@ _Axes = Mapping[str, Sequence[Any]]
 def marginal_means(
     fit: Fit,
     variables: str | Sequence[str] | Mapping[str, Any],
-    by: str | Sequence[str] | None = None,
+    by: str | Sequence[str] | Mapping[str, Any] | None = None,
     over: str = "rows",
     weights: Any = None,
     *,
@@ -68,7 +69,8 @@ def marginal_means(
         Names, or a dict of the values to take. By default a factor takes its levels, a number with
         up to 20 values those, and any other its 10%, 50% and 90% quantiles.
     by
-        Columns whose levels are subgroups. Over rows they need not be in the model.
+        Columns whose levels are subgroups. Over rows they need not be in the model. A dict, such as
+        ``{"year": [0, 5]}``, sets variables of the model to those values in all rows instead.
     over
         ``"rows"`` averages the predictions of the data's rows with the variables set, which gives
         standardised risks. ``"grid"`` averages the linear predictor over all levels of the other
@@ -107,6 +109,7 @@ def marginal_means(
         index = _index(parts, found, [*means.subgroups, *axes])
         if parts.has(Trait.POSTERIOR):
             return drawn_table(parts, found, alpha, index)
+        warn_of_hidden_levels(parts)
         values, errors = values_and_errors(parts, found, "means", "by=", "over='grid'")
         link = next(iter(parts.distribution.quantities.values())).link
         centres = link(values)
@@ -119,7 +122,7 @@ def marginal_means(
 def contrasts(
     fit: Fit,
     variable: str | Mapping[str, Any],
-    by: str | Sequence[str] | None = None,
+    by: str | Sequence[str] | Mapping[str, Any] | None = None,
     pairs: str = "baseline",
     kind: str = "difference",
     over: str = "rows",
@@ -215,26 +218,32 @@ class _Means:
         cls, parts: Parts, purpose: str, by: Any, over: str, weights: Any, offset: float | None
     ) -> _Means:
         names = [] if by is None else [by] if isinstance(by, str) else by
-        if not isinstance(names, list | tuple) or not all(isinstance(own, str) for own in names):
-            raise InputError(f"by must be a column's name or a list of them, not {by!r:.60}.")
+        if not isinstance(names, list | tuple | Mapping) or not all(
+            isinstance(own, str) for own in names
+        ):
+            raise InputError(
+                f"by must be a column's name, a list of them or a dict of values, not {by!r:.60}."
+            )
         is_grid = options.one_of("over", over, ("rows", "grid")) == "grid"
         population = Population.of_rows(parts, purpose, weights).with_offset(parts, offset)
         assert parts.training is not None
-        if not is_grid:
+        given = population.read_variables(by) if isinstance(by, Mapping) else None
+        if not is_grid and given is None:
             found = {name: _subgroups(parts, population, name) for name in names}
             axes = {name: levels for name, (levels, _) in found.items()}
             _refuse_size(math.prod(map(len, axes.values())), MOST_MEANS, "subgroups")
             codes = [own for _, own in found.values()]
             places = np.ravel_multi_index(codes, list(map(len, axes.values()))) if codes else None
             return cls(parts, population, axes, row_weights(parts, weights), places)
-        if weights is not None:
+        if is_grid and weights is not None:
             raise InputError(
                 "a balanced grid takes no weights. Leave them out, or use over='rows'."
             )
-        population = population.balanced(parts)
-        axes = {}
-        for name in map(population.require, names):
-            axes[name] = population.values_to_show(name, None, _FEW_VALUES) or _refuse_number(name)
+        population = population.balanced(parts) if is_grid else population
+        axes = {
+            name: population.values_to_show(name, values, _FEW_VALUES) or _refuse_number(name)
+            for name, values in (given or dict.fromkeys(map(population.require, names))).items()
+        }
         return cls(parts, population, axes)
 
     def count(self, axes: _Axes) -> int:
@@ -251,12 +260,12 @@ class _Means:
     def by_subgroup(self, axes: _Axes) -> Iterator[tuple[_Key, list[Average]]]:
         """The averages of each, with the last variable varying fastest."""
         keys = list(itertools.product(*self.subgroups.values()))
-        if self.population.typical:
-            averages = self._on_grid({**self.subgroups, **axes})
+        if self.codes is None:
+            both = {**self.subgroups, **axes}
+            is_grid = self.population.typical
+            averages = self._on_grid(both) if is_grid else self._over_rows(self.population, both)
             size = len(averages) // len(keys)
             yield from ((key, averages[k * size : (k + 1) * size]) for k, key in enumerate(keys))
-        elif self.codes is None:
-            yield (), self._over_rows(self.population, axes)
         else:
             assert self.weights is not None
             order = np.argsort(self.codes.astype(np.int16), kind="stable")
@@ -327,8 +336,8 @@ def _subgroups(parts: Parts, population: Population, name: str) -> tuple[Sequenc
 
 def _refuse_number(name: str) -> Any:
     raise InputError(
-        f"{name!r} has too many values to be subgroups. Make a column of its bands, or write it "
-        f"as cut({name}, [...]) in the formula."
+        f"{name!r} has too many values to be subgroups. Choose some, as in "
+        f"by={{{name!r}: [1, 2]}}, or make a column of its bands."
     )
 
 

@@ -38,7 +38,10 @@ def require_same_rows(first: Parts, other: Parts, position: int) -> None:
             )
         cause = "the responses differ"
     elif not _equal(before.rows.prior_weights, after.rows.prior_weights):
-        cause = "the weights differ"
+        raise InputError(
+            f"fit {position} and fit 1 cannot be compared, as the weights differ. Give both the "
+            "same."
+        )
     elif before.labels.n_given == after.labels.n_given and np.any(
         before.labels.dropped() != after.labels.dropped()
     ):

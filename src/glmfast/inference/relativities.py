@@ -78,6 +78,7 @@ def relativities(
     parts = parts_of(fit, "gf.relativities")
     require_ratios(parts, "relativities")
     critical, terms = critical_value(alpha, parts.estimates.df), list(reported_terms(parts))
+    terms = [own for own in terms if parts.distribution.has_ratios(own.prefix + own.name)]
     portfolio = _portfolio(parts, terms, data, new_rows)
     found, left_out = [], []
     for own in terms:

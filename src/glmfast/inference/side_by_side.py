@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmfast import options
+from glmfast.caching import cached_property
 from glmfast.errors import InputError
 from glmfast.inference.derived import require_ratios
 from glmfast.results import markup
@@ -197,8 +198,12 @@ class _Writer:
             if row.any():
                 found[label] = texts[own.positions[int(row.argmax())]]
             elif len(own.atoms) == 1:
-                found[label] = f"{int(self.as_ratios)} (baseline)"
+                found[label] = f"{int(self._are_ratios[own.positions[0]])} (baseline)"
         return found
+
+    @cached_property
+    def _are_ratios(self) -> list[bool]:
+        return [self.as_ratios and self.parts.distribution.has_ratios(k) for k in self.parts.names]
 
     def _texts(self) -> Iterator[str]:
         estimates = self.parts.estimates
@@ -206,14 +211,15 @@ class _Writer:
         if not self.parts.has(Trait.INTERVALS):
             numbers[:, 1:] = np.nan
         with np.errstate(over="ignore"):
-            numbers = np.exp(numbers) if self.as_ratios else numbers
+            numbers = np.where(np.c_[self._are_ratios], np.exp(numbers), numbers)
         for k, (value, lower, upper) in enumerate(numbers.tolist()):
             if not estimates.is_regular[k]:
                 yield "aliased" if estimates.is_aliased[k] else "separated"
             elif k in self.parts.facts.at_bounds:
                 yield f"{format_number(value, self.digits)} (on a bound)"
             else:
-                yield _with_interval(value, lower, upper, self.digits)
+                mark = "" if self._are_ratios[k] == self.as_ratios else ", not a ratio"
+                yield _with_interval(value, lower, upper, self.digits) + mark
 
 
 def _with_interval(value: float, lower: float, upper: float, digits: int) -> str:

@@ -13,15 +13,15 @@ import numpy as np
 
 from glmfast import options
 from glmfast._types import Floats
-from glmfast.design.matrix import Design
-from glmfast.errors import InputError, Note, listing, warn_of
-from glmfast.families import Family, NegativeBinomial
+from glmfast.errors import InputError, Note, warn_of
+from glmfast.families import NegativeBinomial
 from glmfast.fitting.arguments import given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
 from glmfast.fitting.family_model import FamilyModel, with_totals
 from glmfast.fitting.options import FitOptions, read_options
 from glmfast.fitting.posterior_estimator import PosteriorEstimator
 from glmfast.fitting.posterior_notes import posterior_notes
+from glmfast.fitting.prior_checks import heavy_tail_notes, refuse_improper
 from glmfast.fitting.priors import read_priors
 from glmfast.fitting.wald_estimates import Inferred
 from glmfast.progress import tracking
@@ -35,9 +35,8 @@ from glmfast.solver.basis import Basis
 from glmfast.solver.newton import Settings
 from glmfast.solver.posterior.density import Density
 from glmfast.solver.posterior.mode import Approximation, heaviest_mode
-from glmfast.solver.posterior.priors import JointPrior
 from glmfast.solver.posterior.sampling import WARM_UP, Chains, of_approximation, sample
-from glmfast.solver.rank import NullSpace, find_rank
+from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
 from glmfast.solver.shape import solve_shaped
 from glmfast.solver.solve import ShapedSolution, Solution, solve
@@ -210,6 +209,7 @@ class BayesianModel(FamilyModel):
         posterior = _summarized(chains, density, priors)
         names = [*map(str, prepared.encoding.column_names), density.extra]
         notes = posterior_notes(posterior, normal, density, doubled, names)
+        notes += heavy_tail_notes(density.rows, density.family, density.prior, names)
         parts = self._concluded(data, prepared, chosen, density, normal, posterior, notes)
         warn_of(parts.facts.notes)
         return BayesianFit(parts, self)
@@ -238,7 +238,7 @@ class BayesianModel(FamilyModel):
         is_unknown = isinstance(chosen.scale, str)
         extra = "alpha" if is_alpha else "dispersion" if is_unknown else ""
         prior, words, null = read_priors(self._prior, rows, family, encoding, extra)
-        _refuse_improper(rows, family, prior, encoding.column_names)
+        refuse_improper(rows, family, prior, encoding.column_names)
         starts = [null]
         if plain is not None and plain.converged and not plain.n_separated_rows:
             spread = plain.pearson / rows.totals.n_observations if is_unknown else 0.0
@@ -293,33 +293,6 @@ def _require_extra(*modules: str) -> None:
         raise ImportError(
             "this needs nutpie and ArviZ: pip install 'glmfast[bayes]'. Without them, "
             "method='laplace' gives an approximation."
-        )
-
-
-def _refuse_improper(rows: Rows, family: Family, prior: JointPrior, names: Any) -> None:
-    """The columns with flat priors must have finite estimates by themselves."""
-    width, (low, high) = rows.n_columns, family._variance.means
-    if not len(columns := np.flatnonzero(prior.is_flat[:width])):
-        return
-    # A prior on the intercept at the columns' means leaves the centred columns free.
-    directions: Any = np.linalg.inv(prior.transform[:width, :width])[:, columns]
-    free = rows.select(columns)
-    if np.count_nonzero(directions) > len(columns):
-        free = rows.with_design(Design(len(rows), (rows.design.times(directions),)))
-    found = {}
-    if len(aliased := find_rank(free)[1]):
-        found["repeat each other"] = aliased.directions.any(axis=1)
-    if len(columns) == width and not low < rows.totals.mean_response < high:
-        found["separate the response"] = np.ones(width, bool)
-    elif family._variance.edges and np.isinf(family._ends).all():
-        separated = solve(free, family, Settings()).separated
-        if len(separated):
-            found["separate the response"] = separated.directions.any(axis=1)
-    for cause, is_open in found.items():
-        raise InputError(
-            "no posterior exists, as the columns "
-            f"{listing([repr(names[k]) for k in columns[is_open]])} have flat priors and {cause}. "
-            "Give them proper priors, such as the default ones."
         )
 
 

@@ -72,6 +72,7 @@ def _draw_curve(ax: Any, parts: Parts, curve: SmoothCurve, critical: float) -> N
         floor + heights, edges, baseline=floor, fill=True, color=canvas.GUIDE, alpha=0.4, lw=0
     )
     ax.set_ylim(floor, high)
+    ax.locator_params(axis="x", nbins=5)
 
 
 def _draw_surface(ax: Any, parts: Parts, curve: SmoothCurve, critical: float) -> None:

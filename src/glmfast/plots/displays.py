@@ -62,7 +62,7 @@ def effects(
         if usual is not numbers:
             asked[first] = np.linspace(np.nanmin(usual), np.nanmax(usual), 100)
     table = displays.effects(fit, asked, alpha, offset=offset)
-    up = f"{'Mean' if parts.has(Trait.MEAN) else 'Probability'} of {parts.facts.response_name}"
+    up = f"{_quantity_name(parts)} of {parts.facts.response_name}"
     if is_link:
         link = next(iter(parts.distribution.quantities.values())).link
         with np.errstate(all="ignore"):
@@ -206,3 +206,11 @@ def _draw_curves(
             {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_discrete or len(names) > 4 else {}
         )
         canvas.legend(ax, lines, names, title=canvas.literal(", ".join(others)), **beside)
+
+
+def _quantity_name(parts: Parts) -> str:
+    if parts.has(Trait.FAMILY):
+        return "Mean"
+    if parts.distribution.is_categorical:
+        return "Probability"
+    return "Mean share" if parts.distribution.is_proportion else "Mean"

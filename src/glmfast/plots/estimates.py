@@ -51,9 +51,13 @@ def coefficients(
     shown = [k for own in chosen for k in own.columns] or np.flatnonzero(
         ~parts.is_in_smooth
     ).tolist()
+    if ratios:
+        shown = [k for k in shown if parts.distribution.has_ratios(parts.names[k])]
+        if not shown:
+            raise InputError("the link of those terms gives no ratios. Leave out ratios=True.")
     regular, short = parts.estimates.is_regular[shown], short_names(parts)
     names = [
-        canvas.tick_name(short[column]) + ("" if finite else " (no estimate)")
+        canvas.tick_name(short[column]) + _mark(finite, column in parts.facts.at_bounds)
         for column, finite in zip(shown, regular, strict=True)
     ]
     numbers = np.column_stack([parts.estimates.coefficients, parts.estimates.limits(alpha)])
@@ -83,6 +87,10 @@ def coefficients(
     else:
         ax.locator_params(axis="x", nbins=5)
     return ax
+
+
+def _mark(is_finite: bool, is_held: bool) -> str:
+    return " (on a bound)" if is_held else "" if is_finite else " (no estimate)"
 
 
 def _ratio_axis(ax: Any) -> None:

@@ -48,7 +48,10 @@ def posteriors(
     drawn, panels = canvas.panels(len(chains), ax, "parameters")
     for (name, draws), ends, panel in zip(chains.items(), limits, panels, strict=False):
         canvas.axes(
-            panel, canvas.tick_name(name), f"With its {canvas.level(alpha)} interval", "Density"
+            panel,
+            canvas.tick_name(name),
+            f"Value, and its {canvas.level(alpha)} interval",
+            "Density",
         )
         shown = tuple(central_limits(draws.ravel(), min(alpha, 0.002)))
         panel.hist(draws.ravel(), 40, range=shown, density=True, color="#a9c9e0")
@@ -88,12 +91,13 @@ def predictive_check(fit: Fit, *, ax: Any = None) -> Any:
     if parts.family.is_proportion and np.all(rows.variance_weights == 1):
         ax = canvas.axes(ax, "Predictive check", "Fitted chance", f"Share with {name}")
         chances, ones = parts.family.link.inverse(eta).mean(axis=1), np.ones(len(rows))
-        x, shares = zip(
-            *(canvas.binned_means(chances, own, ones, 10)[:2] for own in (y, *responses.T)),
-            strict=True,
-        )
-        drawn = ax.plot(x[0], np.transpose(shares[1:]), ".-", **_DRAWN)[0]
-        (seen,) = ax.plot(x[0], shares[0], "o-", **_SEEN)
+        x, _, sizes = canvas.binned_means(chances, y, ones, 10)
+        shown = sizes >= len(rows) / 30  # ties can leave a bin a few rows, whose share is noise
+        shares = [
+            canvas.binned_means(chances, own, ones, 10)[1][shown] for own in (y, *responses.T)
+        ]
+        drawn = ax.plot(x[shown], np.transpose(shares[1:]), ".-", **_DRAWN)[0]
+        (seen,) = ax.plot(x[shown], shares[0], "o-", **_SEEN)
     else:
         ax = canvas.axes(ax, "Predictive check", name, "Share of rows up to it")
         drawn, seen = _distribution_functions(ax, responses, y)

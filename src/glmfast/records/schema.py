@@ -209,6 +209,7 @@ _GROUP_EFFECTS = Section(
     expected_errors=Section(floats=list_of(NUMBER)),
     modes=matrix,
     deviations=matrix,
+    n_seen=Entry(COUNT, optional=True),
 )
 MIXED = GLM.plus(
     random=Section(

@@ -37,7 +37,7 @@ def _is_collapsed(variances: Floats, lacking: Floats) -> Mask:
         warn(
             f"{np.count_nonzero(short):,} of these results rest in part on a single row or "
             "cluster, whose variation a sandwich cannot see, so their errors and p-values are too "
-            "small. Merge rare levels, or use model-based errors for them.",
+            "small. If that is a rare level, merge it.",
             DataWarning,
         )
     return vanished

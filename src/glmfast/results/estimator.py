@@ -42,6 +42,7 @@ class Estimator:
 
     maximizes_likelihood = True
     is_restrained = False  # by smooths or bounds
+    hides_levels = False  # whether its errors miss how absorbed effects vary
     likelihood_divisor = 1.0  # by which `llf` has been divided
     n_infinite = 0  # the parameters that went with rows that were left out
     solution: Solution

@@ -14,7 +14,6 @@ from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.design.inputs import RowLabels
-from glmfast.distributions.averaging import averaged_mean
 from glmfast.distributions.base import Distribution
 from glmfast.distributions.family import FamilyDistribution
 from glmfast.errors import InputError, warn_of
@@ -26,6 +25,7 @@ from glmfast.results.description import summarize
 from glmfast.results.new_rows import (
     UNSEEN,
     Shifts,
+    averaged_means,
     encoding_for,
     in_given_rows,
     linear_predictors,
@@ -377,9 +377,8 @@ class Fit(Coefficients):
         parts = self._parts
         rows = read_new_rows(parts, new, shifts, unseen, random)
         eta = linear_predictors(parts, rows, which)
-        if parts.random is not None and (random, which) == ("average", "mean") and eta.size:
-            variances = parts.random.variances([own.columns for own in rows[0].random])
-            values = averaged_mean(parts.family.family, eta[0], variances)
+        if (random, which) == ("average", "mean") and eta.size:
+            values = averaged_means(parts, rows[0], eta)
         else:
             values = parts.distribution.predict(which, eta)
         return in_given_rows(values, rows[0].labels), rows[0].labels.index

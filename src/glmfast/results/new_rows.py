@@ -11,6 +11,7 @@ from glmfast import options
 from glmfast._types import Floats, Mask
 from glmfast.design.inputs import NewRows, RowLabels
 from glmfast.design.matrix import Design
+from glmfast.distributions.averaging import averaged_mean
 from glmfast.errors import BoundaryWarning, InputError, RankWarning, warn
 from glmfast.results.abilities import Trait
 from glmfast.results.parts import Parts
@@ -100,6 +101,13 @@ def linear_predictors(
                     BoundaryWarning,
                 )
     return eta if which == "linear" else parts.of_means(designs[0], eta)
+
+
+def averaged_means(parts: Parts, rows: NewRows, eta: Floats) -> Floats:
+    """Over the distribution of the random effects."""
+    assert parts.random is not None
+    variances = parts.random.variances([own.columns for own in rows.random])
+    return averaged_mean(parts.family.family, eta[0], variances)
 
 
 def undetermined(parts: Parts, designs: Sequence[Design], eta: Floats, which: str | None) -> Mask:

@@ -26,6 +26,7 @@ from glmfast.results.level_effects import AbsorbedEffects
 from glmfast.results.random_effects import RandomEffects
 from glmfast.results.smooth_terms import CurveEstimates, SmoothCurve, curves_of, n_integrated
 from glmfast.results.training import Training
+from glmfast.solver.rank import NullSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +165,17 @@ class Parts:
         rows = training.by_formula
         eta = self.linear_predictors([own.design for own in rows], [own.offset for own in rows])
         return self.of_means(rows[0].design, eta)
+
+    @property
+    def separated_means(self) -> NullSpace:
+        """The directions in which the parameters run off, as far as a mean can feel them."""
+        separated = self.estimates.separated
+        if not self.distribution.has_dispersion_formula:
+            return separated
+        directions = separated.directions.copy()
+        directions[self.predictors[1].positions.ravel()] = 0
+        is_felt = directions.any(axis=0)
+        return NullSpace(separated.columns[is_felt], directions[:, is_felt])
 
     def of_means(self, design: Design, eta: Floats) -> Floats:
         """The predictors that give the rows' means. A posterior's mean is not that at its own."""

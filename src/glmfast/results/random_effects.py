@@ -29,6 +29,7 @@ class GroupEffects(NamedTuple):
     expected_errors: Floats  # of the variances, from the sizes of the levels
     modes: Floats  # a row for each level
     deviations: Floats  # of the effects, given the data
+    n_seen: int  # the levels that have any weight
 
     @property
     def sds(self) -> Floats:
@@ -71,7 +72,7 @@ class RandomEffects:
 
     def components(self) -> Iterator[Component]:
         for factor, (encoding, own) in enumerate(zip(self.encodings, self.factors, strict=True)):
-            group, names, count = encoding.grouping.name, encoding.names, len(own.modes)
+            group, names, count = encoding.grouping.name, encoding.names, own.n_seen
             for k, name in enumerate(names):
                 yield Component(
                     f"{group}: sd({name})",
@@ -89,7 +90,8 @@ class RandomEffects:
                 )
 
     def described(self) -> Lines:
-        return [(f"Groups: {e.grouping.name}", f"{len(e.grouping):,}") for e in self.encodings]
+        pairs = zip(self.encodings, self.factors, strict=True)
+        return [(f"Groups: {e.grouping.name}", f"{own.n_seen:,}") for e, own in pairs]
 
     def variance_lines(self) -> Lines:
         lines = [(own.name, format_number(own.estimate)) for own in self.components()]
@@ -134,14 +136,17 @@ class RandomEffects:
             ("covariance", "errors", "expected_errors", "modes", "deviations"),
             "its effects do not fit its levels",
         )
-        factors = [
-            GroupEffects(*(from_plain(own[key]) for key in keys)) for own in record["factors"]
-        ]
+        factors = []
+        for own in record["factors"]:
+            covariance, errors, expected, modes, deviations = (from_plain(own[k]) for k in keys)
+            seen = own.get("n_seen", len(modes))
+            factors.append(GroupEffects(covariance, errors, expected, modes, deviations, seen))
         require(len(factors) == len(encodings), cause)
         for own, encoding in zip(factors, encodings, strict=True):
             count, width = len(encoding.grouping), len(encoding.names)
             require(
-                [part.shape for part in own]
+                0 < own.n_seen <= count
+                and [getattr(own, key).shape for key in keys]
                 == [(width, width)] * 2 + [(width,)] + [(count, width)] * 2,
                 cause,
             )

@@ -313,6 +313,9 @@ class NegativeBinomial(CountModel):
 
         alpha = np.asarray(params)[-1] if self.k_extra else 1.0
         size = mu / alpha if self.loglike_method == "nb1" else 1 / alpha
+        # SciPy's loses the digits of 1 − p, and this close to the Poisson they are all it has.
+        if np.all(mu < 1e-8 * size):
+            return stats.poisson(mu)
         return stats.nbinom(size, size / (size + mu))
 
     def _estimate(self, request: Request) -> Outcome:

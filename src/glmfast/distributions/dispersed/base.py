@@ -22,6 +22,7 @@ PROPORTION_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
 
 class Dispersed(JointDistribution):
     prefixes, form_schema = ("", "dispersion_"), Section(family=TEXT, link=TEXT)
+    has_dispersion_formula = True
 
     # What each supplies, with `terms`, `variance`, `tails_around` and `draw_one`.
     link_names: ClassVar[tuple[str, ...]]  # the default first

@@ -69,6 +69,9 @@ class BetaBinomial(Dispersed):
         mu = self.mean(eta)
         return mu * (1 - mu) + (_trials(rows) - 1) * self.variance(eta)
 
+    def averaging_weights(self, rows: Rows) -> Floats:
+        return rows.prior_weights
+
     def allows(self, response: Floats) -> Mask:
         return (response >= 0) & (response <= 1)
 

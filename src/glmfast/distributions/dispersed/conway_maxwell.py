@@ -38,6 +38,10 @@ class ConwayMaxwell(DispersedCounts):
         refuse_exact_fit(response, (response > 0) & (found[0] > -1e-7))
         return RowTerms(found[0], found[1:3], found[3:6] if information else no_information(eta))
 
+    def log_likelihoods(self, rows: Rows, eta: Floats) -> Floats:
+        """Here a count may be certain, as it is under its own best predictor."""
+        return _summed(rows.response, self.stacked(eta))[0]
+
     def variance(self, eta: Floats) -> Floats:
         return _summed(np.zeros(eta.shape[1]), eta)[6]
 

@@ -6,6 +6,8 @@ import numpy as np
 import scipy
 
 from glmfast._types import Floats
+from glmfast.design.matrix import Design
+from glmfast.solver.rank import find_rank
 from glmfast.solver.rows import Rows
 
 _SAMPLE, _CHUNK = 20_000, 1 << 16
@@ -33,6 +35,9 @@ def leverage_weights(rows: Rows) -> Floats:
     is_between = (values > values.min(axis=0)) & (values < values.max(axis=0))
     if not len(columns := np.flatnonzero((spreads > 0) & is_between.any(axis=0))):
         return np.ones(len(rows))
+    varied = Design(len(some), (np.ones(len(some)), values[:, columns]))
+    repeats = find_rank(Rows(varied, np.zeros(len(some))))[1].columns
+    columns = np.delete(columns, repeats - 1)
     count, centre, spreads = len(columns), centre[columns], spreads[columns]
     values, limit = (values[:, columns] - centre) / spreads, scipy.special.chdtri(count, 0.025)
     middle, inverse = np.zeros(count), np.eye(count)

@@ -37,6 +37,7 @@ class JointPrior:
     def __init__(self, priors: Sequence[Prior], transform: Floats) -> None:
         self.transform = transform
         self.is_flat = np.array([isinstance(own, Flat) for own in priors])
+        self.degrees = np.array([own.df if isinstance(own, StudentT) else np.inf for own in priors])
         self._kinds = []
         for kind in (Normal, StudentT, Laplace, Exponential):
             if places := [k for k, own in enumerate(priors) if isinstance(own, kind)]:

@@ -19,8 +19,8 @@ from glmfast.solver.posterior.skews import Skews
 _PILOT, WARM_UP, _TUNING, _DRAWS_AT_ONCE = 200, 25, 400, 128
 # A chain of independence proposals keeps every draw while their weights' effective share is above
 # the first number, and none is heavier than the second times the mean. It would stick at such a
-# point. Less even weights need so many more steps for a draw, up to what a draw of NUTS costs.
-_LEAST_SHARE, _HEAVIEST, _MOST_STEPS = 0.6, 12.0, 16
+# point. Less even weights need so many more steps for a draw.
+_LEAST_SHARE, _HEAVIEST = 0.6, 12.0
 
 
 class Chains(NamedTuple):
@@ -92,18 +92,24 @@ def _steps_needed(logs: Floats) -> float:
     return math.ceil(max((_LEAST_SHARE / share) ** 1.5, 1 / (mean * _HEAVIEST)))
 
 
+def _most_steps(density: Density) -> int:
+    """Those that cost what a draw of NUTS does. On few rows that is mostly its calls of Python."""
+    return 16 + 500_000 // (len(density.rows) + 2000)
+
+
 def _by_independence(
     density: Density, normal: Approximation, generator: Generator, chains: int, draws: int
 ) -> Chains | None:
     """Metropolis and Hastings's chain, whose proposals do not depend on where it is. None if they
     are too far from the posterior."""
     proposal, length = _Proposal(density, normal), WARM_UP + draws
-    steps = _steps_needed(proposal.draw(generator, _PILOT)[1])
+    steps, most = _steps_needed(proposal.draw(generator, _PILOT)[1]), _most_steps(density)
     while True:
-        if steps > 1 and proposal.skews is None:
+        # No pilot would come upon the far tail that a t prior can leave.
+        if proposal.skews is None and (steps > 1 or density.prior.degrees.min() < math.inf):
             proposal = replace(proposal, skews=Skews.of(proposal.log_density, len(normal.centre)))
             steps = _steps_needed(proposal.draw(generator, 5 * _PILOT)[1])
-        if steps > _MOST_STEPS:
+        if steps > most:
             return None
         white, logs = zip(
             *(_chain(proposal, generator, length, int(steps)) for _ in range(chains)), strict=True
@@ -112,7 +118,7 @@ def _by_independence(
         if (needed := _steps_needed(np.concatenate(logs))) <= steps:
             return Chains(_placed(normal, np.array(white)[:, WARM_UP:]), "independence")
         advance("draws", -chains * length)
-        steps = max(needed, min(2 * needed, _MOST_STEPS))
+        steps = max(needed, min(2 * needed, most))
 
 
 def _chain(

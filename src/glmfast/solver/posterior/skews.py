@@ -10,8 +10,9 @@ import scipy
 
 from glmfast._types import Floats
 
-_PROBES = np.sinh(np.linspace(-4, 4, 21))  # out to 27 deviations of the normal approximation
-_FINE = np.sinh(np.linspace(-4, 4, 801))
+# Probes go out to the hyperbolic sine of the first, in deviations of the normal approximation. A
+# tail that has not died out by then, as a Cauchy prior's, is followed to that of the second.
+_REACHES, _DIED_OUT = (4, 16), 25.0
 _KNOTS = np.linspace(-3.5, 3.5, 29)
 _DEEPEST = 60.0  # below the mode's log density; an invalid mean counts as that
 
@@ -26,16 +27,7 @@ class Skews(NamedTuple):
     @classmethod
     def of(cls, log_density: Callable[[Floats], Floats], width: int) -> Skews:
         """`log_density` takes a row for each point, in white coordinates."""
-        heights = []
-        for axis in np.eye(width):
-            logs = log_density(np.outer(_PROBES, axis))
-            logs = np.maximum(logs - logs.max(), -_DEEPEST)
-            # The root of the drop is nearly straight on either side, and so interpolates well.
-            roots = np.copysign(np.sqrt(-logs), _PROBES - _PROBES[logs.argmax()])
-            section = np.exp(-(scipy.interpolate.pchip_interpolate(_PROBES, roots, _FINE) ** 2))
-            shares = scipy.integrate.cumulative_trapezoid(section, _FINE, initial=0)
-            heights.append(np.interp(scipy.special.ndtr(_KNOTS), shares / shares[-1], _FINE))
-        return cls(np.array(heights))
+        return cls(np.array([_quantiles_along(log_density, axis) for axis in np.eye(width)]))
 
     def applied(self, white: Floats) -> tuple[Floats, Floats]:
         """The points, and the logarithm of each one's Jacobian."""
@@ -44,3 +36,19 @@ class Skews(NamedTuple):
         slopes = (np.diff(self.heights) / np.diff(_KNOTS))[axes, pieces]
         points = self.heights[axes, pieces] + slopes * (white - _KNOTS[pieces])
         return points, np.log(slopes).sum(axis=1)
+
+
+def _quantiles_along(log_density: Callable[[Floats], Floats], axis: Floats) -> Floats:
+    for reach in _REACHES:
+        probes = np.linspace(-reach, reach, 5 * reach + 1)
+        logs = log_density(np.outer(np.sinh(probes), axis))
+        logs = np.maximum(logs - logs.max(), -_DEEPEST)
+        if max(logs[0], logs[-1]) < -_DIED_OUT:
+            break
+    # The root of the drop changes slowly on either side, and so interpolates well.
+    roots = np.copysign(np.sqrt(-logs), probes - probes[logs.argmax()])
+    fine = np.linspace(-reach, reach, 200 * reach + 1)
+    section = np.exp(-(scipy.interpolate.pchip_interpolate(probes, roots, fine) ** 2))
+    section[section < 2 * np.exp(-_DEEPEST)] = 0
+    shares = scipy.integrate.cumulative_trapezoid(section, np.sinh(fine), initial=0)
+    return np.interp(scipy.special.ndtr(_KNOTS), shares / shares[-1], np.sinh(fine))
