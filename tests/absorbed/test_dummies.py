@@ -211,7 +211,7 @@ def test_the_rows_left_out_are_those_of_a_linear_programme(family):
     hidden = 0
     for seed in range(60):
         rng, data, factors, matrix = sparse_table(seed)
-        y = data["y"] = rng.poisson(0.6, len(data)).clip(max=1 if family == "binomial" else None)
+        y = data["y"] = rng.poisson(0.6, len(data)).clip(max=1 if family == "binomial" else 99)
         gone = separated_rows(matrix, np.where(y == 0, -1, family == "binomial"))
         formula, rest = f"y ~ x | {' + '.join(factors)}", data.drop(gone)
         if rest.empty:

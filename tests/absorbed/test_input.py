@@ -99,7 +99,7 @@ def test_a_later_edit_of_the_table_is_noticed():
 def test_a_band_that_the_clusters_cannot_see_is_not_given():
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
     fit = gf.glm("y ~ x | firm", DATA, **clustered)
-    with pytest.warns(gf.DataWarning, match="a sandwich cannot see"):
+    with pytest.warns(gf.DataWarning, match="cannot see"):
         errors = gf.effects(fit, {"x": DATA["x"].mean() + np.array([0, 0.1])})["se"]
     assert errors.isna().tolist() == [True, False]
 

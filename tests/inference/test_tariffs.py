@@ -164,7 +164,7 @@ def test_relativities_multiply_to_the_rate(terms):
 
 def test_relativities_have_baselines_exposure_and_the_intervals_of_ratios(tariff):
     table = gf.relativities(tariff, 0.1).query("variable == 'zone'").set_index("level")
-    assert_allclose(table["exposure"], TRAIN.groupby("zone")["years"].sum())
+    assert_allclose(table["exposure"], TRAIN.groupby("zone", observed=True)["years"].sum())
     expected = gf.ratios(tariff, 0.1).filter(like="zone", axis=0)[["estimate", "lower", "upper"]]
     assert_allclose(table[["estimate", "lower", "upper"]], [[1, 1, 1], *expected.to_numpy()])
     with pytest.raises(gf.InputError, match="identity link are not logarithms"):
@@ -290,7 +290,7 @@ def test_a_model_of_arrays_is_scored_on_a_pair():
         (TEST.assign(claims=np.nan), {}, "no rows are left"),
         (TEST.assign(zone="sea"), {}, "'sea' in row 0"),
         (TEST, {"weights": "times"}, "Use var_weights or freq_weights"),
-        (TEST, {"random": "zero"}, "for a mixed model"),
+        (TEST, {"random": "zero"}, "for a model with random terms"),
         (None, {"unseen": "nan"}, "is for new rows"),
     ],
 )

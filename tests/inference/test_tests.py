@@ -130,10 +130,11 @@ def test_compare_refuses_different_rows():
     for first, second, cause in [
         ("y ~ 1", "y ~ x", "599 rows against 600"),
         ("y ~ x", "y ~ z", "responses differ"),
-        ("cost ~ 1", "log(cost) ~ 1", "responses differ"),
     ]:
         with pytest.raises(gf.InputError, match=f"different rows.*{cause}"):
             gf.compare(gf.glm(first, gaps), gf.glm(second, gaps))
+    with pytest.raises(gf.InputError, match=r"responses differ: they are 'log\(cost\)' and 'cost'"):
+        gf.compare(gf.glm("cost ~ 1", DATA), gf.glm("log(cost) ~ 1", DATA))
 
 
 @pytest.mark.parametrize(

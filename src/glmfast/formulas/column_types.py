@@ -19,7 +19,7 @@ from glmfast.design.columns import Column, Factor, Level, Numbers, Other, look_u
 from glmfast.design.inputs import RowLabels
 from glmfast.design.text import first_text
 from glmfast.errors import DataWarning, InputError, did_you_mean, listing, warn
-from glmfast.formulas.dates import are_dates
+from glmfast.formulas.dates import are_dates, as_datetime64
 
 _UNICODE_FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
 _NUMBER_TYPES = {"b": "bool", "f": "float64"}
@@ -192,10 +192,15 @@ def _has_text(levels: Sequence[Level]) -> bool:
 def _as_dates(column: Column) -> pd.Series:
     """Text is read only in ISO's order, since 01/02/2024 is two different days."""
     if isinstance(column, Factor) and _has_text(column.levels):
-        return pd.Series(pd.to_datetime(list(column.levels), format="ISO8601")[column.codes])
+        try:
+            dates = pd.to_datetime(list(column.levels), format="ISO8601")
+        except pd.errors.OutOfBoundsDatetime:  # pandas 2 has only nanoseconds, which end in 2262
+            dates = pd.DatetimeIndex(np.array(column.levels, "datetime64[us]"))
+        return pd.Series(dates[column.codes])
     if not isinstance(column, Other):
         raise TypeError("a number is no date")
-    return column.series if column.series.dtype.kind == "M" else pd.to_datetime(column.series)
+    series = as_datetime64(column.series)
+    return series if series.dtype.kind == "M" else pd.to_datetime(series)
 
 
 def _as_date_objects(column: Column, name: str, labels: RowLabels) -> Column:

@@ -43,7 +43,10 @@ def as_datetime64(value: Any) -> Any:
     if not isinstance(value, pd.Series | pd.Index | np.ndarray) or value.dtype != object:
         return value
     if isinstance(value, pd.Series) and pd.api.types.infer_dtype(value) == "timedelta":
-        return value.infer_objects()
+        inferred = value.infer_objects()  # which in pandas 2 gives up beyond 292 years
+        if inferred.dtype != object:
+            return inferred
+        return pd.Series(np.array(value.where(value.notna(), None), "m8[us]"), value.index)
     return value.astype("datetime64[s]") if are_dates(value) else value
 
 
