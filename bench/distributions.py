@@ -13,7 +13,7 @@ SECOND = "~ x1 + x2"
 CASES = {
     "beta": (200_000, "beta_family()", 30),
     "negative_binomial": (200_000, "nbinom2", 30),
-    "conway_maxwell": (3_000, "compois", 30),
+    "conway_maxwell": (14_000, "compois", 30),
     "weibull": (200_000, None, 10),
 }
 

@@ -34,7 +34,7 @@ from glmfast.results.posterior import Posterior
 from glmfast.solver.basis import Basis
 from glmfast.solver.newton import Settings
 from glmfast.solver.posterior.density import Density
-from glmfast.solver.posterior.mode import Approximation, heaviest_mode
+from glmfast.solver.posterior.mode import Approximation, drawn_to_prior, heaviest_mode
 from glmfast.solver.posterior.sampling import WARM_UP, Chains, of_approximation, sample
 from glmfast.solver.rank import NullSpace
 from glmfast.solver.rows import Rows
@@ -239,13 +239,15 @@ class BayesianModel(FamilyModel):
         extra = "alpha" if is_alpha else "dispersion" if is_unknown else ""
         prior, words, null = read_priors(self._prior, rows, family, encoding, extra)
         refuse_improper(rows, family, prior, encoding.column_names)
-        starts = [null]
+        scale = 1.0 if isinstance(chosen.scale, str) else chosen.scale
+        density, starts = Density(rows, family, prior, extra, scale), [null]
         if plain is not None and plain.converged and not plain.n_separated_rows:
             spread = plain.pearson / rows.totals.n_observations if is_unknown else 0.0
             last = [math.log(spread)] if spread > 0 else null[rows.n_columns :]
-            starts.insert(0, np.append(plain.coefficients, last))
-        scale = 1.0 if isinstance(chosen.scale, str) else chosen.scale
-        return Density(rows, family, prior, extra, scale), words, starts
+            likeliest = np.append(plain.coefficients, last)
+            covariance = plain.basis.covariance_to_model(plain.inverse_information)
+            starts = [drawn_to_prior(density, likeliest, covariance), likeliest, null]
+        return density, words, starts
 
     def _concluded(
         self,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,6 +63,18 @@ class _Coefficients:
             weight=float(summary.weight / scale),
             weighted_eta2=float(summary.weighted_eta2 / scale),
         )
+
+
+def drawn_to_prior(density: Density, likeliest: Floats, covariance: Floats) -> Floats:
+    """Newton's first step from the plain fit, which needs no pass. The covariance is that fit's at
+    a dispersion of one."""
+    own, prior = slice(density.width), density.prior
+    covariance = covariance * density.dispersion_at(likeliest)
+    system = np.eye(density.width) + covariance @ prior.information(likeliest, True)[own, own]
+    pull, found = prior.with_gradient(likeliest, True)[1][own], likeliest.copy()
+    with suppress(np.linalg.LinAlgError):
+        found[own] += np.linalg.solve(system, covariance @ pull)
+    return found
 
 
 def approximate(density: Density, starts: Sequence[Floats], settings: Settings) -> Approximation:
