@@ -30,6 +30,16 @@ def test_rows_without_weight_place_no_knots(term, from_file, tmp_path):
     )
 
 
+@pytest.mark.parametrize("from_file", [False, True])
+def test_rows_without_trials_place_no_knots_and_may_lie_beyond_given_ones(from_file, tmp_path):
+    is_kept = DATA["x"].abs() < 1
+    data = DATA.assign(s=DATA["won"] * is_kept, f=(DATA["trials"] - DATA["won"]) * is_kept)
+    data.to_parquet(path := tmp_path / "rows.parquet")
+    formula = "s + f ~ s(x, bs='cc', knots=[-1, 1], k=5)"
+    fit = gf.glm(formula, path if from_file else data, "binomial")
+    assert_allclose(fit.params, gf.glm(formula, data[is_kept], "binomial").params, 1e-4, 1e-4)
+
+
 def test_groups_without_weight_do_not_count():
     data = DATA.assign(w=1 * (DATA["id"] < 8))
     fits = [
@@ -59,6 +69,8 @@ def test_laplaces_bias_is_noted_for_sparse_counts_and_its_remedy_can_be_followed
 def test_contrasts_at_given_values_of_a_number(over):
     fit = gf.glm("y ~ g * x", DATA, "poisson")
     found = gf.contrasts(fit, "g", {"x": [0, 2]}, kind="ratio", over=over)
+    with pytest.raises(gf.InputError, match="give it values"):
+        gf.contrasts(fit, "g", {"x": []}, over=over)
     expected = fit.t_test("g[T.b] + 2 * g[T.b]:x = 0")
     assert_allclose(found.loc[(2, "b / a"), "estimate"], np.exp(expected.effect).item())
     assert_allclose(found.loc[(2, "b / a"), "pvalue"], np.ravel(expected.pvalue))
@@ -81,6 +93,8 @@ def test_amounts_under_the_poisson_get_a_note_unless_the_errors_are_robust():
 def test_bounds_take_the_names_that_reports_show():
     fit = gf.glm("y ~ lump(g, 0.01)", DATA, "poisson", bounds={"g[T.b]": (1, 1), "g": (2, 2)})
     assert fit.params.tolist()[1:] == [1, 2]
+    with pytest.raises(gf.InputError, match="are the same"):
+        gf.glm("y ~ C(g)", DATA, "poisson", bounds={"g[T.b]": (0, 1), "C(g)[T.b]": (0, 2)})
 
 
 def test_a_beta_binomials_averages_count_its_trials():

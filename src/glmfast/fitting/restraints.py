@@ -31,12 +31,15 @@ def read_bounds(given: Any, encoding: Any) -> Bounds:
         )
     names = [str(name) for name in encoding.column_names]
     terms = {str(term.name): [names[k] for k in term.columns] for term in encoding.terms}
-    known = {**terms, **{name: [name] for name in names}}
-    known = _by_variables(known, encoding) | known
+    singles = {name: [name] for name in names}
+    terms, singles = (_by_variables(own, encoding) | own for own in (terms, singles))
+    known, named = terms | singles, dict[tuple[Any, ...], Any]()
     in_smooths = {names[k] for curve in curves_of(encoding) for k in curve.columns}
     found: dict[str, tuple[float, float]] = {}
-    for key in sorted(given, key=lambda key: -len(known.get(str(key), ()))):
+    for key in sorted(given, key=lambda key: str(key) in singles):
         columns = known[known_name("coefficient or term", str(key), known)]
+        if (other := named.setdefault((str(key) in singles, *columns), key)) != key:
+            raise InputError(f"bounds has {other!r} and {key!r}, which are the same. Keep one.")
         if in_smooths.intersection(columns):
             raise InputError(
                 f"bounds cannot limit the smooth {key!r}. Give it shape='increasing' or "

@@ -6,6 +6,7 @@ import ast
 import inspect
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any
@@ -72,19 +73,23 @@ def _has_learnt(expression: Expression, call: int) -> bool:
     return smooths.is_learnt(state) if call == 0 and expression.smooth_calls else bool(state)
 
 
-def relearn_smooth(expression: Expression, columns: Mapping[str, Column], counted: Mask) -> None:
-    """From some rows alone, once it has learnt from all."""
+def learn_smooth(expression: Expression, columns: Mapping[str, Column], counted: Mask) -> None:
+    """From some rows alone. Any fault in its arguments is left to the evaluation, which names
+    it."""
+    requests = []
 
-    def learn(name: str, *arguments: Any, _state: dict[str, Any], **keywords: Any) -> None:
-        _state.clear()
-        smooths.learn(smooths.request_of(name, *arguments, **keywords).of_rows(counted), _state)
+    def note(name: str, *arguments: Any, _state: dict[str, Any], **keywords: Any) -> None:
+        requests.append((smooths.request_of(name, *arguments, **keywords), _state))
 
-    learners = {name: wraps(KNOWN[name])(partial(learn, name)) for name in smooths.SMOOTHS}
-    try:
-        with expression.turn(columns):
-            replace(expression, own={**learners, **expression.own}).run(columns, {})
-    except UnfitSmooth as error:
-        raise InputError(f"in the rows with a weight, {expression.text!r} {error}") from None
+    noting = {name: wraps(KNOWN[name])(partial(note, name)) for name in smooths.SMOOTHS}
+    with suppress(Exception), expression.turn(columns):
+        replace(expression, own={**noting, **expression.own}).run(columns, {})
+    for request, state in requests:
+        try:
+            if smooths.first_not_finite(request) is None:
+                smooths.learn(request.of_rows(counted), state)
+        except UnfitSmooth as error:
+            raise InputError(f"in the rows with a weight, {expression.text!r} {error}") from None
 
 
 def observe(

@@ -196,12 +196,12 @@ def read_formula(
     formula, expressions = specification.formula, specification.unlearnt()
     in_use = {*formula.response, *specification.predictor_atoms, *formula.offsets}
     in_use.update(atom for term in formula.random for atom in term.atoms)
+    smooths = [e for a, e in expressions.items() if a in in_use and e.smooth_calls]
+    counted = rows_with_weight(specification, columns, vectors, labels) if smooths else None
+    if counted is not None and counted.any():
+        for expression in smooths:
+            learning.learn_smooth(expression, columns, counted)
     values = {a: e.evaluate(columns, labels) for a, e in expressions.items() if a in in_use}
-    smooths = [atom for atom in values if expressions[atom].smooth_calls]
-    if smooths and (counted := rows_with_weight(vectors)) is not None and counted.any():
-        for atom in smooths:
-            learning.relearn_smooth(expressions[atom], columns, counted)
-            values[atom] = expressions[atom].evaluate(columns, labels)
     for atom, value in values.items():
         if isinstance(value, Categorical) and atom not in formula.offsets:
             refuse_disguised(value.factor, atom.text, labels)
@@ -324,10 +324,35 @@ def complete_rows(
     return columns, vectors, labels
 
 
-def rows_with_weight(vectors: Mapping[str, Variable]) -> Mask | None:
-    """None if that is all of them."""
-    found = [own.values != 0 for role, own in vectors.items() if role.endswith("_weights")]
+def rows_with_weight(
+    specification: Specification,
+    columns: Mapping[str, Column],
+    vectors: Mapping[str, Variable],
+    labels: RowLabels,
+) -> Mask | None:
+    """And with trials. None if that is all of them."""
+    sizes = [own.values for role, own in vectors.items() if role.endswith("_weights")]
+    found = [own != 0 for own in sizes + _trials(specification, columns, labels)]
     return None if all(own.all() for own in found) else np.logical_and.reduce(found)
+
+
+def _numbers(
+    atoms: Sequence[Atom],
+    specification: Specification,
+    columns: Mapping[str, Column],
+    labels: RowLabels,
+) -> list[Floats]:
+    expressions = specification.unlearnt()
+    found = [expressions[atom].evaluate(columns, labels) for atom in atoms]
+    return [c.values for own in found if isinstance(own, Numeric) for c in own.columns]
+
+
+def _trials(
+    specification: Specification, columns: Mapping[str, Column], labels: RowLabels
+) -> list[Floats]:
+    """Of a response of several columns, and otherwise none."""
+    counts = _numbers(specification.formula.response, specification, columns, labels)
+    return [np.sum(counts, axis=0)] if len(counts) > 1 else []
 
 
 def with_level_sizes(
@@ -341,18 +366,12 @@ def with_level_sizes(
     asking = {a: v for a, v in values.items() if isinstance(v, Categorical) and v.needs_sizes}
     if not asking:
         return values
-    formula, expressions = specification.formula, specification.unlearnt()
-
-    def numbers(atoms: Sequence[Atom]) -> list[Floats]:
-        found = [expressions[atom].evaluate(columns, labels) for atom in atoms]
-        return [c.values for own in found if isinstance(own, Numeric) for c in own.columns]
-
     factors = [own.values for role, own in vectors.items() if role not in ("offset", "event")]
     if specification.has_log_link and "exposure" not in vectors:
-        offsets = numbers(formula.offsets) + [v.values for r, v in vectors.items() if r == "offset"]
+        offsets = _numbers(specification.formula.offsets, specification, columns, labels)
+        offsets += [own.values for role, own in vectors.items() if role == "offset"]
         factors += [np.exp(own) for own in offsets]
-    if len(counts := numbers(formula.response)) > 1:
-        factors.append(np.sum(counts, axis=0))
+    factors += _trials(specification, columns, labels)
     by_row = reduce(np.multiply, factors) if factors else None
     return values | {atom: value.with_sizes(by_row) for atom, value in asking.items()}
 

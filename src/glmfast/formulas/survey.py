@@ -188,8 +188,11 @@ def _look(
     )
     for atom, expression in expressions.items() if labels.n_used else ():
         if not learning.is_learnt(expression):
+            counted = None
+            if expression.smooth_calls:
+                counted = rows_with_weight(specification, columns, vectors, labels)
             try:
-                seen = learning.observe(expression, columns, rows_with_weight(vectors))
+                seen = learning.observe(expression, columns, counted)
             except UnfitSmooth as error:
                 raise InputError(f"{atom.text!r} {error}") from None
             except InputError:

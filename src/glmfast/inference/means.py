@@ -241,7 +241,8 @@ class _Means:
             )
         population = population.balanced(parts) if is_grid else population
         axes = {
-            name: population.values_to_show(name, values, _FEW_VALUES) or _refuse_number(name)
+            name: population.values_to_show(name, values, _FEW_VALUES)
+            or (_refuse_number(name) if values is None else [])
             for name, values in (given or dict.fromkeys(map(population.require, names))).items()
         }
         return cls(parts, population, axes)
