@@ -34,7 +34,7 @@ LAYERS = [
     ),
     *("distributions", "results", "fitting", "penalized", "models", "joint"),
     *("inference", "diagnostics", "plots"),
-    *("loading", "sklearn", "compat"),
+    *("loading", "_deferred", "sklearn", "compat"),
 ]
 
 
@@ -101,6 +101,8 @@ def test_importing_loads_nothing_slow():
     slow = {
         "dask",
         "formulaic",
+        "glmfast.inference",
+        "glmfast.solver.mixed.solve",
         "matplotlib",
         "pandas",
         "pyarrow",
@@ -110,6 +112,22 @@ def test_importing_loads_nothing_slow():
         "tqdm",
     }
     assert "glmfast" in loaded and not slow & set(loaded)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "inference.bootstrap.Bootstrap",
+        "penalized.fit.PenalizedFit",
+        "joint.ordinal.OrdinalFit",
+        "results.many.Fits",
+        "plots.qq",
+    ],
+)
+def test_a_public_path_is_there_at_its_first_use(path):
+    code = f"import glmfast; print(glmfast.{path}.__name__)"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert printed.strip() == path.split(".")[-1]
 
 
 def sources(*folders):

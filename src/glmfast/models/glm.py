@@ -21,16 +21,10 @@ from glmfast.design.inputs import (
 from glmfast.errors import InputError, warn_of
 from glmfast.families import Family
 from glmfast.families.names import resolve_family
-from glmfast.fitting.absorbed import fit_absorbed
 from glmfast.fitting.arguments import callers_names, given_vectors
 from glmfast.fitting.data import DataInMemory, Prepared
 from glmfast.fitting.glm import fit_glm
-from glmfast.fitting.mixed import fit_mixed
-from glmfast.fitting.mixed_requests import read_integration, refuse_without_random_terms
 from glmfast.fitting.options import GLM_OPTIONS, FitOptions, read_budget, read_options, read_start
-from glmfast.fitting.restrained import fit_restrained
-from glmfast.fitting.restrained_estimator import RestrainedModel
-from glmfast.fitting.restraints import read_bounds
 from glmfast.fitting.streams import StreamedArrays, StreamedFormula
 from glmfast.models.absorbed import AbsorbedFit
 from glmfast.models.additive import AdditiveFit
@@ -44,6 +38,8 @@ from glmfast.sources.opening import is_dask_array, open_source
 if TYPE_CHECKING:
     from glmfast.design.frames import Frame
     from glmfast.formulas.reading import Specification
+    from glmfast.results.parts import Parts
+    from glmfast.solver.mixed.solve import Integration
 
 
 class GLM:
@@ -342,11 +338,15 @@ class GLM:
         )
         integration = None
         if self._is_mixed:
+            from glmfast.fitting.mixed_requests import read_integration
+
             encoding: Any = self._data.prepared().encoding
             integration = read_integration(
                 self.family, chosen, encoding.random, quadrature, reml, self._has_smooths
             )
         elif quadrature != 1 or reml is not None:
+            from glmfast.fitting.mixed_requests import refuse_without_random_terms
+
             refuse_without_random_terms(quadrature, reml, self._has_smooths)
         if bounds is not None and (self._is_mixed or self._absorbs):
             raise InputError(
@@ -358,17 +358,7 @@ class GLM:
             try:
                 self._check_width(prepared)
                 start = None if start_params is None else self._valid_start(start_params, prepared)
-                if integration is not None:
-                    kind = (AdditiveMixedFit if self._has_smooths else MixedFit)._kind
-                    parts = fit_mixed(kind, prepared, self, chosen, integration, start)
-                elif (limits := read_bounds(bounds, prepared.encoding)) or self._has_smooths:
-                    kind = (AdditiveFit if self._has_smooths else Fit)._kind
-                    asked = RestrainedModel(limits, None if reml is None else bool(reml))
-                    parts = fit_restrained(kind, prepared, self, chosen, asked, start)
-                elif self._absorbs:
-                    parts = fit_absorbed(AbsorbedFit._kind, prepared, self, chosen, start)
-                else:
-                    parts = fit_glm(prepared, self, chosen, start)
+                parts = self._fit_by_terms(prepared, chosen, start, integration, bounds, reml)
             finally:
                 if prepared.stop_keeping is not None:
                     prepared.stop_keeping()
@@ -378,6 +368,36 @@ class GLM:
                 self._data.compare_with_first_fit(parts.estimator.solution, parts.training)
         warn_of(parts.facts.notes)
         return KINDS[parts.kind.name](parts, self)
+
+    def _fit_by_terms(
+        self,
+        prepared: Prepared,
+        chosen: FitOptions,
+        start: Floats | None,
+        integration: Integration | None,
+        bounds: Any,
+        reml: bool | None,
+    ) -> Parts:
+        """Each engine is imported on its first use, which keeps `import glmfast` short."""
+        if integration is not None:
+            from glmfast.fitting.mixed import fit_mixed
+
+            kind = (AdditiveMixedFit if self._has_smooths else MixedFit)._kind
+            return fit_mixed(kind, prepared, self, chosen, integration, start)
+        if bounds is not None or self._has_smooths:
+            from glmfast.fitting.restrained import fit_restrained
+            from glmfast.fitting.restrained_estimator import RestrainedModel
+            from glmfast.fitting.restraints import read_bounds
+
+            if (limits := read_bounds(bounds, prepared.encoding)) or self._has_smooths:
+                kind = (AdditiveFit if self._has_smooths else Fit)._kind
+                asked = RestrainedModel(limits, None if reml is None else bool(reml))
+                return fit_restrained(kind, prepared, self, chosen, asked, start)
+        if self._absorbs:
+            from glmfast.fitting.absorbed import fit_absorbed
+
+            return fit_absorbed(AbsorbedFit._kind, prepared, self, chosen, start)
+        return fit_glm(prepared, self, chosen, start)
 
     @property
     def _absorbs(self) -> bool:
