@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from glmfast.errors import Note
 from glmfast.fitting.options import FitOptions
@@ -19,11 +20,14 @@ def common_facts(
     chosen: FitOptions,
     inferred: Inferred,
     notes: Sequence[Note],
+    iterations: int = 0,
+    **own: Any,
 ) -> Facts:
+    """With the kind's `own`. By default the iterations are those of the solution."""
     return Facts(
         response_name=response_name,
         converged=solution.converged,
-        iterations=solution.history.iterations,
+        iterations=iterations or solution.history.iterations,
         n_rows=totals.n_rows,
         n_observations=totals.n_observations,
         rank=solution.rank,
@@ -33,4 +37,5 @@ def common_facts(
         cov_type=chosen.covariance.kind,
         n_clusters=inferred.n_clusters,
         distances=tuple(solution.history.distances),
+        **own,
     )

@@ -113,9 +113,14 @@ def glm_facts(
     solution, totals, family = shaped.solution, rows.totals, model.family
     notes = [*prepared.notes, *row_notes(prepared.rows, prepared.n_given), *own_notes]
     notes += _fit_notes(rows, shaped, chosen) + inferred.notes
-    facts = common_facts(prepared.response_name, solution, totals, chosen, inferred, notes)
-    facts = facts._replace(
-        iterations=shaped.steps or solution.history.iterations,
+    facts = common_facts(
+        prepared.response_name,
+        solution,
+        totals,
+        chosen,
+        inferred,
+        notes,
+        iterations=shaped.steps,
         n_dropped=prepared.n_given - len(prepared.rows),
         var_weights=_var_weights_name(prepared, model._specification),
         deviances=tuple(solution.history.deviances),
