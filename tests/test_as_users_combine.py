@@ -145,3 +145,5 @@ def test_statsmodels_negative_binomial_without_overdispersion_is_the_poisson():
     fit = smf.negativebinomial("steady ~ x", DATA).fit(disp=0)
     assert_allclose(fit.predict(which="var"), fit.predict())
     assert_allclose(fit.predict(which="prob")[:, 0], np.exp(-fit.predict()))
+    with pytest.raises(gf.InputError, match="alpha is 0"):
+        _ = fit.get_influence().cooks_distance

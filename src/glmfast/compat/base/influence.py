@@ -13,6 +13,7 @@ from glmfast import options
 from glmfast._types import Floats
 from glmfast.caching import cached_property
 from glmfast.compat.base.prediction import errors_of
+from glmfast.errors import InputError
 from glmfast.plots import canvas
 
 
@@ -79,6 +80,11 @@ class GLMInfluence:
         if self._is_glm:
             hat = self.hat_matrix_diag
             distances = self.resid_studentized**2 * hat / (1 - hat) / self.k_params
+        elif np.isnan(self.cov_params).any():
+            raise InputError(
+                "Cook's distance needs every standard error, and some are NaN, as under separation "
+                "or where alpha is 0. Merge the separated levels, or fit the Poisson."
+            )
         else:
             distances = (
                 errors_of(self.d_params, np.linalg.pinv(self.cov_params)) ** 2 / self.k_params
