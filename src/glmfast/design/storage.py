@@ -116,8 +116,9 @@ def _from_pandas(series: pd.Series) -> Unpacked:
         return Plain(series.to_numpy(dtype.numpy_dtype, na_value=0), series.isna().to_numpy())
     if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype):
         return series
+    is_object = pd.api.types.is_object_dtype(dtype)
     try:  # for a Series of objects, pandas 2 would swap the process's warning filters
-        codes, distinct = pd.factorize(series.to_numpy() if dtype is np.dtype(object) else series)
+        codes, distinct = pd.factorize(series.to_numpy() if is_object else series)
     except TypeError:
         return series
     return Coded(codes, distinct.tolist())

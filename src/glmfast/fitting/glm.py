@@ -24,7 +24,7 @@ from glmfast.fitting.preparation import row_notes
 from glmfast.fitting.sandwich import sandwich_meat
 from glmfast.fitting.shape_scores import shape_influence
 from glmfast.fitting.wald_estimates import Inferred, infer
-from glmfast.fitting.weight_notes import weight_notes
+from glmfast.fitting.weight_notes import amount_notes, weight_notes
 from glmfast.results.changes import design_check
 from glmfast.results.dispersions import dispersion_notes
 from glmfast.results.estimator import Estimator
@@ -144,24 +144,11 @@ def _fit_notes(rows: AnyRows, shaped: ShapedSolution, chosen: FitOptions) -> lis
     if isinstance(chosen.scale, str) or not model_based:
         notes += _residual_notes(rows, shaped.family, solution)
     elif solution.pearson > _WILD * totals.n_observations and shaped.family.name == "poisson":
-        notes += _amount_notes(rows, chosen)
+        notes += amount_notes(rows) if chosen.scale == 1 else []
     weighted = totals.weight != totals.n_rows or getattr(rows, "weights", None) is not None
     if model_based and weighted:
         notes += weight_notes(rows, shaped.family, solution.coefficients)
     return notes
-
-
-def _amount_notes(rows: AnyRows, chosen: FitOptions) -> list[Note]:
-    """The Poisson's means suit amounts such as trade, but its variance has no meaning for them."""
-    if chosen.scale != 1 or not isinstance(rows, Rows):
-        return []
-    if not rows.take(slice(0, 4096)).are_fractional(with_trials=False).any():
-        return []
-    text = (
-        "The responses are not counts, and vary far more than the Poisson allows, so model-based "
-        "errors are far too small. Use cov_type='HC1' or 'cluster'."
-    )
-    return [Note(text, doubtful=True)]
 
 
 def _residual_notes(rows: AnyRows, family: Family, solution: Solution) -> list[Note]:

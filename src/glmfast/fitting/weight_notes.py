@@ -1,4 +1,4 @@
-"""Tells weights that look like a survey's from those that the model-based errors assume."""
+"""Tells a survey's weights, and amounts, from what the model-based errors assume."""
 
 from __future__ import annotations
 
@@ -28,6 +28,19 @@ def weight_notes(rows: AnyRows, family: Family, coefficients: Floats) -> list[No
             lambda chunk: _reason(family, coefficients, chunk), lambda a, b: a or b
         )
     return [Note(f"{reason} {_ADVICE}", doubtful=True)] if reason else []
+
+
+def amount_notes(rows: AnyRows) -> list[Note]:
+    """The Poisson's means suit amounts such as trade, but its variance has no meaning for them."""
+    if not isinstance(rows, Rows):
+        return []
+    if not rows.take(slice(0, _GLIMPSE)).are_fractional(with_trials=False).any():
+        return []
+    text = (
+        "The responses are not counts, and vary far more than the Poisson allows, so model-based "
+        "errors are far too small. Use cov_type='HC1' or 'cluster'."
+    )
+    return [Note(text, doubtful=True)]
 
 
 def _fractional_frequencies(rows: Rows) -> str:

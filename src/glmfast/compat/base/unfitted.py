@@ -144,11 +144,7 @@ class UnfittedModel:
         else:
             shift = 0.0 if exposure is None else np.log(np.asarray(exposure))
         exog = np.asarray(exog)
-        return (
-            exog @ np.asarray(params)[: exog.shape[-1]]
-            + shift
-            + np.asarray(0.0 if offset is None else offset)
-        )
+        return exog @ np.asarray(params)[: exog.shape[-1]] + shift + np.asarray(_or_zero(offset))
 
     @property
     def _exog(self) -> Floats:

@@ -242,7 +242,7 @@ class ModeInformation(NamedTuple):
         solution = self.system.solve(vector)
         return solution, max(float(np.einsum("i,i", solution, vector)), 0.0)
 
-    def modes_at(self, root: Floats, taken: Floats | float) -> Floats:
+    def modes_at(self, root: Floats, taken: Floats) -> Floats:
         """Of a single factor without fixed columns, for another Λ, if each level's deviance is the
         parabola that this pass saw. `taken` is Z'W / φ times a change in the offset."""
         system, structure = self.system, self.system.pattern.structure

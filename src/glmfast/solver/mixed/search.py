@@ -137,12 +137,12 @@ class Climb:
         return 1e-13 * (summary_size + self.criterion.rows.totals.n_observations)
 
     def _at(self, parameters: Floats, tolerance: float) -> Evaluation | None:
+        if self.is_blocked:
+            return None
         point = self.point
         without_effects = point.modes.copy()
         without_effects[point.objective.rows.n_columns :] = 0
         starts = [*self._foreseen_modes(parameters), point.modes, without_effects]
-        if self.is_blocked:
-            return None
         found = self.criterion.at(parameters, starts, tolerance, point.found.system)
         self.n_failures += found is None
         return found
